@@ -1,0 +1,26 @@
+//! `greygate check-config`
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::Output;
+use crate::config::{Config, Source};
+use crate::{text, users};
+
+pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
+    let config = Config::load(source)?;
+    let settings = &config.settings;
+    settings.daemon.account().with_context(|| source.name())?;
+    let group = settings.listen.socket_group.as_deref().map(users::group).transpose();
+    group.context("listen.socket_group").with_context(|| source.name())?;
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    config.bad_lines.iter().for_each(|line| log::error!("{line}"));
+    let bad = config.bad_lines.len() as u64;
+    ensure!(
+        bad == 0,
+        "the list files have {}; correct or remove them",
+        text::counted(bad, "bad line")
+    );
+    let report = json!({ "ok": true, "source": source.name(), "warnings": config.warnings, "settings": settings });
+    output.result(&report, &format!("{}: ok", source.name()))
+}

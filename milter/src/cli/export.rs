@@ -1,0 +1,17 @@
+//! `greygate export`
+
+use anyhow::Result;
+
+use super::Output;
+use crate::config::Source;
+use crate::control::{Answer, Control, Request};
+use crate::import::Heading;
+
+pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
+    let mut control = Control::open(source)?;
+    output.json_line(&Heading::current())?;
+    let mut print = |answer: Answer| {
+        if let Answer::Row(row) = answer { output.json_line(&row) } else { Ok(()) }
+    };
+    control.send(Request::Export, &mut print).map(drop)
+}

@@ -1,0 +1,36 @@
+//! `greygate forget`
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use super::Output;
+use crate::config::Source;
+use crate::control::{Control, Request, Selection};
+use crate::text;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    selection: Selection,
+    /// Everything that was learnt; whitelist entries and statistics stay
+    #[arg(long, conflicts_with_all = ["client", "sender", "recipient"])]
+    all: bool,
+}
+
+pub(super) fn run(
+    source: &Source,
+    Arguments { selection, all }: Arguments,
+    output: &mut Output,
+) -> Result<()> {
+    let selected =
+        selection.client.is_some() || selection.sender.is_some() || selection.recipient.is_some();
+    ensure!(
+        selected || all,
+        "say what to forget with --client, --sender or --recipient, or give --all"
+    );
+    let removed = Control::open(source)?.send(Request::Forget { selection }, &mut |_| Ok(()))?;
+    output.result(
+        &json!({ "removed": removed }),
+        &format!("forgot {}", text::counted(removed, "record")),
+    )
+}

@@ -1,0 +1,67 @@
+//! `greygate import`
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Output;
+use crate::config::{Config, Source};
+use crate::control::{Control, Request};
+use crate::import::{self, Format};
+use crate::text;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// The program that wrote PATH
+    #[arg(long, value_name = "PROGRAM", default_value = "greygate")]
+    from: Format,
+    /// Only report what would be taken and skipped
+    #[arg(long)]
+    dry_run: bool,
+    /// The file, or - for standard input
+    path: PathBuf,
+}
+
+pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let Arguments { from, dry_run, path } = arguments;
+    let reading = progress("reading {spinner} {human_pos} records", None);
+    let staged = import::stage(*from, path, &Config::load(source)?, &|| reading.inc(1));
+    reading.finish_and_clear();
+    let (rows, mut report) =
+        staged.with_context(|| format!("nothing was imported: {}", path.display()))?;
+    report.dry_run = *dry_run;
+    if !dry_run {
+        let mut control = Control::open(source)?;
+        let storing =
+            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(report.taken));
+        for rows in rows.batches()? {
+            let stored = control.send(Request::Import { rows: rows? }, &mut |_| Ok(()));
+            storing
+                .inc(stored.context("the import stopped part of the way; it is safe to repeat")?);
+        }
+        storing.finish_and_clear();
+    }
+    if output.json {
+        return output.json_line(&report);
+    }
+    report.notes.iter().try_for_each(|note| output.line(note))?;
+    let verb = if *dry_run { "would import" } else { "imported" };
+    let kinds: Vec<String> =
+        report.kinds.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
+    let kinds = if kinds.is_empty() { String::new() } else { format!(" ({})", kinds.join(", ")) };
+    output.line(&format!(
+        "{verb} {}{kinds}; skipped {}, and {} expired",
+        text::counted(report.taken, "record"),
+        report.skipped,
+        report.expired
+    ))
+}
+
+/// Shows only on a terminal.
+fn progress(template: &str, length: Option<u64>) -> ProgressBar {
+    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+    )
+}

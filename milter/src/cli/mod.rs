@@ -1,0 +1,109 @@
+//! The command line, one file a subcommand.
+
+mod check_config;
+mod explain;
+mod export;
+mod forget;
+mod import;
+mod list;
+mod output;
+mod probe;
+mod whitelist;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+
+use self::output::Output;
+use crate::config::Source;
+use crate::{daemon, logging, text};
+
+/// A greylisting milter and policy server for Sendmail and Postfix
+#[derive(Parser)]
+#[command(name = "greygate", version, max_term_width = 100)]
+struct Cli {
+    /// The configuration [default: /etc/greygate/greygate.toml, if it exists]
+    #[arg(
+        long,
+        short,
+        global = true,
+        value_name = "FILE",
+        env = "GREYGATE_CONFIG",
+        hide_env_values = true
+    )]
+    config: Option<PathBuf>,
+    /// Print data as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run in the foreground; SIGHUP reloads, SIGTERM stops
+    Serve,
+    /// Check the configuration and its list files
+    CheckConfig,
+    /// Add, remove and list what passes without a wait
+    #[command(subcommand)]
+    Whitelist(whitelist::Command),
+    /// Show what would be decided for a delivery, and why; changes nothing
+    Explain(explain::Arguments),
+    /// List the mail that is waiting or has passed
+    List(list::Arguments),
+    /// Make mail a stranger again: remove its records and the trust that covers it
+    Forget(forget::Arguments),
+    /// Play one delivery to the running milter, as an MTA would; it is recorded like any other
+    Probe(probe::Arguments),
+    /// Write everything in the store to standard output, as JSON Lines
+    Export,
+    /// Add an export to the store
+    Import(import::Arguments),
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::for_command();
+    let result = run(cli);
+    log::logger().flush();
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // Whoever reads our output has seen enough.
+    if error.downcast_ref::<output::Closed>().is_some() {
+        return ExitCode::SUCCESS;
+    }
+    let message = format!("{error:#}");
+    let lines: Vec<_> = message.lines().map(text::line).collect();
+    let _ = writeln!(io::stderr(), "greygate: error: {}", lines.join("\n  "));
+    ExitCode::FAILURE
+}
+
+fn run(cli: Cli) -> Result<()> {
+    let source = &Source::find(cli.config.as_deref())?;
+    let mut output = Output::new(cli.json);
+    match cli.command {
+        Command::Serve => daemon::run(source),
+        Command::CheckConfig => check_config::run(source, &mut output),
+        Command::Whitelist(command) => whitelist::run(source, command, &mut output),
+        Command::Explain(arguments) => explain::run(source, arguments, &mut output),
+        Command::List(arguments) => list::run(source, arguments, &mut output),
+        Command::Forget(arguments) => forget::run(source, arguments, &mut output),
+        Command::Probe(arguments) => probe::run(source, &arguments, &mut output),
+        Command::Export => export::run(source, &mut output),
+        Command::Import(arguments) => import::run(source, &arguments, &mut output),
+    }?;
+    output.flush()
+}
+
+/// Takes an argument that need not be UTF-8, as addresses need not be, and escapes it if it is not.
+pub(crate) fn escaped() -> impl TypedValueParser<Value = String> {
+    OsStringValueParser::new().map(|argument: OsString| {
+        argument.into_string().unwrap_or_else(|raw| text::word(raw.as_bytes()))
+    })
+}

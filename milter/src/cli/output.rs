@@ -1,0 +1,136 @@
+//! Standard output: tables and sentences for people, JSON for programs.
+
+use std::fmt;
+use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::text;
+
+/// Rows that decide a table's widths. Later ones are printed as they come.
+const MEASURED_ROWS: usize = 500;
+const MAX_WIDTH: usize = 48;
+
+/// The reader of our output has gone, as `head` does.
+#[derive(Debug)]
+pub(super) struct Closed;
+
+impl fmt::Display for Closed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("standard output was closed")
+    }
+}
+
+impl std::error::Error for Closed {}
+
+fn written(result: io::Result<()>) -> Result<()> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
+        result => result.context("cannot write to standard output"),
+    }
+}
+
+/// JSON allows a few characters raw that a terminal would obey.
+fn json(value: &impl Serialize) -> Result<String> {
+    let json = serde_json::to_string(value)?;
+    if !json.contains(|c: char| c > '~') {
+        return Ok(json);
+    }
+    Ok(json.chars().fold(String::new(), |mut safe, c| {
+        if c <= '~' || c.is_alphanumeric() {
+            safe.push(c);
+        } else {
+            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        }
+        safe
+    }))
+}
+
+pub(super) struct Output {
+    pub json: bool,
+    stdout: BufWriter<Stdout>,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json, stdout: BufWriter::new(io::stdout()) }
+    }
+
+    /// Text of our own making, printed as it is.
+    pub fn raw(&mut self, text: &str) -> Result<()> {
+        written(self.stdout.write_all(text.as_bytes()))
+    }
+
+    pub fn line(&mut self, line: &str) -> Result<()> {
+        written(writeln!(self.stdout, "{}", text::line(line.trim_end())))
+    }
+
+    pub fn json_line(&mut self, value: &impl Serialize) -> Result<()> {
+        self.raw(&(json(value)? + "\n"))
+    }
+
+    /// Prints `value` or `sentence`, whichever was asked for.
+    pub fn result(&mut self, value: &impl Serialize, sentence: &str) -> Result<()> {
+        if self.json { self.json_line(value) } else { self.line(sentence) }
+    }
+
+    pub fn table(&mut self, headings: &[&str]) -> Table<'_> {
+        let headings = headings.iter().map(ToString::to_string).collect();
+        Table { output: self, waiting: vec![headings], widths: Vec::new(), count: 0 }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        written(self.stdout.flush())
+    }
+}
+
+/// Aligned columns, or a JSON array. Neither holds all its rows in memory.
+pub(super) struct Table<'a> {
+    output: &'a mut Output,
+    waiting: Vec<Vec<String>>,
+    widths: Vec<usize>,
+    count: usize,
+}
+
+impl Table<'_> {
+    pub fn row<T: Serialize>(
+        &mut self,
+        value: &T,
+        cells: impl FnOnce(&T) -> Vec<String>,
+    ) -> Result<()> {
+        self.count += 1;
+        if self.output.json {
+            self.output.raw(if self.count == 1 { "[\n" } else { ",\n" })?;
+            return self.output.raw(&json(value)?);
+        }
+        self.waiting.push(cells(value));
+        if self.count < MEASURED_ROWS { Ok(()) } else { self.print() }
+    }
+
+    /// Prints `if_empty` in place of a table without rows.
+    pub fn finish(mut self, if_empty: &str) -> Result<()> {
+        match (self.output.json, self.count) {
+            (true, 0) => self.output.raw("[]\n"),
+            (true, _) => self.output.raw("\n]\n"),
+            (false, 0) => self.output.line(if_empty),
+            (false, _) => self.print(),
+        }
+    }
+
+    fn print(&mut self) -> Result<()> {
+        if self.widths.is_empty() {
+            let columns = self.waiting.first().map_or(0, Vec::len);
+            let width = |at: usize| {
+                self.waiting.iter().filter_map(|row| Some(row.get(at)?.chars().count())).max()
+            };
+            self.widths = (0..columns).map(|at| width(at).unwrap_or(0).min(MAX_WIDTH)).collect();
+        }
+        for row in self.waiting.drain(..) {
+            let cells =
+                row.iter().zip(&self.widths).map(|(cell, &width)| format!("{cell:width$}  "));
+            self.output.line(&cells.collect::<String>())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+//! `greygate whitelist add|remove|list`
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Output, escaped};
+use crate::config::{Source, Span};
+use crate::control::{Answer, Control, Entry, Request};
+use crate::engine::lists::Field;
+use crate::text;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Let a client, a sender or a recipient pass at once
+    Add {
+        #[command(flatten)]
+        target: Target,
+        /// Remove the entry after this long, such as 12h or 30d
+        #[arg(long = "for", value_name = "DURATION")]
+        lasting: Option<Span>,
+        /// Why, for whoever reads the list
+        #[arg(long, value_name = "TEXT", value_parser = escaped())]
+        note: Option<String>,
+    },
+    /// Remove an entry, and revoke the trust that the client or sender has earned
+    Remove(Target),
+    /// Show the configured, manual and earned entries
+    List,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Target {
+    /// What VALUE is tested against
+    #[arg(value_name = "LIST")]
+    field: Field,
+    /// Client: address, network or host name. Otherwise: user@domain, user@ or domain. Any: /regex/
+    #[arg(value_parser = escaped())]
+    value: String,
+}
+
+pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Result<()> {
+    let mut control = Control::open(source)?;
+    match command {
+        Command::Add { target: Target { field, value }, lasting, note } => {
+            let request =
+                Request::WhitelistAdd { field, value, lasting, note: note.unwrap_or_default() };
+            let mut confirm = |answer: Answer| {
+                let Answer::Entry(entry) = answer else { return Ok(()) };
+                let until = entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
+                output.result(&entry, &format!("whitelisted {} {}{until}", entry.kind, entry.value))
+            };
+            control.send(request, &mut confirm).map(drop)
+        }
+        Command::Remove(Target { field, value }) => {
+            let removed =
+                control.send(Request::WhitelistRemove { field, value }, &mut |_| Ok(()))?;
+            output.result(
+                &json!({ "removed": removed }),
+                &format!("removed {}", text::counted(removed, "record")),
+            )
+        }
+        Command::List => {
+            let mut table = output.table(&["KIND", "VALUE", "ORIGIN", "EXPIRES", "DETAIL", "NOTE"]);
+            control.send(Request::WhitelistList, &mut |answer| match answer {
+                Answer::Entry(entry) => table.row(&entry, cells),
+                _ => Ok(()),
+            })?;
+            table.finish("nothing is whitelisted")
+        }
+    }
+}
+
+fn cells(entry: &Entry) -> Vec<String> {
+    let expires = entry.expires.map_or_else(|| "never".into(), |time| time.to_string());
+    [&entry.kind, &entry.value, &entry.origin, &expires, &entry.detail, &entry.note]
+        .map(String::clone)
+        .into()
+}

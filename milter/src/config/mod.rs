@@ -1,0 +1,73 @@
+//! The configuration: read from a file and the environment, checked once, then never wrong.
+
+mod checks;
+mod endpoint;
+mod reply;
+mod settings;
+mod source;
+mod values;
+
+use anyhow::{Context, Result};
+
+pub use self::endpoint::{Endpoint, Endpoints};
+pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
+pub use self::settings::*;
+pub use self::source::Source;
+pub use self::values::{Mode, Network, Span};
+use crate::engine::lists::{Field, List, Loader, Whitelists};
+
+/// The settings, and everything that is built from them.
+pub struct Config {
+    pub(crate) settings: Settings,
+    pub(crate) whitelists: Whitelists,
+    /// Clients and domains that may not earn trust.
+    pub(crate) barred: List,
+    /// Things that work, but are probably not what was meant.
+    pub(crate) warnings: Vec<String>,
+    /// Lines of list files that were left out. They do not keep the daemon from starting, since
+    /// that would stop all mail.
+    pub(crate) bad_lines: Vec<String>,
+}
+
+impl Config {
+    pub fn load(source: &Source) -> Result<Self> {
+        let (settings, text) = source.read()?;
+        Self::build(settings, &source.name(), &text).with_context(|| source.name())
+    }
+
+    fn build(settings: Settings, name: &str, text: &str) -> Result<Self> {
+        let mut loader = Loader::new(name, text);
+        let lists = &settings.whitelist;
+        let whitelists = Whitelists {
+            clients: loader.list(
+                Field::Client,
+                "whitelist.clients",
+                &lists.clients,
+                &lists.client_files,
+            )?,
+            senders: loader.list(
+                Field::Sender,
+                "whitelist.senders",
+                &lists.senders,
+                &lists.sender_files,
+            )?,
+            recipients: loader.list(
+                Field::Recipient,
+                "whitelist.recipients",
+                &lists.recipients,
+                &lists.recipient_files,
+            )?,
+        };
+        let barred = loader.list(
+            Field::Client,
+            "auto_whitelist.never",
+            &settings.auto_whitelist.never,
+            &[],
+        )?;
+        let Loader { mut warnings, bad_lines, .. } = loader;
+        warnings.extend(
+            checks::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
+        );
+        Ok(Self { settings, whitelists, barred, warnings, bad_lines })
+    }
+}

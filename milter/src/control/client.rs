@@ -1,0 +1,112 @@
+//! A command's way to the store: through the daemon if one runs, or else directly.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::runtime::Runtime;
+
+use super::execute::execute;
+use super::{Answer, Answers, Request};
+use crate::config::{Config, Source};
+use crate::engine::{Engine, wall_clock};
+use crate::frontend::bind::connect_unix;
+use crate::home::{Held, Home};
+use crate::users;
+
+/// For a daemon that is starting or stopping, or for another command.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(crate) enum Control {
+    Daemon(BufReader<UnixStream>),
+    Direct { engine: Box<Engine>, runtime: Runtime, _held: Held },
+}
+
+pub(crate) fn daemon_answers(home: &Home) -> bool {
+    connect_unix(&home.control_socket()).is_ok()
+}
+
+impl Control {
+    /// Root may be someone else afterwards, so open any files of its own first.
+    pub fn open(source: &Source) -> Result<Self> {
+        let home = Home::of(&source.settings()?)?;
+        if let Some(daemon) = Self::connect(&home)? {
+            return Ok(daemon);
+        }
+        let config = Config::load(source)?;
+        // What root created here, the daemon could not open.
+        let configured = config.settings.daemon.account()?;
+        home.create(configured)?;
+        home.owner(configured).map_or(Ok(()), users::Account::assume)?;
+        let began = Instant::now();
+        loop {
+            if let Some(held) = home.try_hold()? {
+                let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+                let store = home.open_store(&config.settings, &held)?;
+                let engine = Box::new(Engine::new(config, store, wall_clock()));
+                runtime.block_on(engine.read_entries())?;
+                return Ok(Self::Direct { engine, runtime, _held: held });
+            }
+            if let Some(daemon) = Self::connect(&home)? {
+                return Ok(daemon);
+            }
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "another greygate holds {} but does not answer; try again when it has finished",
+                home.path().display()
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    fn connect(home: &Home) -> Result<Option<Self>> {
+        let path = home.control_socket();
+        match connect_unix(&path) {
+            Ok(stream) => Ok(Some(Self::Daemon(BufReader::new(stream)))),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(error).with_context(|| {
+                format!(
+                    "user {} cannot open {} (run this as root or as the daemon's user)",
+                    users::current(),
+                    path.display()
+                )
+            }),
+        }
+    }
+
+    /// Returns how many records were changed. They are on disk by then.
+    pub fn send(&mut self, request: Request, answers: Answers<'_>) -> Result<u64> {
+        let mut answers = |answer: Answer| match answer {
+            Answer::Notice(notice) => {
+                log::warn!("{notice}");
+                Ok(())
+            }
+            answer => answers(answer),
+        };
+        let stream = match self {
+            Self::Direct { engine, runtime, .. } => {
+                return runtime.block_on(execute(engine, request, &mut answers));
+            }
+            Self::Daemon(stream) => stream,
+        };
+        const HUNG_UP: &str = "the daemon hung up; its log says why";
+        let mut line = serde_json::to_string(&request)? + "\n";
+        stream.get_mut().write_all(line.as_bytes()).ok().context(HUNG_UP)?;
+        loop {
+            line.clear();
+            ensure!(stream.read_line(&mut line).is_ok() && line.ends_with('\n'), HUNG_UP);
+            match serde_json::from_str(&line)
+                .context("cannot understand the daemon; is it the same version as this command?")?
+            {
+                Answer::Done(count) => return Ok(count),
+                Answer::Failed(why) => bail!(why),
+                answer => answers(answer)?,
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Carries out requests. This blocks, so it runs on a thread of its own.
+
+use std::ops::RangeInclusive;
+
+use anyhow::Result;
+use greygate_store::{Class, Kind, Row};
+
+use super::filter::Filter;
+use super::{Answer, Answers, Envelope, Request, whitelist};
+use crate::engine::{Address, Attempt, Client, Engine};
+
+/// Records removed with one commit.
+const REMOVAL_BATCH: usize = 2000;
+
+const LEARNT: RangeInclusive<Class> = Class::Kept..=Class::Pending;
+
+/// Returns how many records were changed.
+pub(super) async fn execute(
+    engine: &Engine,
+    request: Request,
+    answers: Answers<'_>,
+) -> Result<u64> {
+    match request {
+        Request::WhitelistAdd { field, value, lasting, note } => {
+            whitelist::add(engine, field, &value, lasting, note, answers).await
+        }
+        Request::WhitelistRemove { field, value } => {
+            whitelist::remove(engine, field, &value, answers).await
+        }
+        Request::WhitelistList => whitelist::list(engine, answers).await,
+        Request::Explain(envelope) => {
+            let (client, sender, recipient) = envelope.parts();
+            let attempt = Attempt {
+                client: &client,
+                authenticated: false,
+                sender: &sender,
+                recipient: &recipient,
+                queue_id: "",
+            };
+            answers(Answer::Explanation(Box::new(engine.explain(&attempt).await))).map(|()| 0)
+        }
+        Request::List { selection, pending } => {
+            let filter = Filter::new(engine, &selection)?;
+            let wanted =
+                |row: &Row| is_mail(row) && !(pending && row.record.passed) && filter.selects(row);
+            let classes = if pending { Class::Pending..=Class::Pending } else { LEARNT };
+            each_row(engine, classes, |row| {
+                if wanted(&row) { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
+            })
+            .await
+        }
+        Request::Forget { selection } => {
+            let filter = Filter::new(engine, &selection)?;
+            let unwanted = |row: &Row| {
+                if is_mail(row) { filter.selects(row) } else { filter.is_trusted_by(row) }
+            };
+            remove_where(engine, LEARNT, unwanted).await
+        }
+        Request::Export => {
+            engine.store().write_tallies(engine.now()).await?;
+            each_row(engine, Class::ALL, |row| answers(Answer::Row(Box::new(row)))).await
+        }
+        Request::Import { rows } => {
+            let count = rows.len() as u64;
+            engine.store().merge(rows, engine.now()).await?;
+            Ok(count)
+        }
+    }
+}
+
+fn is_mail(row: &Row) -> bool {
+    row.key.kind.is_tuple() || row.key.kind == Kind::Reply
+}
+
+impl Envelope {
+    fn parts(&self) -> (Client, Address, Address) {
+        let mut client = Client::new(Some(self.client), self.name.as_bytes());
+        client.set_helo(self.helo.as_bytes());
+        (
+            client,
+            Address::from_operator(self.sender.as_bytes()),
+            Address::from_operator(self.recipient.as_bytes()),
+        )
+    }
+}
+
+/// Visits the live records of some classes, and changes none.
+pub(super) async fn each_row(
+    engine: &Engine,
+    classes: RangeInclusive<Class>,
+    mut visit: impl FnMut(Row) -> Result<()>,
+) -> Result<u64> {
+    let now = engine.now();
+    let mut scan = engine.store().scan(classes).await?;
+    while let Some(rows) = scan.next().await? {
+        rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut visit)?;
+    }
+    Ok(0)
+}
+
+/// Returns how many records were removed.
+pub(super) async fn remove_where(
+    engine: &Engine,
+    classes: RangeInclusive<Class>,
+    unwanted: impl Fn(&Row) -> bool,
+) -> Result<u64> {
+    let (mut keys, mut removed) = (Vec::new(), 0);
+    let mut scan = engine.store().scan(classes).await?;
+    loop {
+        let rows = scan.next().await?;
+        let last = rows.is_none();
+        keys.extend(rows.into_iter().flatten().filter(&unwanted).map(|row| row.key));
+        if last || keys.len() >= REMOVAL_BATCH {
+            removed +=
+                engine.store().remove(std::mem::take(&mut keys), engine.now()).await?.len() as u64;
+        }
+        if last {
+            return Ok(removed);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The operator's requests. Each is carried out by the same code, whether inside the running
+//! daemon or, while that is stopped, inside the command.
+
+mod client;
+mod execute;
+mod filter;
+mod server;
+mod whitelist;
+
+use greygate_store::{Row, Time};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::client::{Control, daemon_answers};
+pub(crate) use self::filter::Selection;
+pub(crate) use self::server::serve;
+use crate::config::Span;
+use crate::engine::explain::Explanation;
+use crate::engine::lists::Field;
+
+/// One line of JSON. Addresses are in their escaped form.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) enum Request {
+    WhitelistAdd { field: Field, value: String, lasting: Option<Span>, note: String },
+    WhitelistRemove { field: Field, value: String },
+    WhitelistList,
+    Explain(Envelope),
+    List { selection: Selection, pending: bool },
+    Forget { selection: Selection },
+    Export,
+    Import { rows: Vec<Row> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub client: std::net::IpAddr,
+    pub name: String,
+    pub helo: String,
+    pub sender: String,
+    pub recipient: String,
+}
+
+/// A request is answered by any number of these, a line each, and then `Done` or `Failed`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Answer {
+    Row(Box<Row>),
+    Entry(Entry),
+    Explanation(Box<Explanation>),
+    /// Something that the operator should know.
+    Notice(String),
+    /// How many records the request changed.
+    Done(u64),
+    Failed(String),
+}
+
+/// Something that lets mail through without a wait.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    /// `client`, `sender`, `recipient`, `domain` or `pool`.
+    pub kind: String,
+    pub value: String,
+    /// `manual`, `earned` or `configuration`.
+    pub origin: String,
+    /// The file and line, or what earned the trust.
+    pub detail: String,
+    pub expires: Option<Time>,
+    pub note: String,
+}
+
+/// Takes the answers to a request as they come.
+pub(crate) type Answers<'a> = &'a mut dyn FnMut(Answer) -> anyhow::Result<()>;

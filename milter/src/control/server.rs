@@ -1,0 +1,71 @@
+//! The daemon's end of the control socket. Each connection gets a thread, since a request may
+//! read millions of records.
+
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use greygate_store::pace::Pace;
+use nix::unistd::Uid;
+use tokio::runtime::Handle;
+
+use super::execute::execute;
+use super::{Answer, Request};
+use crate::engine::Engine;
+use crate::frontend::{Acceptor, Connection};
+
+const MAX_REQUEST: u64 = 8 << 20;
+const READ_PATIENCE: Duration = Duration::from_secs(60);
+/// Long enough to page through a listing. Meanwhile the database cannot reuse its freed pages.
+const WRITE_PATIENCE: Duration = Duration::from_secs(600);
+
+pub(crate) async fn serve(mut acceptor: Acceptor, engine: Arc<Engine>) {
+    loop {
+        let (connection, engine, runtime) =
+            (acceptor.accept().await, engine.clone(), Handle::current());
+        let thread = std::thread::Builder::new().name("control".into()).spawn(move || {
+            if let Err(error) = converse(connection, &engine, &runtime) {
+                log::debug!("control connection ended: {error:#}");
+            }
+        });
+        if let Err(error) = thread {
+            log::warn!("cannot serve a control connection: {error}");
+        }
+    }
+}
+
+fn converse(connection: Connection, engine: &Engine, runtime: &Handle) -> Result<()> {
+    let (stream, peer, _admission) = connection.into_blocking()?;
+    // The file's mode says the same, but anyone who can chmod it could undo that.
+    ensure!(peer.uid.is_root() || peer.uid == Uid::effective(), "user {} may not use it", peer.uid);
+    stream.set_read_timeout(Some(READ_PATIENCE))?;
+    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
+    let (mut input, mut output) = (BufReader::new(&stream), BufWriter::new(&stream));
+    while !input.fill_buf()?.is_empty() {
+        let mut pace = Pace::default();
+        let mut send = |answer: Answer| {
+            pace.step();
+            serde_json::to_writer(&mut output, &answer)?;
+            Ok(output.write_all(b"\n")?)
+        };
+        let request = read_request(&mut input);
+        let understood = request.is_ok();
+        let result =
+            request.and_then(|request| runtime.block_on(execute(engine, request, &mut send)));
+        send(result.map_or_else(|error| Answer::Failed(format!("{error:#}")), Answer::Done))?;
+        output.flush()?;
+        ensure!(understood, "it sent a bad request");
+    }
+    Ok(())
+}
+
+fn read_request(input: &mut BufReader<&UnixStream>) -> Result<Request> {
+    let mut line = Vec::new();
+    input.take(MAX_REQUEST).read_until(b'\n', &mut line)?;
+    ensure!(line.ends_with(b"\n"), "the request is incomplete, or larger than 8 MiB");
+    serde_json::from_slice(&line).context(
+        "the daemon does not understand the request; restart it if it is older than this command",
+    )
+}

@@ -1,0 +1,136 @@
+//! The daemon's life: set up, give up root, serve, stop.
+
+mod sockets;
+mod upkeep;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::Uid;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use self::sockets::Sockets;
+use crate::config::{Config, Source};
+use crate::control::{self, daemon_answers};
+use crate::engine::{Engine, wall_clock};
+use crate::frontend::milter;
+use crate::home::{Held, Home};
+use crate::logging;
+use crate::users::{self, Account};
+
+/// For answers that are under way when the daemon is told to stop.
+const GRACE: Duration = Duration::from_secs(2);
+/// For a command that has the store to itself.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// They read records from disk. Each has memory of its own, so there are few.
+const READER_THREADS: usize = 4;
+
+/// Runs until SIGTERM or SIGINT.
+pub(crate) fn run(source: &Source) -> Result<()> {
+    let config = Config::load(source)?;
+    logging::for_daemon(&config.settings.log);
+    // One thread answers faster than several that hand sessions to each other.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(READER_THREADS)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(serve(source, config));
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(source: &Source, config: Config) -> Result<()> {
+    // Before anyone can see that we are running.
+    let hangups = signal(SignalKind::hangup())?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // A file that reaches its size limit is then a failed write, not the end of the process.
+    let _too_large = signal(SignalKind::from_raw(nix::sys::signal::SIGXFSZ as i32))?;
+
+    let settings = config.settings.clone();
+    let (home, account) = (Home::of(&settings)?, account(&config)?);
+    home.create(account)?;
+    refuse_second_copy(&home)?;
+    let mut sockets = Sockets::open(&settings.listen, account)?;
+    let _pid_file = settings.daemon.pid_file.as_deref().map(sockets::PidFile::write).transpose()?;
+    account.map_or(Ok(()), Account::assume)?;
+    let held = hold(&home)?;
+    let control = sockets.open_control(&home)?;
+    upkeep::log_complaints(&config);
+    let engine = Arc::new(Engine::new(config, home.open_store(&settings, &held)?, wall_clock()));
+    // If this fails, the store has said why, and upkeep tries again.
+    let _ = engine.read_entries().await;
+
+    let (stop, stopped) = watch::channel(());
+    let stopped = move || {
+        let mut stopped = stopped.clone();
+        async move { drop(stopped.changed().await) }
+    };
+    let (mut answering, mut background) = (JoinSet::new(), JoinSet::new());
+    answering.spawn(milter::serve(sockets.milter()?, engine.clone(), stopped()));
+    background.spawn(control::serve(control, engine.clone()));
+    background.spawn(upkeep::tend_store(engine.clone()));
+    background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
+    log::info!(
+        "ready: version {}, {}, store in {}",
+        env!("CARGO_PKG_VERSION"),
+        sockets.describe(),
+        home.path().display()
+    );
+
+    let result = tokio::select! {
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        // Better to be restarted than to stay up and answer nobody.
+        Some(ended) = answering.join_next() => Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
+    };
+    drop(stop);
+    let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
+    background.shutdown().await;
+    if let Err(error) = engine.store().close(engine.now()).await {
+        log::error!("the last records were not saved: {error}");
+    }
+    // While we hold the directory, so that a successor's sockets are not the ones removed.
+    drop(sockets);
+    log::info!("stopped");
+    result
+}
+
+fn account(config: &Config) -> Result<Option<Account>> {
+    let (account, me) = (config.settings.daemon.account()?, Uid::effective());
+    ensure!(
+        me.is_root() || account.is_none_or(|account| account.uid == me),
+        "daemon.user: user {} cannot become another user; start as root, or as that user",
+        users::current()
+    );
+    Ok(account)
+}
+
+fn refuse_second_copy(home: &Home) -> Result<()> {
+    if daemon_answers(home) {
+        bail!(
+            "another greygate is already running on {}; stop it, or choose another store.path",
+            home.path().display()
+        );
+    }
+    Ok(())
+}
+
+fn hold(home: &Home) -> Result<Held> {
+    let began = Instant::now();
+    let mut held = home.try_hold()?;
+    while held.is_none() && began.elapsed() < PATIENCE {
+        refuse_second_copy(home)?;
+        std::thread::sleep(Duration::from_millis(20));
+        held = home.try_hold()?;
+    }
+    held.with_context(|| {
+        format!(
+            "a greygate command is using {}; start again when it has finished",
+            home.path().display()
+        )
+    })
+}

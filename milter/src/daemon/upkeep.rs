@@ -1,0 +1,60 @@
+//! What the daemon does besides answering: tending the store, and reloading.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use tokio::runtime::Handle;
+use tokio::signal::unix::Signal;
+use tokio::task::spawn_blocking;
+
+use crate::config::{Config, Source};
+use crate::engine::Engine;
+use crate::logging;
+
+/// Faults are ignored here: the store logs them itself, and the next round tries again.
+pub(super) async fn tend_store(engine: Arc<Engine>) {
+    loop {
+        let _ = engine.store().tick(engine.now()).await;
+        if engine.entries_are_stale().await {
+            let (engine, runtime) = (engine.clone(), Handle::current());
+            let _ = spawn_blocking(move || runtime.block_on(engine.read_entries())).await;
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<Engine>) {
+    while hangups.recv().await.is_some() {
+        let (source, engine) = (source.clone(), engine.clone());
+        match spawn_blocking(move || reload(&source, &engine))
+            .await
+            .unwrap_or_else(|panic| Err(panic.into()))
+        {
+            Ok(()) => log::info!("reloaded the configuration"),
+            Err(error) => {
+                log::error!("reload failed, and the old configuration keeps running: {error:#}")
+            }
+        }
+    }
+}
+
+fn reload(source: &Source, engine: &Engine) -> Result<()> {
+    let (old, mut new) = (engine.config(), Config::load(source)?);
+    // Lines that were wrong from the start must not block every later change.
+    if new.bad_lines.len() > old.bad_lines.len() {
+        bail!("{}", new.bad_lines[..new.bad_lines.len().min(10)].join("; "));
+    }
+    for section in new.settings.keep_fixed(&old.settings) {
+        log::warn!("the changes in {section} take effect only after a restart");
+    }
+    logging::for_daemon(&new.settings.log);
+    log_complaints(&new);
+    engine.set_config(new);
+    Ok(())
+}
+
+pub(super) fn log_complaints(config: &Config) {
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    config.bad_lines.iter().for_each(|line| log::warn!("{line}; the line is left out"));
+}

@@ -1,0 +1,133 @@
+//! An attempt, and the decision on it. The reply, the log line, the header, the counters and
+//! `explain` are all views of the decision, so they cannot disagree.
+
+use std::fmt;
+use std::time::Duration;
+
+use greygate_store::{Finding, Time};
+
+use super::{Address, Client};
+use crate::text;
+
+/// One recipient of one delivery.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempt<'a> {
+    pub client: &'a Client,
+    pub authenticated: bool,
+    pub sender: &'a Address,
+    pub recipient: &'a Address,
+    pub queue_id: &'a str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Reason {
+    New,
+    EarlyRetry,
+    Tuple,
+    Authenticated,
+    Local,
+    ClientWhitelist,
+    SenderWhitelist,
+    RecipientWhitelist,
+    Bounce,
+    Reply,
+    TrustedClient,
+    TrustedDomain,
+    TrustedPool,
+    StoreError,
+    InternalError,
+}
+
+impl Reason {
+    /// Log tools depend on these words. Where postgrey has one, it is postgrey's.
+    pub fn phrase(self) -> &'static str {
+        match self {
+            Self::New => "new",
+            Self::EarlyRetry => "early-retry",
+            Self::Tuple => "triplet found",
+            Self::Authenticated => "authenticated",
+            Self::Local => "local client",
+            Self::ClientWhitelist => "client whitelist",
+            Self::SenderWhitelist => "sender whitelist",
+            Self::RecipientWhitelist => "recipient whitelist",
+            Self::Bounce => "null sender",
+            Self::Reply => "reply",
+            Self::TrustedClient => "client AWL",
+            Self::TrustedDomain => "domain AWL",
+            Self::TrustedPool => "pool AWL",
+            Self::StoreError => "store error",
+            Self::InternalError => "internal error",
+        }
+    }
+}
+
+impl From<Finding> for Reason {
+    fn from(finding: Finding) -> Self {
+        match finding {
+            Finding::New => Self::New,
+            Finding::Early => Self::EarlyRetry,
+            Finding::Reply => Self::Reply,
+            Finding::Client => Self::TrustedClient,
+            Finding::Domain => Self::TrustedDomain,
+            Finding::Pool => Self::TrustedPool,
+            _ => Self::Tuple,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Decision {
+    pub reason: Reason,
+    /// The mail is to be deferred, and will pass after this long.
+    pub defer: Option<Duration>,
+    /// When the first attempt was, if this is the pass that ends a wait.
+    pub waiting_since: Option<Time>,
+    /// The decision is not acted on.
+    pub dry_run: bool,
+    pub at: Time,
+}
+
+impl Decision {
+    pub fn pass(reason: Reason, at: Time) -> Self {
+        Self { reason, defer: None, waiting_since: None, dry_run: false, at }
+    }
+
+    pub fn waited(&self) -> Option<Duration> {
+        self.waiting_since.map(|since| self.at.since(since))
+    }
+
+    /// The wait that the client is really to be given.
+    pub fn enforced(&self) -> Option<Duration> {
+        self.defer.filter(|_| !self.dry_run)
+    }
+}
+
+/// The decision in postgrey's fields. Anything that postgrey lacks comes last.
+pub(crate) struct LogLine<'a>(pub &'a Attempt<'a>, pub &'a Decision);
+
+impl fmt::Display for LogLine<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(attempt, decision) = self;
+        if !attempt.queue_id.is_empty() {
+            write!(f, "{}: ", attempt.queue_id)?;
+        }
+        let action = if decision.defer.is_some() { "greylist" } else { "pass" };
+        write!(f, "action={action}, reason={}", decision.reason.phrase())?;
+        if let (Reason::EarlyRetry, Some(wait)) = (decision.reason, decision.defer) {
+            write!(f, " ({}s missing)", text::seconds(wait))?;
+        }
+        if let Some(waited) = decision.waited() {
+            write!(f, ", delay={}", waited.as_secs())?;
+        }
+        write!(f, ", client_name={}, client_address=", attempt.client.name_or_unknown())?;
+        match attempt.client.ip {
+            Some(ip) => ip.fmt(f)?,
+            None => f.write_str("unknown")?,
+        }
+        write!(f, ", sender={}, recipient={}", attempt.sender, attempt.recipient)?;
+        if decision.dry_run {
+            f.write_str(", dry_run=true")?;
+        }
+        Ok(())
+    }
+}

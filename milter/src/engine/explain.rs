@@ -1,0 +1,179 @@
+//! What would be decided for an attempt, step by step, without changing anything.
+
+use greygate_store::{Kind, Policy, Row, Time, Visit};
+use serde::{Deserialize, Serialize};
+
+use super::{Assessment, Attempt, Decision, Engine, Reason, conclude};
+use crate::config::{Config, Span};
+use crate::text;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    /// `pass` or `defer`.
+    pub action: String,
+    pub reason: String,
+    /// When a retry will pass, if the action is `defer`.
+    pub passes_at: Option<Time>,
+    pub dry_run: bool,
+    pub steps: Vec<Step>,
+    pub records: Vec<Row>,
+    pub hints: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub step: String,
+    pub detail: String,
+}
+
+fn step(step: &str, detail: impl ToString) -> Step {
+    Step { step: step.into(), detail: detail.to_string() }
+}
+
+impl Engine {
+    pub(crate) async fn explain(&self, attempt: &Attempt<'_>) -> Explanation {
+        let (config, now) = (self.config(), self.now());
+        let mut steps = identity(&config, attempt);
+        let mut records = Vec::new();
+        let decision = match self.assess(&config, attempt, now).await {
+            Assessment::Outbound(reason) => {
+                steps.push(step(
+                    "exempt",
+                    "our own users and greylist.local_networks are never greylisted",
+                ));
+                Decision::pass(reason, now)
+            }
+            Assessment::Listed(reason, entry) => {
+                steps.push(step("whitelist", entry));
+                Decision::pass(reason, now)
+            }
+            Assessment::Exempt(reason) => {
+                steps.push(step("exempt", "greylist.bounces is \"never\""));
+                Decision::pass(reason, now)
+            }
+            Assessment::Greylist(question) => {
+                let (visit, policy) = &*question;
+                steps.push(step("whitelist", "no entry matches"));
+                let found = self.store.peek(visit, policy, now).await;
+                let outcome = found.map_err(|error| steps.push(step("store", error))).ok().map(
+                    |(outcome, rows)| {
+                        steps.extend(stored(&rows, visit, policy));
+                        records = rows;
+                        outcome
+                    },
+                );
+                conclude(&config, outcome, now)
+            }
+        };
+        let passes_at =
+            decision.defer.filter(|_| decision.reason != Reason::StoreError).map(|wait| now + wait);
+        if let Some(at) = passes_at {
+            let tried = if decision.reason == Reason::New { "if first tried now, " } else { "" };
+            steps.push(step(
+                "passes",
+                format!("{tried}on a retry in {}, at {at}", text::spoken(at.since(now))),
+            ));
+        }
+        Explanation {
+            action: if decision.defer.is_some() { "defer" } else { "pass" }.into(),
+            reason: decision.reason.phrase().into(),
+            passes_at,
+            dry_run: config.settings.greylist.dry_run,
+            steps,
+            records,
+            hints: if decision.defer.is_some() {
+                self.hints(&config, attempt, now)
+            } else {
+                Vec::new()
+            },
+        }
+    }
+
+    fn hints(&self, config: &Config, attempt: &Attempt<'_>, now: Time) -> Vec<String> {
+        let entries = self.entries.read().clone();
+        let lists = [&config.whitelists.clients, &entries.whitelists.clients];
+        let domain = attempt.sender.domain();
+        let mistaken = lists.into_iter().find_map(|list| list.find_name(domain, now)).map(|entry| {
+            format!(
+                "the client entry {entry} tests the client's confirmed host name ({}), not the sender's \
+                 address; for a sender entry, run: greygate whitelist add sender {domain}",
+                attempt.client.name_or_unknown()
+            )
+        });
+        let unnamed = attempt.client.name.is_empty().then(|| {
+            "without a confirmed host name (--name), no pool and no client entry by name can match".to_string()
+        });
+        mistaken.into_iter().chain(unnamed).collect()
+    }
+}
+
+fn identity(config: &Config, attempt: &Attempt<'_>) -> Vec<Step> {
+    let origin = attempt.client.origin(&config.settings.greylist);
+    let pool = if origin.pool.is_empty() { "none" } else { &origin.pool };
+    vec![
+        step(
+            "client",
+            format!(
+                "{}[{}], in {}",
+                attempt.client.name_or_unknown(),
+                origin.address,
+                origin.network
+            ),
+        ),
+        step("pool", pool),
+        step("sender", attempt.sender),
+        step("recipient", attempt.recipient),
+    ]
+}
+
+fn stored(rows: &[Row], visit: &Visit, policy: &Policy) -> Vec<Step> {
+    let mut steps = Vec::new();
+    if policy.ignore_trust {
+        steps.push(step("trust", "earned trust does not count for this attempt"));
+    }
+    if !policy.may_earn {
+        steps.push(step("trust", "this attempt cannot earn trust"));
+    }
+    for Row { key, record } in rows {
+        let until = record.expires.map(|time| format!(", until {time}")).unwrap_or_default();
+        let from =
+            if key.client.is_empty() { String::new() } else { format!(" from {}", key.client) };
+        let (name, state) = match (key.kind, record.passed) {
+            (Kind::Reply, _) => ("reply", "the recipient has written to this sender".into()),
+            (Kind::Client, true) => {
+                ("trust", format!("client {} is on the auto-whitelist", key.client))
+            }
+            (Kind::Client, false) => {
+                let revoked = record
+                    .revoked
+                    .map(|at| format!("; its trust was revoked at {at}"))
+                    .unwrap_or_default();
+                (
+                    "trust",
+                    format!(
+                        "client {} has {} of {} passes{revoked}",
+                        key.client, record.proven, policy.after
+                    ),
+                )
+            }
+            (Kind::Domain, _) => ("trust", format!("{} is trusted{from}", visit.domain)),
+            (Kind::Pool, trusted) => {
+                let state = if trusted { "is trusted" } else { "is not trusted" };
+                (
+                    "trust",
+                    format!(
+                        "pool {} {state}: it retried {} of {}",
+                        key.client, record.proven, record.deferred
+                    ),
+                )
+            }
+            (_, true) => ("record", format!("passed{from}, last used at {}", record.last)),
+            (_, false) => ("record", format!("pending{from}, first seen at {}", record.first)),
+        };
+        steps.push(step(name, state + &until));
+    }
+    if !rows.iter().any(|row| row.key.kind.is_tuple()) {
+        steps.push(step("record", format!("none; the delay is {}", Span(policy.delay))));
+    }
+    steps
+}

@@ -1,0 +1,205 @@
+//! Lists of clients and addresses, in postgrey's syntax. A look-up costs the same however many
+//! names and networks a list holds.
+
+mod load;
+mod pattern;
+mod regexes;
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use greygate_store::Time;
+use ipnet::IpNet;
+
+pub(crate) use self::load::Loader;
+pub(crate) use self::pattern::{Field, Pattern};
+use self::regexes::Regexes;
+use super::{Attempt, Client, Reason, address};
+use crate::config::Network;
+
+/// Where an entry came from, and how long it holds.
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    /// `None` for the `whitelist` command.
+    source: Option<Arc<String>>,
+    /// 0 if not known.
+    line: u32,
+    expires: Time,
+}
+
+impl Place {
+    pub fn command(expires: Option<Time>) -> Self {
+        Self { source: None, line: 0, expires: expires.unwrap_or(Time::MAX) }
+    }
+
+    fn in_file(source: &Arc<String>, line: usize) -> Self {
+        Self {
+            source: Some(source.clone()),
+            line: u32::try_from(line).unwrap_or(0),
+            expires: Time::MAX,
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.source, self.line) {
+            (None, _) => f.write_str("added with the whitelist command"),
+            (Some(source), 0) => f.write_str(source),
+            (Some(source), line) => write!(f, "{source}:{line}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Match {
+    pub value: String,
+    pub place: Place,
+}
+
+impl fmt::Display for Match {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.value, self.place)
+    }
+}
+
+fn live(value: &dyn fmt::Display, place: &Place, now: Time) -> Option<Match> {
+    (now <= place.expires).then(|| Match { value: value.to_string(), place: place.clone() })
+}
+
+#[derive(Default)]
+pub(crate) struct List {
+    networks: HashMap<IpNet, Place>,
+    /// The prefix lengths in `networks`, with whether they are IPv6.
+    lengths: BTreeSet<(bool, u8)>,
+    /// Domains, `user@` and `user@domain`.
+    words: HashMap<Box<str>, Place>,
+    regexes: Regexes,
+}
+
+#[derive(Default)]
+pub(crate) struct ListBuilder {
+    list: List,
+    regexes: Vec<(String, Place)>,
+}
+
+impl ListBuilder {
+    pub fn add(&mut self, pattern: Pattern, place: Place) {
+        match pattern {
+            Pattern::Network(network) => {
+                self.list.lengths.insert((network.addr().is_ipv6(), network.prefix_len()));
+                self.list.networks.entry(network).or_insert(place);
+            }
+            Pattern::Domain(word) | Pattern::Mailbox(word) => {
+                drop(self.list.words.entry(word.into()).or_insert(place))
+            }
+            Pattern::Regex(regex) => self.regexes.push((regex, place)),
+        }
+    }
+
+    pub fn build(self) -> List {
+        List { regexes: Regexes::new(self.regexes), ..self.list }
+    }
+}
+
+impl List {
+    pub fn of(patterns: impl IntoIterator<Item = Pattern>) -> Self {
+        let mut builder = ListBuilder::default();
+        patterns.into_iter().for_each(|pattern| builder.add(pattern, Place::command(None)));
+        builder.build()
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Match> {
+        let networks =
+            self.networks.iter().map(|(&network, place)| (Network(network).to_string(), place));
+        let words = self.words.iter().map(|(word, place)| (word.to_string(), place));
+        let regexes = self.regexes.all().map(|(regex, place)| (format!("/{regex}/"), place));
+        networks
+            .chain(words)
+            .chain(regexes)
+            .map(|(value, place)| Match { value, place: place.clone() })
+    }
+
+    pub fn find_client(&self, client: &Client, now: Time) -> Option<Match> {
+        client.ip.and_then(|ip| self.find_ip(ip, now)).or_else(|| self.find_name(&client.name, now))
+    }
+
+    pub fn find_ip(&self, ip: IpAddr, now: Time) -> Option<Match> {
+        self.lengths.iter().filter(|&&(v6, _)| v6 == ip.is_ipv6()).find_map(|&(_, length)| {
+            let network = IpNet::new(ip, length).ok()?.trunc();
+            live(&Network(network), self.networks.get(&network)?, now)
+        })
+    }
+
+    pub fn find_name(&self, name: &str, now: Time) -> Option<Match> {
+        self.find_domain(name, now).or_else(|| self.find_regex(name, now))
+    }
+
+    pub fn find_address(&self, address: &str, now: Time) -> Option<Match> {
+        let (local, domain) = address::split(address);
+        let mut mailbox = String::new();
+        // `bob+shop@` is also `bob@`.
+        let ends = local.match_indices('+').map(|(at, _)| at).take(4).chain([local.len()]);
+        for end in ends.filter(|_| !self.words.is_empty()) {
+            mailbox.clear();
+            for part in [&[&local[..end], "@"][..], &[domain]] {
+                mailbox.extend(part.iter().copied());
+                if let Some(found) = self.find_word(&mailbox, now) {
+                    return Some(found);
+                }
+            }
+        }
+        self.find_domain(domain, now).or_else(|| self.find_regex(address, now))
+    }
+
+    fn find_domain(&self, name: &str, now: Time) -> Option<Match> {
+        let mut parents = std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1));
+        parents.find_map(|domain| self.find_word(domain, now))
+    }
+
+    fn find_word(&self, word: &str, now: Time) -> Option<Match> {
+        live(&word, self.words.get(word)?, now)
+    }
+
+    fn find_regex(&self, text: &str, now: Time) -> Option<Match> {
+        let mut matching = (!text.is_empty()).then(|| self.regexes.matching(text))?;
+        matching.find_map(|(regex, place)| live(&format_args!("/{regex}/"), place, now))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Whitelists {
+    pub clients: List,
+    pub senders: List,
+    pub recipients: List,
+}
+
+impl Whitelists {
+    pub fn list(&self, field: Field) -> &List {
+        match field {
+            Field::Client => &self.clients,
+            Field::Sender => &self.senders,
+            Field::Recipient => &self.recipients,
+        }
+    }
+
+    pub fn find(&self, attempt: &Attempt<'_>, now: Time) -> Option<(Reason, Match)> {
+        let client =
+            || Some((Reason::ClientWhitelist, self.clients.find_client(attempt.client, now)?));
+        let recipient = || {
+            Some((
+                Reason::RecipientWhitelist,
+                self.recipients.find_address(attempt.recipient.as_str(), now)?,
+            ))
+        };
+        let sender = || {
+            Some((
+                Reason::SenderWhitelist,
+                self.senders.find_address(attempt.sender.as_str(), now)?,
+            ))
+        };
+        client().or_else(recipient).or_else(sender)
+    }
+}

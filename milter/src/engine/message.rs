@@ -1,0 +1,103 @@
+//! One SMTP transaction, whichever protocol reports it: what is answered at each recipient and at
+//! the end, and the header.
+
+use std::time::Duration;
+
+use super::decision::{Attempt, Decision, Reason};
+use super::{Address, Client, Engine};
+use crate::config::{Bounces, Reply};
+use crate::text;
+
+/// A bounce has one recipient. Any beyond this many are not judged.
+const MAX_BOUNCE_RECIPIENTS: usize = 1000;
+const MAX_QUEUE_ID: usize = 64;
+
+#[derive(Debug, Default)]
+pub struct Message {
+    sender: Address,
+    authenticated: bool,
+    queue_id: String,
+    /// Recipients of a bounce, to be judged at the end.
+    postponed: Vec<Address>,
+    waited: Option<Duration>,
+    has_header: bool,
+}
+
+impl Message {
+    pub fn new(sender: Address, authenticated: bool) -> Self {
+        Self { sender, authenticated, ..Self::default() }
+    }
+
+    pub fn set_queue_id(&mut self, id: &[u8]) {
+        self.queue_id = text::word(&id[..id.len().min(MAX_QUEUE_ID)]);
+    }
+
+    /// The deferral for this recipient, if there is one.
+    pub async fn recipient(
+        &mut self,
+        engine: &Engine,
+        client: &Client,
+        recipient: Address,
+    ) -> Option<Reply> {
+        // An address probe looks like a bounce until it leaves without sending anything.
+        if self.sender.is_null() && engine.config().settings.greylist.bounces == Bounces::Data {
+            if self.postponed.len() < MAX_BOUNCE_RECIPIENTS && !self.postponed.contains(&recipient)
+            {
+                self.postponed.push(recipient);
+            }
+            return None;
+        }
+        let decision = engine.decide(&self.attempt(client, &recipient)).await;
+        self.answer(engine, &decision, &recipient).await
+    }
+
+    /// The deferral for the whole message, if there is one.
+    pub async fn end(&mut self, engine: &Engine, client: &Client) -> Option<Reply> {
+        let recipients = std::mem::take(&mut self.postponed);
+        let mut decisions = Vec::new();
+        for recipient in &recipients {
+            decisions.push((engine.decide(&self.attempt(client, recipient)).await, recipient));
+        }
+        // The longest wait first. No tuple is forgotten until all pass, or they would take turns.
+        decisions.sort_by_key(|(decision, _)| std::cmp::Reverse(decision.defer));
+        let through = decisions.iter().all(|(decision, _)| decision.defer.is_none());
+        for (decision, recipient) in &decisions {
+            if let Some(reply) = self.answer(engine, decision, recipient).await {
+                return Some(reply);
+            }
+            if through && (decision.reason == Reason::Tuple || decision.waiting_since.is_some()) {
+                engine.forget_bounce(&self.attempt(client, recipient)).await;
+            }
+        }
+        None
+    }
+
+    /// The name and value of the header, once, if the message has waited.
+    pub fn take_header(&mut self, engine: &Engine) -> Option<(String, String)> {
+        let waited = self.waited.filter(|_| !self.has_header)?;
+        self.has_header = true;
+        let settings = &engine.config().settings.greylist;
+        settings
+            .header
+            .then(|| settings.header_text.fill(waited, &settings.hostname(), engine.now()))
+    }
+
+    fn attempt<'a>(&'a self, client: &'a Client, recipient: &'a Address) -> Attempt<'a> {
+        let Self { sender, authenticated, queue_id, .. } = self;
+        Attempt { client, authenticated: *authenticated, sender, recipient, queue_id }
+    }
+
+    async fn answer(
+        &mut self,
+        engine: &Engine,
+        decision: &Decision,
+        recipient: &Address,
+    ) -> Option<Reply> {
+        self.waited = self.waited.max(decision.waited().filter(|_| !decision.dry_run));
+        let wait = decision.enforced()?;
+        if decision.reason == Reason::StoreError {
+            return Some(Reply::store_error());
+        }
+        Some(engine.config().settings.greylist.reply.fill(wait, recipient.domain()))
+    }
+}

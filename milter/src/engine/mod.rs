@@ -1,0 +1,176 @@
+//! From an attempt to a decision. The order of the checks is in `Engine::assess`.
+
+mod address;
+mod client;
+mod decision;
+pub(crate) mod entries;
+pub(crate) mod explain;
+pub(crate) mod lists;
+mod message;
+mod visit;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::FutureExt;
+use greygate_store::{Outcome, Policy, Store, Time, Visit, pace};
+use parking_lot::RwLock;
+
+pub use self::address::Address;
+pub(crate) use self::client::registrable;
+pub use self::client::{Client, parse_ip};
+use self::decision::LogLine;
+pub(crate) use self::decision::{Attempt, Decision, Reason};
+use self::entries::Entries;
+use self::lists::Match;
+pub use self::message::Message;
+use crate::config::{Bounces, Config, Network, OnError};
+
+/// Tells the time. Tests and simulations bring their own.
+pub type Clock = Box<dyn Fn() -> Time + Send + Sync>;
+
+pub fn wall_clock() -> Clock {
+    Box::new(|| SystemTime::now().into())
+}
+
+pub struct Engine {
+    config: RwLock<Arc<Config>>,
+    entries: RwLock<Arc<Entries>>,
+    /// Keeps an older reading of the entries from replacing a newer one.
+    reading_entries: tokio::sync::Mutex<()>,
+    store: Store,
+    clock: Clock,
+}
+
+/// What can be said about an attempt before the store is asked.
+enum Assessment {
+    /// Our own user is writing.
+    Outbound(Reason),
+    Listed(Reason, Match),
+    Exempt(Reason),
+    Greylist(Box<(Visit, Policy)>),
+}
+
+impl Engine {
+    pub fn new(config: Config, store: Store, clock: Clock) -> Self {
+        let (config, entries) = (RwLock::new(Arc::new(config)), RwLock::default());
+        Self { config, entries, reading_entries: tokio::sync::Mutex::default(), store, clock }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn now(&self) -> Time {
+        (self.clock)()
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    pub(crate) fn set_config(&self, config: Config) {
+        // Large lists take a while to free, so that happens after the lock is released.
+        let _old = std::mem::replace(&mut *self.config.write(), Arc::new(config));
+    }
+
+    pub(crate) async fn entries_are_stale(&self) -> bool {
+        self.store
+            .entries_version()
+            .await
+            .is_ok_and(|version| self.entries.read().version != Some(version))
+    }
+
+    /// Reads the operators' entries again. This blocks, so it is not for the thread that answers mail.
+    pub(crate) async fn read_entries(&self) -> greygate_store::Result<()> {
+        let _turn = self.reading_entries.lock().await;
+        let entries = Arc::new(Entries::read(&self.store).await?);
+        let _old = std::mem::replace(&mut *self.entries.write(), entries);
+        Ok(())
+    }
+
+    /// Decides, records and logs.
+    pub(crate) async fn decide(&self, attempt: &Attempt<'_>) -> Decision {
+        pace::note_mail();
+        let config = self.config();
+        // If the session died of a bug of ours, the MTA would defer the mail for as long as it lasts.
+        let judged = AssertUnwindSafe(self.judge(&config, attempt)).catch_unwind().await;
+        let mut decision = judged
+            .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
+        decision.dry_run = config.settings.greylist.dry_run;
+        log::info!("{}", LogLine(attempt, &decision));
+        decision
+    }
+
+    async fn judge(&self, config: &Config, attempt: &Attempt<'_>) -> Decision {
+        let now = self.now();
+        match self.assess(config, attempt, now).await {
+            Assessment::Outbound(reason) => {
+                self.learn(config, attempt, now).await;
+                Decision::pass(reason, now)
+            }
+            Assessment::Listed(reason, _) | Assessment::Exempt(reason) => {
+                Decision::pass(reason, now)
+            }
+            Assessment::Greylist(question) => {
+                let (visit, policy) = &*question;
+                conclude(config, self.store.check(visit, policy, now).await.ok(), now)
+            }
+        }
+    }
+
+    async fn assess(&self, config: &Config, attempt: &Attempt<'_>, now: Time) -> Assessment {
+        let settings = &config.settings.greylist;
+        if attempt.authenticated {
+            return Assessment::Outbound(Reason::Authenticated);
+        }
+        if attempt.client.ip.is_none_or(|ip| Network::any_contains(&settings.local_networks, ip)) {
+            return Assessment::Outbound(Reason::Local);
+        }
+        let entries = self.entries.read().clone();
+        let listed = [&config.whitelists, &entries.whitelists]
+            .into_iter()
+            .find_map(|lists| lists.find(attempt, now));
+        if let Some((reason, entry)) = listed {
+            return Assessment::Listed(reason, entry);
+        }
+        if attempt.sender.is_null() && settings.bounces == Bounces::Never {
+            return Assessment::Exempt(Reason::Bounce);
+        }
+        Assessment::Greylist(Box::new(self.question(config, attempt, now)))
+    }
+
+    /// Remembers whom our user wrote to. Mail to oneself would only vouch for its forgers.
+    async fn learn(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
+        let Attempt { sender, recipient, .. } = *attempt;
+        let (user, correspondent) =
+            (self.sender_key(config, sender), self.sender_key(config, recipient));
+        if config.settings.greylist.learn_outbound && !sender.is_null() && user != correspondent {
+            // The store reports its own faults, and our user's mail passes regardless.
+            let _ =
+                self.store.learn_reply(&user, &correspondent, &visit::policy(config), now).await;
+        }
+    }
+
+    async fn forget_bounce(&self, attempt: &Attempt<'_>) {
+        let now = self.now();
+        let (visit, policy) = self.question(&self.config(), attempt, now);
+        // At worst one more bounce passes unchallenged.
+        let _ = self.store.forget_tuple(&visit, &policy, now).await;
+    }
+}
+
+/// The decision that follows from the store's answer, or from its failure to give one.
+fn conclude(config: &Config, outcome: Option<Outcome>, now: Time) -> Decision {
+    let Some(outcome) = outcome else {
+        let defer =
+            (config.settings.store.on_error == OnError::Defer).then_some(Duration::from_secs(60));
+        return Decision { defer, ..Decision::pass(Reason::StoreError, now) };
+    };
+    Decision {
+        defer: (!outcome.passes()).then_some(outcome.wait),
+        waiting_since: outcome.came_back.map(|(first, _)| first),
+        ..Decision::pass(outcome.finding.into(), now)
+    }
+}

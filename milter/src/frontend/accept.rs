@@ -1,0 +1,167 @@
+//! Accepting connections, within a limit, and without ever giving up.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use indymilter::{EitherListener, EitherStream, Listener};
+use socket2::Socket;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::time::Sleep;
+
+use crate::logging::Throttle;
+use crate::users::Account;
+
+/// How long to wait when there is no descriptor or memory for another connection.
+const BACK_OFF: Duration = Duration::from_millis(20);
+
+static REFUSED: Throttle = Throttle::new();
+static FAILED: Throttle = Throttle::new();
+
+/// Counts the open connections of the listeners that share it.
+pub struct ConnectionLimit {
+    open: AtomicUsize,
+    most: usize,
+    /// What to raise when the limit is reached.
+    remedy: &'static str,
+}
+
+impl ConnectionLimit {
+    pub fn new(most: usize, remedy: &'static str) -> Arc<Self> {
+        Arc::new(Self { open: AtomicUsize::new(0), most, remedy })
+    }
+
+    pub fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
+    pub(crate) fn admit(self: &Arc<Self>) -> Option<Admission> {
+        let admission = Admission(self.clone());
+        if self.open.fetch_add(1, Relaxed) < self.most {
+            return Some(admission);
+        }
+        REFUSED.warn(format_args!(
+            "connection refused: the limit of {} is reached; {}",
+            self.most, self.remedy
+        ));
+        None
+    }
+}
+
+pub(crate) struct Admission(Arc<ConnectionLimit>);
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        self.0.open.fetch_sub(1, Relaxed);
+    }
+}
+
+pub struct Acceptor {
+    listeners: Vec<EitherListener<TcpListener, UnixListener>>,
+    limit: Arc<ConnectionLimit>,
+    backing_off: Option<Pin<Box<Sleep>>>,
+}
+
+impl Acceptor {
+    /// The sockets must be listening.
+    pub fn new(sockets: Vec<Socket>, limit: Arc<ConnectionLimit>) -> io::Result<Self> {
+        let listeners = sockets.into_iter().map(|socket| {
+            socket.set_nonblocking(true)?;
+            Ok(if socket.local_addr()?.is_unix() {
+                EitherListener::Unix(UnixListener::from_std(socket.into())?)
+            } else {
+                socket.set_tcp_nodelay(true)?;
+                EitherListener::Tcp(TcpListener::from_std(socket.into())?)
+            })
+        });
+        Ok(Self { listeners: listeners.collect::<io::Result<_>>()?, limit, backing_off: None })
+    }
+
+    pub(crate) async fn accept(&mut self) -> Connection {
+        std::future::poll_fn(|cx| self.poll_connection(cx)).await
+    }
+
+    pub(crate) fn poll_connection(&mut self, cx: &mut Context<'_>) -> Poll<Connection> {
+        loop {
+            if let Some(pause) = &mut self.backing_off {
+                ready!(pause.as_mut().poll(cx));
+                self.backing_off = None;
+            }
+            // Each listener gets its turn to be first.
+            let turn = self.listeners.len().min(1);
+            self.listeners.rotate_left(turn);
+            let mut polled = self.listeners.iter_mut().map(|listener| listener.poll_accept(cx));
+            match ready!(polled.find(Poll::is_ready).unwrap_or(Poll::Pending)) {
+                Ok(stream) if let Some(admission) = self.limit.admit() => {
+                    return Poll::Ready(Connection { stream, admission });
+                }
+                Ok(_refused) => {}
+                Err(error) => {
+                    FAILED.warn(format_args!(
+                        "cannot accept a connection: {error}; raise the limit on open files"
+                    ));
+                    self.backing_off = Some(Box::pin(tokio::time::sleep(BACK_OFF)));
+                }
+            }
+        }
+    }
+}
+
+pub(crate) struct Connection {
+    stream: EitherStream<TcpStream, UnixStream>,
+    admission: Admission,
+}
+
+impl Connection {
+    /// A Unix connection for use on a thread, and who is at its other end.
+    pub fn into_blocking(self) -> io::Result<(std::os::unix::net::UnixStream, Account, Admission)> {
+        let EitherStream::Unix(stream) = self.stream else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
+        let peer = stream.peer_cred()?;
+        let stream = stream.into_std()?;
+        stream.set_nonblocking(false)?;
+        Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.admission))
+    }
+
+    /// An MTA holds back its next packet for some 40 ms until the last one is acknowledged, and
+    /// many milter packets get no reply to carry that. The kernel forgets this setting as it goes.
+    pub fn acknowledge_now(&self) {
+        if let EitherStream::Tcp(stream) = &self.stream {
+            let _ = stream.set_quickack(true);
+        }
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    /// Closing follows at once, and does the same without another system call.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,159 @@
+//! The milter protocol, for Sendmail and Postfix.
+//!
+//! The only answers are Continue and a temporary failure. Accept at RCPT would let the message
+//! through for every other recipient too.
+
+mod frames;
+
+use std::ffi::CString;
+use std::io;
+use std::sync::Arc;
+use std::task::{Context as Task, Poll};
+
+use indymilter::{
+    Actions, Callbacks, Context, ContextActions, EomContext, Listener, MacroStage, Macros,
+    NegotiateContext, ProtoOpts, SetErrorReply, SmtpReply, SocketInfo, Status,
+};
+
+use self::frames::Frames;
+use super::Acceptor;
+use crate::config::Reply;
+use crate::engine::{Address, Client, Engine, Message};
+
+/// Stages that we need not see, or need not answer. indymilter withholds those answers.
+const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA
+    .union(ProtoOpts::NO_HEADER)
+    .union(ProtoOpts::NO_EOH)
+    .union(ProtoOpts::NO_BODY)
+    .union(ProtoOpts::NO_UNKNOWN)
+    .union(ProtoOpts::NOREPLY_CONNECT)
+    .union(ProtoOpts::NOREPLY_HELO)
+    .union(ProtoOpts::NOREPLY_MAIL);
+
+/// The client outlives aborts, which Postfix sends freely. The message starts anew at MAIL, since
+/// Sendmail sends no abort between messages.
+struct Session {
+    engine: Arc<Engine>,
+    client: Client,
+    message: Message,
+}
+
+/// Serves until `shutdown` completes.
+pub async fn serve(
+    acceptor: Acceptor,
+    engine: Arc<Engine>,
+    shutdown: impl Future,
+) -> io::Result<()> {
+    let callbacks = Callbacks::new()
+        .on_negotiate(move |cx, actions, options| {
+            done(negotiate(cx, actions, options, engine.clone()))
+        })
+        .on_connect(|cx, name, socket| done(connect(cx, &name, &socket)))
+        .on_helo(|cx, name| done(helo(cx, &name)))
+        .on_mail(|cx, arguments| done(mail(cx, &arguments)))
+        .on_rcpt(|cx, arguments| Box::pin(rcpt(cx, arguments)))
+        .on_eom(|cx| Box::pin(end_of_message(cx)));
+    // The acceptor has the limit. At indymilter's own, connections would hang without a word.
+    let config = indymilter::Config {
+        max_connections: tokio::sync::Semaphore::MAX_PERMITS,
+        ..Default::default()
+    };
+    indymilter::run(MilterListener(acceptor), callbacks, config, shutdown).await
+}
+
+struct MilterListener(Acceptor);
+
+impl Listener for MilterListener {
+    type Io = Frames;
+
+    fn poll_accept(&mut self, cx: &mut Task<'_>) -> Poll<io::Result<Frames>> {
+        self.0.poll_connection(cx).map(|connection| Ok(Frames::new(connection)))
+    }
+}
+
+fn done<'a>((): ()) -> indymilter::CallbackFuture<'a> {
+    Box::pin(std::future::ready(Status::Continue))
+}
+
+/// Asking for anything that was not offered would end the connection.
+fn negotiate(
+    cx: &mut NegotiateContext<Session>,
+    actions: Actions,
+    options: ProtoOpts,
+    engine: Arc<Engine>,
+) {
+    cx.requested_actions = actions & (Actions::ADD_HEADER | Actions::REQUEST_MACROS);
+    cx.requested_opts = options & OPTIONS;
+    if actions.contains(Actions::REQUEST_MACROS) {
+        // So that the login arrives even where an operator has changed the MTA's list.
+        cx.requested_macros.insert(MacroStage::Mail, c"i {auth_authen}".into());
+    }
+    cx.data = Some(Session { engine, client: Client::default(), message: Message::default() });
+}
+
+fn connect(cx: &mut Context<Session>, name: &CString, socket: &SocketInfo) {
+    let ip = match socket {
+        // Postfix's local submissions. Deferring one would strand it after its sender saw success.
+        SocketInfo::Inet(address)
+            if address.ip().is_loopback()
+                && address.port() == 0
+                && name.as_bytes() == b"localhost" =>
+        {
+            None
+        }
+        SocketInfo::Inet(address) => Some(address.ip()),
+        _ => None,
+    };
+    if let Some(session) = &mut cx.data {
+        session.client = Client::new(ip, name.as_bytes());
+    }
+}
+
+fn helo(cx: &mut Context<Session>, name: &CString) {
+    if let Some(session) = &mut cx.data {
+        session.client.set_helo(name.as_bytes());
+    }
+}
+
+fn mail(cx: &mut Context<Session>, arguments: &[CString]) {
+    let authenticated = cx.macros.get(c"{auth_authen}").is_some_and(|login| !login.is_empty());
+    if let Some(session) = &mut cx.data {
+        session.message = Message::new(address(arguments), authenticated);
+    }
+}
+
+async fn rcpt(cx: &mut Context<Session>, arguments: Vec<CString>) -> Status {
+    let Some(Session { engine, client, message }) = &mut cx.data else { return Status::Continue };
+    note_queue_id(message, &cx.macros);
+    answer(message.recipient(engine, client, address(&arguments)).await, &mut cx.reply)
+}
+
+async fn end_of_message(cx: &mut EomContext<Session>) -> Status {
+    let Some(Session { engine, client, message }) = &mut cx.data else { return Status::Continue };
+    note_queue_id(message, &cx.macros);
+    let deferral = message.end(engine, client).await;
+    if deferral.is_none()
+        && let Some((name, value)) = message.take_header(engine)
+        && let Err(error) = cx.actions.add_header(name, value).await
+    {
+        log::debug!("cannot add the header: {error}");
+    }
+    answer(deferral, &mut cx.reply)
+}
+
+fn address(arguments: &[CString]) -> Address {
+    Address::from_smtp(arguments.first().map_or(b"", |argument| argument.as_bytes()))
+}
+
+fn note_queue_id(message: &mut Message, macros: &Macros) {
+    message.set_queue_id(macros.get(c"i").unwrap_or_default().to_bytes());
+}
+
+fn answer(deferral: Option<Reply>, to_mta: &mut SmtpReply) -> Status {
+    let Some(Reply { code, status, text }) = deferral else { return Status::Continue };
+    // The text is a format string to the MTA, and a lone % makes Sendmail answer 550.
+    if let Err(error) = to_mta.set_error_reply(&code, Some(&status), [text.replace('%', "%%")]) {
+        log::debug!("the MTA will use its own text: {error}");
+    }
+    Status::Tempfail
+}

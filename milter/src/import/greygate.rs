@@ -1,0 +1,87 @@
+//! Greygate's own export: a heading, then one record a line.
+
+use std::io::Read;
+
+use anyhow::{Result, anyhow, ensure};
+use greygate_store::{Kind, Row, codec};
+use serde::{Deserialize, Serialize};
+
+use super::Stage;
+use crate::engine::entries;
+use crate::{text, text_file};
+
+/// Room for the longest address.
+const MAX_FIELD: usize = 2048;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Heading {
+    greygate_format: u64,
+}
+
+impl Heading {
+    pub fn current() -> Self {
+        Self { greygate_format: codec::FORMAT.into() }
+    }
+}
+
+pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
+    text_file::for_each_line(input, |_, line| parse(line)?.map_or(Ok(()), |row| stage.take(&row)))
+}
+
+/// `None` for a heading, which joined exports have more than once.
+fn parse(line: &[u8]) -> Result<Option<Row>> {
+    let mut row: Row = match serde_json::from_slice(line) {
+        Ok(row) => row,
+        Err(_) if let Ok(Heading { greygate_format: found }) = serde_json::from_slice(line) => {
+            ensure!(
+                found <= codec::FORMAT.into(),
+                "it has format version {found}, from a newer Greygate; upgrade this one"
+            );
+            return Ok(None);
+        }
+        Err(error) => {
+            let error = error.to_string().replace(" at line 1 column", " at column");
+            return Err(anyhow!(
+                "{error}; expected a line as `greygate export` writes it (for other programs, see --from)"
+            ));
+        }
+    };
+    if row.key.kind == Kind::Whitelist {
+        let (field, pattern) = entries::pattern_of(&row.key)
+            .ok_or_else(|| anyhow!("the key is no valid whitelist entry"))?;
+        row.key = entries::key_of(field, &pattern);
+    } else {
+        ensure!(
+            row.record.expires.is_some(),
+            "expires is missing; only a whitelist entry may last for ever"
+        );
+        for field in [&row.key.client, &row.key.sender, &row.key.recipient] {
+            let is_word = !field.contains(' ') && text::line(field) == **field;
+            ensure!(
+                is_word && field.len() <= MAX_FIELD,
+                "a field of the key is too long, or has a space or control character"
+            );
+        }
+    }
+    Ok(Some(row))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn junk_is_refused_or_expires() {
+        let record = r#""},"record":{"first":"2030-01-01T00:00:00Z","last":"2030-01-01T00:00:00Z","passed":true"#;
+        let pieces = [
+            r#"{"key":{"kind":"tuple","sender":""#,
+            record,
+            "}}",
+            r#","expires":"9999-12-31T23:59:60Z""#,
+            r"\n",
+        ];
+        crate::junk::for_any_bytes(&pieces, |line| {
+            assert!(
+                super::parse(line).ok().flatten().is_none_or(|row| row.record.expires.is_some())
+            );
+        });
+    }
+}

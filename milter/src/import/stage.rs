@@ -1,0 +1,98 @@
+//! Holds checked records in a temporary file until the whole input has been read.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+
+use anyhow::{Context, Result};
+use greygate_store::{Kind, Row, Time, codec};
+use serde::Serialize;
+
+/// A batch must fit in a control request even as JSON, which may take six times the room.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// What an import took, and what it did not.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Report {
+    pub dry_run: bool,
+    pub taken: u64,
+    pub kinds: BTreeMap<&'static str, u64>,
+    pub expired: u64,
+    pub skipped: u64,
+    /// Why lines were skipped.
+    pub notes: Vec<String>,
+}
+
+pub(super) struct Stage<'a> {
+    pub now: Time,
+    file: BufWriter<File>,
+    report: Report,
+    progress: &'a dyn Fn(),
+}
+
+const NO_ROOM: &str = "cannot write a temporary file; point TMPDIR at a directory with room";
+
+impl<'a> Stage<'a> {
+    pub fn new(now: Time, progress: &'a dyn Fn()) -> Result<Self> {
+        Ok(Self {
+            now,
+            file: BufWriter::new(tempfile::tempfile().context(NO_ROOM)?),
+            report: Report::default(),
+            progress,
+        })
+    }
+
+    pub fn take(&mut self, row: &Row) -> Result<()> {
+        (self.progress)();
+        if !row.record.is_live(self.now) {
+            self.report.expired += 1;
+            return Ok(());
+        }
+        let kind = match row.key.kind {
+            Kind::Whitelist => "whitelist entries",
+            Kind::Reply => "replies",
+            kind if kind.is_trust() => "of trust",
+            kind if kind.is_tuple() && row.record.passed => "passed",
+            kind if kind.is_tuple() => "pending",
+            _ => "other",
+        };
+        *self.report.kinds.entry(kind).or_default() += 1;
+        self.report.taken += 1;
+        let bytes = codec::write_record(&row.record, codec::write_key(&row.key, Vec::new()));
+        self.file
+            .write_all(&bytes.len().to_ne_bytes())
+            .and_then(|()| self.file.write_all(&bytes))
+            .context(NO_ROOM)
+    }
+
+    pub fn finish(self) -> Result<(Staged, Report)> {
+        Ok((Staged(self.file.into_inner().context(NO_ROOM)?), self.report))
+    }
+}
+
+pub(crate) struct Staged(File);
+
+impl Staged {
+    pub fn batches(mut self) -> Result<impl Iterator<Item = Result<Vec<Row>>>> {
+        self.0.rewind()?;
+        let mut file = BufReader::new(self.0);
+        Ok(std::iter::from_fn(move || {
+            read_batch(&mut file).map(|rows| Some(rows).filter(|rows| !rows.is_empty())).transpose()
+        }))
+    }
+}
+
+fn read_batch(file: &mut BufReader<File>) -> Result<Vec<Row>> {
+    let (mut rows, mut bytes, mut total) = (Vec::new(), Vec::new(), 0);
+    while total < BATCH_BYTES && !file.fill_buf()?.is_empty() {
+        let mut length = [0; size_of::<usize>()];
+        file.read_exact(&mut length)?;
+        bytes.resize(usize::from_ne_bytes(length), 0);
+        file.read_exact(&mut bytes)?;
+        total += bytes.len();
+        let row = codec::read_key(&bytes)
+            .and_then(|(key, rest)| Some(Row { key, record: codec::read_record(rest)? }));
+        rows.push(row.context("the temporary file was damaged")?);
+    }
+    Ok(rows)
+}

@@ -1,0 +1,29 @@
+//! Keeps a warning that a stranger can provoke from flooding the log.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+const INTERVAL: Duration = Duration::from_secs(10);
+
+/// When the warning was last logged, and how often it was held back since.
+pub(crate) struct Throttle(Mutex<(Option<Instant>, u64)>);
+
+impl Throttle {
+    pub const fn new() -> Self {
+        Self(Mutex::new((None, 0)))
+    }
+
+    pub fn warn(&self, message: fmt::Arguments<'_>) {
+        let mut state = self.0.lock();
+        if state.0.is_some_and(|last| last.elapsed() < INTERVAL) {
+            state.1 += 1;
+            return;
+        }
+        match std::mem::replace(&mut *state, (Some(Instant::now()), 0)).1 {
+            0 => log::warn!("{message}"),
+            more => log::warn!("{message} ({more} more since this was last logged)"),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! What a back end must do: read records, and replace one only if nobody else has meanwhile.
+//! It applies no greylisting rule of its own.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::{Class, Key, Record, Result, Row, Time};
+
+/// What a key held when it was read.
+#[derive(Clone, Debug, Default)]
+pub struct Slot {
+    /// May have expired.
+    pub record: Option<Record>,
+    pub version: Version,
+}
+
+impl Slot {
+    pub fn live(&self, now: Time) -> Option<&Record> {
+        self.record.as_ref().filter(|record| record.is_live(now))
+    }
+}
+
+/// Tells the back end which value a change was based on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Version {
+    #[default]
+    Absent,
+    Number(u64),
+    Bytes(Vec<u8>),
+}
+
+#[derive(Debug)]
+pub struct Change<'a> {
+    pub key: &'a Key,
+    pub based_on: &'a Version,
+    /// `None` removes the record.
+    pub record: Option<Record>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Size {
+    pub records: u64,
+    pub bytes: u64,
+}
+
+#[async_trait]
+pub trait Backend: Send + Sync {
+    /// One slot for each key, in order.
+    async fn get(&self, keys: &[Key]) -> Result<Vec<Slot>>;
+
+    /// Applies each change on its own, atomically, and says which were applied.
+    async fn swap(&self, changes: &[Change<'_>], now: Time) -> Result<Vec<bool>>;
+
+    /// Waits until earlier changes are as safe as the configuration promises before an answer.
+    async fn settle(&self) -> Result<()>;
+
+    /// Waits until earlier changes are as safe as they will get.
+    async fn sync(&self) -> Result<()>;
+
+    /// Reads every record of the given classes, expired ones included.
+    async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>>;
+
+    /// A number that changes whenever an operator's entry does.
+    async fn entries_version(&self) -> Result<u64>;
+
+    async fn size(&self) -> Result<Size>;
+
+    /// Called about once a second, for upkeep.
+    async fn tend(&self, now: Time);
+
+    /// The fault that keeps the back end from working now.
+    fn fault(&self) -> Option<String>;
+
+    /// The longest that mail may wait for this back end.
+    fn deadline(&self) -> Duration;
+
+    /// Notes that a decision ran past the deadline.
+    fn overdue(&self) {}
+
+    /// Saves what is left and lets go of files.
+    async fn close(&self) -> Result<()>;
+}
+
+#[async_trait]
+pub trait Scan: Send {
+    /// The next few rows, or `None` at the end. This may block, so it is not for the thread that
+    /// answers mail.
+    async fn next(&mut self) -> Result<Option<Vec<Row>>>;
+}

@@ -1,0 +1,154 @@
+//! The database file as redb sees it, with a guard against writing.
+//!
+//! redb writes to a file just by opening it, but a damaged database, or one from a newer release,
+//! must stay as it is. So writes are held in memory until the first commit releases them.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use redb::{BackendError, StorageBackend};
+
+#[derive(Clone, Debug)]
+pub(super) struct GuardedFile(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    file: File,
+    mode: RwLock<Mode>,
+}
+
+#[derive(Debug)]
+enum Mode {
+    Holding(Vec<Step>),
+    Writing,
+    /// The database was given up. A reader may keep it open, but it must not write over its heir.
+    Shut,
+}
+
+#[derive(Debug)]
+enum Step {
+    Write(u64, Vec<u8>),
+    SetLen(u64),
+    Sync,
+}
+
+impl GuardedFile {
+    pub fn new(file: File) -> Self {
+        Self(Arc::new(Inner { file, mode: RwLock::new(Mode::Holding(Vec::new())) }))
+    }
+
+    /// Carries out the held writes in order, and lets later ones through.
+    pub fn release(&self) -> io::Result<()> {
+        if matches!(*self.0.mode.read(), Mode::Writing) {
+            return Ok(());
+        }
+        let mut mode = self.0.mode.write();
+        let Mode::Holding(steps) = std::mem::replace(&mut *mode, Mode::Shut) else {
+            return Err(shut());
+        };
+        for step in steps {
+            match step {
+                Step::Write(offset, data) => self.0.file.write_all_at(&data, offset)?,
+                Step::SetLen(len) => self.0.file.set_len(len)?,
+                Step::Sync => self.0.file.sync_data()?,
+            }
+        }
+        *mode = Mode::Writing;
+        Ok(())
+    }
+
+    pub fn shut(&self) {
+        *self.0.mode.write() = Mode::Shut;
+    }
+
+    fn change(
+        &self,
+        now: impl FnOnce(&File) -> io::Result<()>,
+        later: impl FnOnce() -> Step,
+    ) -> Result<(), BackendError> {
+        let mode = self.0.mode.read();
+        if matches!(*mode, Mode::Writing) {
+            return Ok(now(&self.0.file)?);
+        }
+        drop(mode);
+        match &mut *self.0.mode.write() {
+            Mode::Holding(steps) => steps.push(later()),
+            Mode::Writing => now(&self.0.file)?,
+            Mode::Shut => return Err(shut().into()),
+        }
+        Ok(())
+    }
+
+    fn held_len(&self, steps: &[Step]) -> io::Result<u64> {
+        Ok(steps.iter().fold(self.0.file.metadata()?.len(), |len, step| match step {
+            Step::Write(offset, data) => len.max(offset + data.len() as u64),
+            Step::SetLen(new) => *new,
+            Step::Sync => len,
+        }))
+    }
+
+    fn read_held(&self, steps: &[Step], offset: u64, out: &mut [u8]) -> io::Result<()> {
+        let end = offset.saturating_add(out.len() as u64);
+        if let Err(error) = self.0.file.read_exact_at(out, offset) {
+            if error.kind() != io::ErrorKind::UnexpectedEof || end > self.held_len(steps)? {
+                return Err(error);
+            }
+            let in_file = self.0.file.metadata()?.len().saturating_sub(offset).min(end - offset);
+            let (present, beyond) = out.split_at_mut(in_file as usize);
+            self.0.file.read_exact_at(present, offset)?;
+            beyond.fill(0);
+        }
+        for step in steps {
+            match step {
+                Step::Write(at, data) => {
+                    let (from, to) = (offset.max(*at), end.min(at + data.len() as u64));
+                    if from < to {
+                        out[(from - offset) as usize..(to - offset) as usize]
+                            .copy_from_slice(&data[(from - at) as usize..(to - at) as usize]);
+                    }
+                }
+                Step::SetLen(len) if *len < end => {
+                    out[len.saturating_sub(offset) as usize..].fill(0)
+                }
+                Step::SetLen(_) | Step::Sync => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn shut() -> io::Error {
+    io::Error::other("the database was closed after a fault")
+}
+
+impl StorageBackend for GuardedFile {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(match &*self.0.mode.read() {
+            Mode::Holding(steps) => self.held_len(steps)?,
+            _ => self.0.file.metadata()?.len(),
+        })
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        Ok(match &*self.0.mode.read() {
+            Mode::Holding(steps) => self.read_held(steps, offset, out),
+            Mode::Writing => self.0.file.read_exact_at(out, offset),
+            Mode::Shut => Err(shut()),
+        }?)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.change(|file| file.set_len(len), || Step::SetLen(len))
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        self.change(File::sync_data, || Step::Sync)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.change(|file| file.write_all_at(data, offset), || Step::Write(offset, data.to_vec()))
+    }
+}

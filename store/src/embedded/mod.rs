@@ -1,0 +1,283 @@
+//! The default back end: one redb file, with an index of it in memory.
+//!
+//! Random inserts into a copy-on-write tree are slow, so rows are ordered by expiry, which is
+//! nearly the order of arrival. An index maps each key's hash to its row, and so a stranger is
+//! recognised as one without touching the disk. Changes wait in memory as drafts until the writer
+//! thread commits them.
+
+mod disk;
+mod file;
+mod index;
+mod row;
+mod sweep;
+mod writer;
+
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
+
+use self::disk::{Disk, Fault};
+use self::index::{ByHash, Index};
+use self::row::{Hasher, Place};
+use self::writer::Writer;
+use crate::backend::{Backend, Change, Scan, Size, Slot, Version};
+use crate::health::Health;
+use crate::{Class, Error, Key, Result, Time};
+
+/// The database's name in the store's directory.
+pub const FILE_NAME: &str = "greygate.redb";
+
+/// This many drafts are committed without waiting for the flush interval.
+const FULL_BATCH: usize = 8192;
+/// With this many, the disk is not keeping up, and memory must not make up for it.
+const MAX_DRAFTS: usize = 100_000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub flush_interval: Duration,
+    pub max_records: u64,
+}
+
+pub struct Embedded {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+struct Shared {
+    path: PathBuf,
+    options: Options,
+    state: Mutex<State>,
+    wake_writer: Condvar,
+    /// The number of the last batch on disk. It is also sent when a commit fails.
+    committed: watch::Sender<u64>,
+    health: Health,
+}
+
+/// A key's value is its draft, or else the draft being committed, or else its row in the index.
+#[derive(Default)]
+struct State {
+    drafts: ByHash<Draft>,
+    committing: Arc<ByHash<Draft>>,
+    index: Index,
+    disk: Option<Arc<Disk>>,
+    hasher: Hasher,
+    serial: u64,
+    /// Batches that the writer has taken.
+    batches: u64,
+    entries_version: u64,
+    /// Rows that expired before this time are to be swept.
+    now: Time,
+    /// Someone waits for the drafts.
+    urgent: bool,
+    closing: bool,
+}
+
+/// A row that is not yet on disk. `None` is a removal.
+type Draft = Option<(Place, Vec<u8>)>;
+
+impl State {
+    fn draft(&self, hash: u64) -> Option<&Draft> {
+        self.drafts.get(&hash).or_else(|| self.committing.get(&hash))
+    }
+
+    fn place(&self, hash: u64) -> Option<Place> {
+        self.draft(hash)
+            .map_or_else(|| self.index.get(hash), |draft| draft.as_ref().map(|row| row.0))
+    }
+}
+
+fn version(place: Option<Place>) -> Version {
+    place.map_or(Version::Absent, |place| Version::Number(place.0))
+}
+
+impl Embedded {
+    /// Opens or creates the database in `directory`, which the caller must have to itself.
+    ///
+    /// A fault that may pass, such as a full disk, is not an error: the back end starts as
+    /// unavailable and keeps trying.
+    pub fn open(directory: &Path, options: Options) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            path: directory.join(FILE_NAME),
+            options,
+            state: Mutex::default(),
+            wake_writer: Condvar::new(),
+            committed: watch::Sender::new(0),
+            health: Health::default(),
+        });
+        let mut writer = Writer::new(shared.clone());
+        match writer.load() {
+            Ok(()) => {}
+            Err(Fault::Refused(error)) => return Err(error),
+            Err(fault) => drop(shared.fail(&fault)),
+        }
+        let thread = std::thread::Builder::new().name("store".into()).spawn(|| writer.run());
+        Ok(Self { shared, writer: Mutex::new(Some(thread.map_err(Error::unavailable)?)) })
+    }
+
+    fn stop_writer(&self) {
+        self.shared.state.lock().closing = true;
+        self.shared.wake_writer.notify_one();
+        if let Some(writer) = self.writer.lock().take() {
+            // Its panics are caught and reported as faults.
+            let _ = writer.join();
+        }
+    }
+}
+
+impl Drop for Embedded {
+    fn drop(&mut self) {
+        self.stop_writer();
+    }
+}
+
+impl Shared {
+    fn fail(&self, fault: &Fault) -> Error {
+        let error = self.health.fail(format_args!("{}: {fault}", self.path.display()));
+        self.committed.send_modify(|_| ());
+        self.wake_writer.notify_one();
+        error
+    }
+
+    fn disk(&self) -> Result<Arc<Disk>> {
+        self.health.check()?;
+        self.state.lock().disk.clone().ok_or_else(|| Error::unavailable("it is closed"))
+    }
+}
+
+#[async_trait]
+impl Backend for Embedded {
+    async fn get(&self, keys: &[Key]) -> Result<Vec<Slot>> {
+        let mut slots = vec![Slot::default(); keys.len()];
+        let mut unread: Vec<usize> = (0..keys.len()).collect();
+        while !unread.is_empty() {
+            self.shared.health.check()?;
+            let mut on_disk = Vec::new();
+            {
+                let state = self.shared.state.lock();
+                for at in unread.drain(..) {
+                    let hash = state.hasher.of(&keys[at]);
+                    let place = state.place(hash);
+                    // Asked for before and still there, yet not on disk: it is being swept.
+                    if std::mem::replace(&mut slots[at].version, version(place)) == version(place) {
+                        continue;
+                    }
+                    match state.draft(hash) {
+                        Some(Some((_, bytes))) => {
+                            slots[at].record = row::record_of(&keys[at], bytes)
+                        }
+                        _ => on_disk.extend(place.map(|place| (at, (place.0, hash)))),
+                    }
+                }
+            }
+            if on_disk.is_empty() {
+                break;
+            }
+            // The page may not be cached, and other mail must not wait for it.
+            let disk = self.shared.disk()?;
+            let (asked, rows): (Vec<usize>, Vec<_>) = on_disk.into_iter().unzip();
+            let read = tokio::task::spawn_blocking(move || disk.read(&rows)).await;
+            let read =
+                read.map_err(Error::unavailable)?.map_err(|fault| self.shared.fail(&fault))?;
+            for (at, bytes) in asked.into_iter().zip(read) {
+                match bytes {
+                    Some(bytes) => slots[at].record = row::record_of(&keys[at], &bytes),
+                    None => unread.push(at),
+                }
+            }
+        }
+        Ok(slots)
+    }
+
+    async fn swap(&self, changes: &[Change<'_>], _now: Time) -> Result<Vec<bool>> {
+        self.shared.health.check()?;
+        let mut state = self.shared.state.lock();
+        let waiting = state.drafts.len();
+        if waiting >= MAX_DRAFTS || state.closing {
+            return Err(self.shared.health.fail("the disk is not keeping up with new records"));
+        }
+        let applied = changes.iter().map(|Change { key, based_on, record }| {
+            let hash = state.hasher.of(key);
+            if version(state.place(hash)) != **based_on {
+                return false;
+            }
+            state.serial += 1;
+            state.entries_version += u64::from(key.kind.is_operators());
+            let draft = record.as_ref().map(|record| {
+                let place = Place::new(record.class(key.kind), record.expires, state.serial);
+                (place, row::encode(key, record, &state.hasher))
+            });
+            state.drafts.insert(hash, draft);
+            true
+        });
+        let applied = applied.collect();
+        let now_waiting = state.drafts.len();
+        if (waiting == 0 && now_waiting > 0) || (waiting < FULL_BATCH && now_waiting >= FULL_BATCH)
+        {
+            self.shared.wake_writer.notify_one();
+        }
+        Ok(applied)
+    }
+
+    async fn settle(&self) -> Result<()> {
+        if self.shared.options.flush_interval.is_zero() { self.sync().await } else { Ok(()) }
+    }
+
+    /// Everyone who waits shares the next commit.
+    async fn sync(&self) -> Result<()> {
+        let mut committed = self.shared.committed.subscribe();
+        let batch = {
+            let mut state = self.shared.state.lock();
+            let waiting = !state.drafts.is_empty();
+            state.urgent |= waiting;
+            state.batches + u64::from(waiting)
+        };
+        self.shared.wake_writer.notify_one();
+        while *committed.borrow_and_update() < batch {
+            self.shared.health.check()?;
+            committed.changed().await.map_err(Error::unavailable)?;
+        }
+        Ok(())
+    }
+
+    async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
+        self.sync().await?;
+        let snapshot =
+            self.shared.disk()?.snapshot(classes).map_err(|fault| self.shared.fail(&fault))?;
+        Ok(Box::new(snapshot))
+    }
+
+    async fn entries_version(&self) -> Result<u64> {
+        self.shared.health.check()?;
+        Ok(self.shared.state.lock().entries_version)
+    }
+
+    async fn size(&self) -> Result<Size> {
+        let bytes = self.shared.path.metadata().map_err(Error::unavailable)?.len();
+        Ok(Size { records: self.shared.state.lock().index.len(), bytes })
+    }
+
+    async fn tend(&self, now: Time) {
+        self.shared.state.lock().now = now;
+        self.shared.wake_writer.notify_one();
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.shared.health.fault()
+    }
+
+    /// Half of Sendmail's default time-out.
+    fn deadline(&self) -> Duration {
+        Duration::from_secs(5)
+    }
+
+    async fn close(&self) -> Result<()> {
+        self.stop_writer();
+        self.shared.health.check()
+    }
+}

@@ -1,0 +1,97 @@
+//! How a record is laid out as a row of the database.
+
+use std::hash::Hasher as _;
+use std::net::IpAddr;
+
+use siphasher::sip::SipHasher13;
+
+use crate::{Class, Key, Record, Row, Time, codec};
+
+/// A row's key: its place, then the hash of the record's key.
+pub(super) type RowKey = (u64, u64);
+
+/// Where a row sorts: by class (2 bits), second of expiry (34) and order of writing (28).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place(pub u64);
+
+impl Place {
+    const SERIAL_BITS: u32 = 28;
+    const NEVER: u64 = (1 << 34) - 1;
+
+    pub fn new(class: Class, expires: Option<Time>, serial: u64) -> Self {
+        let second = expires.map_or(Self::NEVER, |time| time.secs().min(Self::NEVER));
+        Self(
+            (class as u64) << 62
+                | second << Self::SERIAL_BITS
+                | (serial % (1 << Self::SERIAL_BITS)),
+        )
+    }
+
+    pub fn start_of(class: Class) -> RowKey {
+        (Self::new(class, Some(Time::default()), 0).0, 0)
+    }
+
+    pub fn end_of(class: Class) -> RowKey {
+        (Self::new(class, None, u64::MAX).0, u64::MAX)
+    }
+
+    /// Rows of the class that sort before this key have expired.
+    pub fn first_live(class: Class, now: Time) -> RowKey {
+        (Self::new(class, Some(now), 0).0, 0)
+    }
+
+    pub fn is_in(self, class: Class) -> bool {
+        self.0 >> 62 == class as u64
+    }
+}
+
+/// Keyed with the database's secret, so that nobody can choose addresses that collide.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Hasher(SipHasher13);
+
+impl Hasher {
+    pub fn new(secret: [u64; 2]) -> Self {
+        Self(SipHasher13::new_with_keys(secret[0], secret[1]))
+    }
+
+    pub fn of(&self, key: &Key) -> u64 {
+        let mut hasher = self.0;
+        hasher.write(&[key.kind as u8]);
+        for field in [&key.client, &key.sender, &key.recipient] {
+            hasher.write(field.as_bytes());
+            hasher.write(&[0xff]); // Never part of UTF-8.
+        }
+        hasher.finish()
+    }
+
+    /// Which of 65,536 shares of the store a record is charged to. A flood can come from a whole
+    /// /24 or /48, whatever prefixes the tuples use.
+    fn share(&self, record: &Record) -> u16 {
+        let hash = match record.origin.address.parse() {
+            Ok(IpAddr::V4(address)) => self.0.hash(&address.octets()[..3]),
+            Ok(IpAddr::V6(address)) => self.0.hash(&address.octets()[..6]),
+            Err(_) => self.0.hash(record.origin.network.as_bytes()),
+        };
+        hash as u16
+    }
+}
+
+pub(super) fn encode(key: &Key, record: &Record, hasher: &Hasher) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(160);
+    bytes.extend(hasher.share(record).to_le_bytes());
+    codec::write_record(record, codec::write_key(key, bytes))
+}
+
+pub(super) fn decode(bytes: &[u8]) -> Option<Row> {
+    let (key, rest) = codec::read_key(bytes.get(2..)?)?;
+    Some(Row { key, record: codec::read_record(rest)? })
+}
+
+/// `None` in the unlikely case that another key has the same hash.
+pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
+    decode(bytes).filter(|row| row.key == *key).map(|row| row.record)
+}
+
+pub(super) fn share_of(bytes: &[u8]) -> usize {
+    bytes.first_chunk().map_or(0, |share| usize::from(u16::from_le_bytes(*share)))
+}

@@ -1,0 +1,159 @@
+//! Whitelists from the configuration and from files.
+
+use greygate_tests::milter::{Session, Step};
+
+use crate::prelude::*;
+
+const FILES: &str =
+    "whitelist = { client_files = ['clients', 'clients.local'], recipient_files = ['recipients'] }";
+
+fn with_files(clients: impl AsRef<[u8]>, recipients: &str) -> Site {
+    let site = Site::new(FILES);
+    site.write("clients", clients);
+    site.write("recipients", recipients);
+    site
+}
+
+#[test]
+fn a_client_entry_tests_the_address_or_the_confirmed_name() {
+    let sim = Sim::new(
+        r"whitelist.clients = ['Example.NET', '[2001:db8:8068::]/48', '198.51.100', '203.0.113.7', '/^mx\d+\.EXAMPLE\.com$/', '/^(?!dsl).*\.example\.edu$/']",
+    );
+    let cases = [
+        ("mx.out.example.net", "192.0.2.1", true),
+        ("example.net", "192.0.2.1", true),
+        ("badexample.net", "192.0.2.1", false),
+        ("example.net.example.org", "192.0.2.1", false),
+        ("", "2001:db8:8068:1::1", true),
+        ("", "2001:db8:8069::1", false),
+        ("", "198.51.100.200", true),
+        ("", "203.0.113.7", true),
+        ("", "203.0.113.70", false),
+        ("MX12.example.com", "192.0.2.1", true),
+        ("mx.example.com", "192.0.2.1", false),
+        ("out.example.edu", "192.0.2.1", true),
+        ("dsl1.example.edu", "192.0.2.1", false),
+    ];
+    for (name, ip, passes) in cases {
+        let mail = Mail {
+            helo: "mx.example.net".into(),
+            ..mail().host(name, ip).from("alice@example.net")
+        };
+        assert_eq!(sim.ask(&mail).passed(), passes, "{name}[{ip}]");
+    }
+}
+
+#[test]
+fn an_address_entry_covers_extensions_subdomains_and_any_case() {
+    let entries =
+        r"['bob@example.com', 'sales@', 'example.net', '/^order-\d+@/', 'user1@example.com']";
+    let cases = [
+        ("Bob+shop@EXAMPLE.COM", true),
+        ("bobby@example.com", false),
+        ("bob@sub.example.com", false),
+        ("sales+x@anywhere.example", true),
+        ("sales", true),
+        ("anyone@lists.example.net", true),
+        ("anyone@badexample.net", false),
+        ("example.net@example.org", false),
+        ("order-12@example.org", true),
+        ("user1@example.com", true),
+        ("user2@example.com", false),
+    ];
+    let senders = Sim::new(&format!("whitelist.senders = {entries}"));
+    let recipients = Sim::new(&format!("whitelist.recipients = {entries}"));
+    for (address, passes) in cases {
+        assert_eq!(senders.ask(&mail().from(address)).passed(), passes, "from {address}");
+        assert_eq!(recipients.ask(&mail().to(address)).passed(), passes, "to {address}");
+    }
+}
+
+#[test]
+fn an_entry_in_the_wrong_list_is_a_warning_with_file_and_line() {
+    let site = with_files("", "# people\nbob@example.com\n192.0.2.0/24\n");
+    assert_has!(
+        site.json("check-config")["warnings"].to_string(),
+        "recipients:3: ",
+        "192.0.2.0/24",
+        "client list"
+    );
+    let _daemon = site.start();
+    assert_has!(site.logged("warning"), "recipients:3: ");
+    site.passes(&mail());
+}
+
+#[test]
+fn a_bad_line_fails_the_check_but_does_not_stop_the_daemon() {
+    let site = with_files("/(/\n192.0.2.10 # ours\n192.0.2.300\n", "");
+    assert_has!(site.refuses("check-config"), "clients:1: ", "clients:3: ", "2 bad lines");
+    let daemon = site.start();
+    site.passes(&mail());
+    assert_has!(site.reload(&daemon), "reloaded");
+}
+
+#[test]
+fn a_missing_file_is_refused_unless_it_is_a_local_one() {
+    let site = with_files("", "");
+    site.run("check-config");
+    std::fs::remove_file(site.path("recipients")).unwrap();
+    assert_has!(site.refuses("serve"), "whitelist.recipient_files", "recipients", "No such file");
+}
+
+/// The text as various editors would save it.
+pub fn as_saved(text: &str) -> Vec<Vec<u8>> {
+    let windows = text.replace('\n', "\r\n");
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    vec![
+        format!("\u{feff}{text}").into(),
+        utf16(&format!("\u{feff}{windows}"), u16::to_le_bytes),
+        utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
+        utf16(text, u16::to_le_bytes),
+        text.chars().map(|c| c as u8).collect(),
+        windows.into(),
+    ]
+}
+
+#[test]
+fn files_read_the_same_however_they_were_saved() {
+    let (list, settings) = (
+        "192.0.2.0/24\n# für Müller\nexample.net\n",
+        "[store]\npath = 'state' # für\n[whitelist]\nclient_files = ['clients']\n",
+    );
+    let site = with_files(list, "");
+    site.write("greygate.toml", settings);
+    let clean = site.run("whitelist list");
+    assert_has!(clean, "192.0.2.0/24", "clients:3");
+    for (list, settings) in as_saved(list).into_iter().zip(as_saved(settings)) {
+        site.write("clients", list);
+        site.write("greygate.toml", settings);
+        assert_eq!(site.run("whitelist list"), clean);
+    }
+}
+
+#[test]
+fn a_reload_changes_lists_and_settings_for_connections_that_are_open() {
+    let site = with_files("", "");
+    let daemon = site.start();
+    let mut session = Session::open(&site.milter()).unwrap();
+    assert!(!session.run(Step::all(&mail())).unwrap().passed());
+
+    site.write("recipients", "bob@example.com");
+    site.configure(&format!("{FILES}\ngreylist.delay = '10m'\nstore.max_records = 500"));
+    assert_has!(site.reload(&daemon), "reloaded");
+    assert_has!(site.logged("warning"), "[store]", "restart");
+    assert!(session.run([Step::mail(&mail()), Step::rcpt(&mail())]).unwrap().passed());
+    assert_has!(session.run([Step::rcpt(&stranger(0))]).unwrap().deferral.unwrap(), "10 minutes");
+}
+
+#[test]
+fn a_mistake_on_reload_leaves_the_old_configuration_running() {
+    let site = with_files("192.0.2.10", "");
+    let daemon = site.start();
+    site.write("clients", "192.0.2.1O/24");
+    assert_has!(site.reload(&daemon), "error: reload failed", "clients:1");
+    site.passes(&mail());
+    site.configure("greylist.delay = 'soon'");
+    assert_has!(site.reload(&daemon), "error: reload failed", "greylist.delay");
+    site.passes(&mail());
+}

@@ -1,0 +1,16 @@
+//! One file for each behaviour, in one program so that it is linked once.
+
+mod commands;
+mod configuration;
+mod lists;
+mod logging;
+mod milter;
+mod mtas;
+mod promotion;
+mod starting;
+mod timing;
+
+mod prelude {
+    pub use greygate_tests::mail::{Greylister, mail, stranger};
+    pub use greygate_tests::*;
+}

@@ -1,0 +1,162 @@
+//! Sockets, users, second copies and stopping.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use greygate_tests::milter::{self, Session};
+use greygate_tests::net::{Target, free_port};
+use nix::unistd::{Group, User};
+
+use crate::prelude::*;
+
+/// Greygate as another user, who may not be able to reach the build directory.
+pub fn as_user(site: &Site, user: &str, arguments: &str) -> Command {
+    if !site.path("greygate").exists() {
+        // By another process, since a file that any of our threads has open cannot be run.
+        succeed(Command::new("cp").arg(site::binary()).arg(site.path("greygate")));
+    }
+    let user = User::from_name(user).unwrap().unwrap();
+    let mut command = site.program(site.path("greygate"));
+    command.args(arguments.split_whitespace()).uid(user.uid.as_raw()).gid(user.gid.as_raw());
+    command
+}
+
+#[test]
+fn it_listens_on_every_address_in_either_spelling() {
+    let ports = [(); 3].map(|()| free_port());
+    let [a, b, c] = ports;
+    let site = Site::new(&format!(
+        "listen.milter = ['inet:{a}@127.0.0.1', 'inet:localhost:{b}', 'inet6:{c}@::1', 'local:milter.sock']"
+    ));
+    let _daemon = site.start();
+    let v6 = |port: u16| Target::Tcp((std::net::Ipv6Addr::LOCALHOST, port).into());
+    for target in [Target::port(a), Target::port(b), v6(b), v6(c), site.milter()] {
+        assert!(!milter::ask(&target, &mail()).unwrap().passed());
+    }
+}
+
+#[test]
+fn localhost_without_ipv6_is_served_on_ipv4_with_a_warning() {
+    let site = Site::new("listen.milter = 'inet:8894@localhost'");
+    let script = "ip link set lo up; ip address del ::1/128 dev lo; exec \"$0\" serve";
+    let daemon = site.start_with(
+        site.program("unshare").args(["--net", "sh", "-ec", script]).arg(site::binary()),
+    );
+    assert_has!(site.logged("warning"), "[::1]:8894 is unavailable");
+    assert_has!(
+        std::fs::read_to_string(format!("/proc/{}/net/tcp", daemon.0.id())).unwrap(),
+        "0100007F:22BE"
+    );
+}
+
+#[test]
+fn a_socket_gets_exactly_its_mode_and_group_whatever_the_umask() {
+    let site = Site::new("listen = { socket_mode = '0660', socket_group = 'mail' }");
+    let _daemon = site.start_with(&mut site.shell("umask 077; exec \"$0\" serve"));
+    let socket = site.path("milter.sock").metadata().unwrap();
+    assert_eq!(
+        (socket.mode() & 0o777, socket.gid()),
+        (0o660, Group::from_name("mail").unwrap().unwrap().gid.as_raw())
+    );
+}
+
+#[test]
+fn root_becomes_the_configured_user_and_others_cannot_give_orders() {
+    let site = Site::new("daemon = { user = 'nobody', pid_file = 'pid' }");
+    let daemon = site.start_with(&mut site.shell("umask 0; exec \"$0\" serve"));
+    assert_eq!(daemon.status("Uid"), "65534\t65534\t65534\t65534");
+    assert_eq!(daemon.status("Groups"), "65534");
+    assert_eq!(
+        std::fs::read_to_string(site.path("pid")).unwrap().trim(),
+        daemon.0.id().to_string()
+    );
+    site.proves(&mail());
+    for file in ["state/control.sock", "state/greygate.redb"] {
+        assert_eq!(site.path(file).metadata().unwrap().mode() & 0o777, 0o600);
+    }
+    succeed(&mut as_user(&site, "nobody", "list"));
+    assert_has!(fail(&mut as_user(&site, "mail", "list")), "user mail cannot open", "control.sock");
+    set_mode(&site.path("state/control.sock"), 0o666);
+    assert_has!(fail(&mut as_user(&site, "mail", "list")), "hung up");
+}
+
+#[test]
+fn a_command_run_by_root_leaves_everything_to_the_daemons_user() {
+    let configured = Site::new("daemon.user = 'nobody'");
+    configured.run("whitelist add sender example.org");
+    let _daemon = configured.start();
+    configured.passes(&mail());
+
+    // A service manager chose the user, and only the directory shows it.
+    let owned = Site::new("listen.milter = 'unix:state/milter.sock'");
+    std::fs::create_dir(owned.path("state")).unwrap();
+    std::os::unix::fs::chown(owned.path("state"), Some(65534), Some(65534)).unwrap();
+    owned.run("whitelist add sender example.org");
+    let _daemon = owned.start_with(&mut as_user(&owned, "nobody", "serve"));
+    assert!(milter::ask(&Target::Unix(owned.path("state/milter.sock")), &mail()).unwrap().passed());
+}
+
+#[test]
+fn without_a_configuration_a_user_gets_a_store_of_their_own() {
+    let site = Site::on_real_time("");
+    site.write("greygate.toml", "");
+    set_mode(&site.path(""), 0o777);
+    succeed(
+        as_user(&site, "nobody", "whitelist add sender example.org")
+            .env("XDG_STATE_HOME", site.path("xdg")),
+    );
+    assert!(site.path("xdg/greygate/greygate.redb").exists());
+}
+
+#[test]
+fn an_unwritable_directory_is_named_with_the_user_and_the_reason() {
+    let site = Site::new("daemon.user = 'nobody'");
+    std::fs::create_dir(site.path("state")).unwrap();
+    assert_has!(
+        site.refuses("serve"),
+        site.path("state").display().to_string(),
+        "user nobody",
+        "Permission denied"
+    );
+}
+
+#[test]
+fn a_second_copy_is_refused_and_the_first_is_unharmed() {
+    let site = Site::new("");
+    let _daemon = site.start();
+    assert_has!(site.refuses("serve"), "already running");
+    assert_has!(
+        fail(site.command("serve").env("GREYGATE_STORE__PATH", "other")),
+        "milter.sock is already in use"
+    );
+    site.defers(&mail());
+    assert_eq!(site.rows("list").len(), 1);
+}
+
+#[test]
+fn a_file_in_a_sockets_place_is_left_alone() {
+    let site = Site::new("");
+    site.write("milter.sock", "precious");
+    assert_has!(site.refuses("serve"), "not a socket");
+    assert_eq!(std::fs::read(site.path("milter.sock")).unwrap(), b"precious");
+}
+
+#[test]
+fn a_store_may_lie_deeper_than_a_sockets_path_can_reach() {
+    let site = Site::new(&format!("store.path = '{}'", "deep/".repeat(30)));
+    let _daemon = site.start();
+    site.run("whitelist add sender example.org");
+    site.passes(&mail());
+}
+
+#[test]
+fn sigterm_saves_everything_and_removes_the_sockets_despite_open_connections() {
+    let site = Site::new("store.flush_interval = '1h'");
+    let daemon = site.start();
+    let _idle = Session::open(&site.milter()).unwrap();
+    site.defers(&mail());
+    daemon.stop();
+    assert!(!site.path("milter.sock").exists() && !site.path("state/control.sock").exists());
+    assert_eq!(site.rows("list").len(), 1);
+}

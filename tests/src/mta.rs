@@ -1,0 +1,106 @@
+//! Real Postfix and Sendmail, through scripts/mta-lab. They accept mail for example.org.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use crate::net::free_port;
+use crate::{eventually, repository, scratch, succeed, unpacked};
+
+/// The confirmed name of the client 127.0.0.2. The name of 127.0.0.3 is forged.
+pub const GOOD_NAME: &str = "good.example.net";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Postfix,
+    Sendmail,
+}
+
+pub struct Mta {
+    pub port: u16,
+    directory: tempfile::TempDir,
+}
+
+fn lab() -> Command {
+    Command::new(repository("tests/scripts/mta-lab"))
+}
+
+impl Mta {
+    /// `milter` is `inet:127.0.0.1:PORT` or `unix:PATH`. `lines` go into main.cf or sendmail.mc.
+    pub fn start(kind: Kind, milter: &str, lines: &[&str]) -> Self {
+        match kind {
+            // So that the log shows the headers, as Sendmail's does.
+            Kind::Postfix => {
+                let checks = "milter_header_checks = regexp:{{/^X-/ INFO}}";
+                Self::launch(
+                    "postfix",
+                    milter,
+                    &[&[checks, "header_checks = regexp:{{/^X-/ INFO}}"], lines].concat(),
+                )
+            }
+            Kind::Sendmail => Self::launch("sendmail", milter, lines),
+        }
+    }
+
+    /// A Postfix that queues mail for `target`, sends it from 127.0.0.2, and retries every few seconds.
+    pub fn sender(target: &Self) -> Self {
+        Self::launch("sender", &target.port.to_string(), &[])
+    }
+
+    fn launch(kind: &str, peer: &str, lines: &[&str]) -> Self {
+        let mta = Self { port: free_port(), directory: scratch() };
+        // Sendmail's daemon would keep a pipe open.
+        let output = File::create(mta.path("lab.log")).unwrap();
+        let mut command = lab();
+        command
+            .args(["start", kind])
+            .arg(unpacked(""))
+            .arg(mta.path(""))
+            .arg(mta.port.to_string())
+            .arg(peer)
+            .args(lines);
+        let status = command
+            .stdin(Stdio::null())
+            .stdout(output.try_clone().unwrap())
+            .stderr(output)
+            .status()
+            .unwrap();
+        assert!(status.success(), "{kind} did not start:\n{}{}", mta.read("lab.log"), mta.log());
+        mta
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into()
+    }
+
+    pub fn log(&self) -> String {
+        self.read("maillog")
+    }
+
+    #[track_caller]
+    pub fn logged(&self, text: &str) {
+        eventually(&format!("the MTA logs {text:?}"), || self.log().contains(text));
+    }
+
+    /// Hands a message to the `sendmail` command.
+    pub fn submit(&self, sender: &str, recipient: &str) {
+        fs::write(self.path("message"), "Subject: test\n\nhello\n").unwrap();
+        let message = File::open(self.path("message")).unwrap();
+        succeed(
+            lab().arg("submit").arg(self.path("")).args(["-f", sender, recipient]).stdin(message),
+        );
+    }
+}
+
+impl Drop for Mta {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.log());
+        }
+        let _ = lab().arg("stop").arg(self.path("")).status();
+    }
+}
