@@ -10,7 +10,7 @@ endif
 
 SCRIPTS = .ci/run etc/demo $(wildcard tests/scripts/*)
 
-.PHONY: build run demo test lint test-packages
+.PHONY: build run demo test lint bench test-packages
 
 build:
 	$(CARGO) build --release --locked --package greygate
@@ -29,6 +29,10 @@ lint: test-packages
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck $(SCRIPTS)
+
+# All of them, or those named in BENCH, such as: make bench BENCH="speed pauses"
+bench: build test-packages
+	$(CARGO) bench --locked --package greygate-tests --bench bench $(AS_ROOT) -- $(BENCH)
 
 test-packages:
 	$(SUDO) tests/scripts/install-packages $(GREYGATE_TEST_PACKAGES)

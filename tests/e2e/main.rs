@@ -1,7 +1,11 @@
 //! One file for each behaviour, in one program so that it is linked once.
 
+mod backup;
 mod commands;
 mod configuration;
+mod crashes;
+mod faults;
+mod limits;
 mod lists;
 mod logging;
 mod milter;

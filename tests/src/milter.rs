@@ -30,6 +30,12 @@ pub fn frame(command: u8, parts: &[&[u8]]) -> Vec<u8> {
     [&(body.len() as u32 + 1).to_be_bytes()[..], &[command], &body].concat()
 }
 
+/// Takes the first frame, without its length, if all of it has arrived.
+pub fn take_frame(bytes: &mut Vec<u8>) -> Option<Vec<u8>> {
+    let end = 4 + u32::from_be_bytes(*bytes.first_chunk()?) as usize;
+    (bytes.len() >= end).then(|| bytes.drain(..end).skip(4).collect())
+}
+
 /// A command, with the macros that go before it.
 pub struct Step {
     command: u8,

@@ -63,6 +63,9 @@ pub(super) async fn execute(
         Request::Import { rows } => {
             let count = rows.len() as u64;
             engine.store().merge(rows, engine.now()).await?;
+            if engine.entries_are_stale().await {
+                engine.read_entries().await?;
+            }
             Ok(count)
         }
     }

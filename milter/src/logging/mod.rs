@@ -18,7 +18,7 @@ use crate::text;
 
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// Between writes under load, so that each carries many lines.
-const GATHER: Duration = Duration::from_millis(2);
+const GATHER: Duration = Duration::from_millis(20);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 static LOGGER: Logger =
@@ -88,6 +88,7 @@ impl Logger {
             sink = queue.new_sink.take().unwrap_or(sink);
             drop(queue);
 
+            let busy = levels.len() > 2;
             let unwritten = sink.write(levels.drain(..).zip(text.lines()));
             if unwritten == 0 && lost > 0 {
                 let line =
@@ -97,7 +98,7 @@ impl Logger {
             lost += unwritten;
             text.clear();
             text.shrink_to(64 << 10);
-            std::thread::sleep(GATHER);
+            std::thread::sleep(if busy { GATHER } else { GATHER / 20 });
         }
     }
 }

@@ -84,7 +84,7 @@ impl Disk {
         if metadata.len() == 0 {
             return Err(Fault::Damaged("the file is empty".into()));
         }
-        let file = GuardedFile::new(file);
+        let file = GuardedFile::new(file, metadata.len());
         let newer = |found: u64| Fault::Refused(Error::Newer { path: path.into(), found });
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
@@ -102,12 +102,12 @@ impl Disk {
         }
     }
 
-    /// Writes to a file that was deleted or replaced would succeed, and be lost.
+    /// Writes to a file that was deleted, replaced or overwritten would succeed, and be lost.
     pub fn check_still_at(&self, path: &Path) -> Result<(), Fault> {
-        if path.metadata()?.ino() == self.inode {
+        if path.metadata()?.ino() == self.inode && self.file.is_intact()? {
             Ok(())
         } else {
-            Err(Fault::Io("it was replaced".into()))
+            Err(Fault::Io("something else has changed it".into()))
         }
     }
 
@@ -138,7 +138,7 @@ fn create(path: &Path) -> Result<(), Fault> {
         .truncate(true)
         .mode(0o600)
         .open(&draft)?;
-    let file = GuardedFile::new(file);
+    let file = GuardedFile::new(file, 0);
     file.release()?;
     let database = Database::builder().create_with_backend(file)?;
     let transaction = database.begin_write()?;

@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
@@ -18,6 +19,14 @@ pub(super) struct GuardedFile(Arc<Inner>);
 struct Inner {
     file: File,
     mode: RwLock<Mode>,
+    /// The length that we last gave the file, or found it to have.
+    len: AtomicU64,
+}
+
+impl Inner {
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len).inspect(|()| self.len.store(len, Relaxed))
+    }
 }
 
 #[derive(Debug)]
@@ -36,8 +45,12 @@ enum Step {
 }
 
 impl GuardedFile {
-    pub fn new(file: File) -> Self {
-        Self(Arc::new(Inner { file, mode: RwLock::new(Mode::Holding(Vec::new())) }))
+    pub fn new(file: File, len: u64) -> Self {
+        Self(Arc::new(Inner {
+            file,
+            mode: RwLock::new(Mode::Holding(Vec::new())),
+            len: len.into(),
+        }))
     }
 
     /// Carries out the held writes in order, and lets later ones through.
@@ -52,12 +65,20 @@ impl GuardedFile {
         for step in steps {
             match step {
                 Step::Write(offset, data) => self.0.file.write_all_at(&data, offset)?,
-                Step::SetLen(len) => self.0.file.set_len(len)?,
+                Step::SetLen(len) => self.0.set_len(len)?,
                 Step::Sync => self.0.file.sync_data()?,
             }
         }
         *mode = Mode::Writing;
         Ok(())
+    }
+
+    /// redb has its busy pages in memory, and would go on writing to a file that someone has cut
+    /// short or overwritten.
+    pub fn is_intact(&self) -> io::Result<bool> {
+        let mut start = [0; 4];
+        self.0.file.read_exact_at(&mut start, 0)?;
+        Ok(&start == b"redb" && self.0.file.metadata()?.len() >= self.0.len.load(Relaxed))
     }
 
     pub fn shut(&self) {
@@ -141,7 +162,7 @@ impl StorageBackend for GuardedFile {
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|file| file.set_len(len), || Step::SetLen(len))
+        self.change(|_| self.0.set_len(len), || Step::SetLen(len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {

@@ -58,6 +58,14 @@ impl Index {
         self.0[shard(hash)].get(&hash).copied()
     }
 
+    /// Moves `places` into the index. Shard by shard, this waits far less for memory.
+    pub fn extend(&mut self, places: &mut Vec<(u64, Place)>) {
+        places.sort_unstable_by_key(|&(hash, _)| shard(hash));
+        for (hash, place) in places.drain(..) {
+            self.0[shard(hash)].insert(hash, place);
+        }
+    }
+
     pub fn set(&mut self, hash: u64, place: Option<Place>) {
         let shard = &mut self.0[shard(hash)];
         match place {

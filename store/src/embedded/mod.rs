@@ -16,7 +16,7 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::{Condvar, Mutex};
@@ -24,7 +24,7 @@ use tokio::sync::watch;
 
 use self::disk::{Disk, Fault};
 use self::index::{ByHash, Index};
-use self::row::{Hasher, Place};
+use self::row::{Hasher, Place, RowKey};
 use self::writer::Writer;
 use crate::backend::{Backend, Change, Scan, Size, Slot, Version};
 use crate::health::Health;
@@ -37,6 +37,8 @@ pub const FILE_NAME: &str = "greygate.redb";
 const FULL_BATCH: usize = 8192;
 /// With this many, the disk is not keeping up, and memory must not make up for it.
 const MAX_DRAFTS: usize = 100_000;
+
+const SLOW_READ: Duration = Duration::from_millis(4);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -57,6 +59,8 @@ struct Shared {
     /// The number of the last batch on disk. It is also sent when a commit fails.
     committed: watch::Sender<u64>,
     health: Health,
+    /// Until then, rows are read on other threads.
+    slow_until: Mutex<Option<Instant>>,
 }
 
 /// A key's value is its draft, or else the draft being committed, or else its row in the index.
@@ -109,6 +113,7 @@ impl Embedded {
             wake_writer: Condvar::new(),
             committed: watch::Sender::new(0),
             health: Health::default(),
+            slow_until: Mutex::default(),
         });
         let mut writer = Writer::new(shared.clone());
         match writer.load() {
@@ -142,6 +147,24 @@ impl Shared {
         self.committed.send_modify(|_| ());
         self.wake_writer.notify_one();
         error
+    }
+
+    /// A row is nearly always in the kernel's cache, and then reading it here is far cheaper than
+    /// waking another thread. But other mail must not wait for a slow disk.
+    async fn read(&self, rows: Vec<RowKey>) -> Result<Vec<Option<Vec<u8>>>> {
+        let (disk, began) = (self.disk()?, Instant::now());
+        let read = if self.slow_until.lock().is_some_and(|until| began < until) {
+            tokio::task::spawn_blocking(move || disk.read(&rows))
+                .await
+                .map_err(Error::unavailable)?
+        } else {
+            let read = disk.read(&rows);
+            if began.elapsed() > SLOW_READ {
+                *self.slow_until.lock() = Some(Instant::now() + began.elapsed() * 100);
+            }
+            read
+        };
+        read.map_err(|fault| self.fail(&fault))
     }
 
     fn disk(&self) -> Result<Arc<Disk>> {
@@ -178,12 +201,8 @@ impl Backend for Embedded {
             if on_disk.is_empty() {
                 break;
             }
-            // The page may not be cached, and other mail must not wait for it.
-            let disk = self.shared.disk()?;
             let (asked, rows): (Vec<usize>, Vec<_>) = on_disk.into_iter().unzip();
-            let read = tokio::task::spawn_blocking(move || disk.read(&rows)).await;
-            let read =
-                read.map_err(Error::unavailable)?.map_err(|fault| self.shared.fail(&fault))?;
+            let read = self.shared.read(rows).await?;
             for (at, bytes) in asked.into_iter().zip(read) {
                 match bytes {
                     Some(bytes) => slots[at].record = row::record_of(&keys[at], &bytes),

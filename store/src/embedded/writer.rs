@@ -18,6 +18,8 @@ const SWEEP_STEP: usize = 16_384;
 const URGENT_SWEEP_STEP: usize = 64;
 /// A sweep of this many rows is worth a line in the log.
 const LARGE_SWEEP: usize = 100_000;
+/// Rows read before they are added to the index together.
+const LOAD_STEP: usize = 1 << 16;
 /// Index entries changed under one hold of the lock that mail also needs.
 const LOCK_STEP: usize = 16;
 
@@ -266,12 +268,17 @@ impl Writer {
         let rows = disk.rows()?;
         let mut index = Index::with_capacity(usize::try_from(rows.len()?).unwrap_or(0));
         self.sweeper = Sweeper::new(self.shared.options.max_records);
+        let mut read = Vec::new();
         for entry in rows.iter()? {
             let (key, bytes) = entry?;
             let (place, hash) = key.value();
-            index.set(hash, Some(Place(place)));
             self.sweeper.count(Place(place), bytes.value(), 1);
+            read.push((hash, Place(place)));
+            if read.len() == LOAD_STEP {
+                index.extend(&mut read);
+            }
         }
+        index.extend(&mut read);
         drop(rows);
         Ok((disk, index))
     }

@@ -93,7 +93,7 @@ impl ListBuilder {
                 self.list.networks.entry(network).or_insert(place);
             }
             Pattern::Domain(word) | Pattern::Mailbox(word) => {
-                drop(self.list.words.entry(word.into()).or_insert(place))
+                self.list.words.entry(word.into()).or_insert(place);
             }
             Pattern::Regex(regex) => self.regexes.push((regex, place)),
         }

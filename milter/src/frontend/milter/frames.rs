@@ -50,11 +50,15 @@ impl Buffer {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             let Some(frame) = rest.get(..length) else { break };
-            match frame.strip_prefix(b"C").and_then(repaired_connect) {
-                Some(repaired) => {
+            let replacement = match frame {
+                [b'C', payload @ ..] => repaired_connect(payload),
+                _ => is_needless(frame).then(Vec::new),
+            };
+            match replacement {
+                Some(replacement) => {
                     let whole = self.ready..self.ready + 4 + length;
-                    self.ready += repaired.len();
-                    self.bytes.splice(whole, repaired);
+                    self.ready += replacement.len();
+                    self.bytes.splice(whole, replacement);
                 }
                 None => self.ready += 4 + length,
             }
@@ -70,6 +74,20 @@ impl Buffer {
         if self.bytes.is_empty() {
             self.bytes.shrink_to(1024);
         }
+    }
+}
+
+/// Frames that get no answer and tell us nothing, yet would cost indymilter as much as any other:
+/// aborts, since a message starts anew at MAIL, and macros without the login or the queue id.
+fn is_needless(frame: &[u8]) -> bool {
+    match frame {
+        [b'A'] => true,
+        [b'D', b'M', ..] => false,
+        [b'D', _, macros @ ..] => !macros
+            .split(|&byte| byte == 0)
+            .step_by(2)
+            .any(|name| matches!(name, b"i" | b"{auth_authen}")),
+        _ => false,
     }
 }
 

@@ -71,8 +71,9 @@ impl Listener for MilterListener {
     }
 }
 
-fn done<'a>((): ()) -> indymilter::CallbackFuture<'a> {
-    Box::pin(std::future::ready(Status::Continue))
+/// For callbacks that have nothing to wait for.
+fn done<'a>(status: Status) -> indymilter::CallbackFuture<'a> {
+    Box::pin(std::future::ready(status))
 }
 
 /// Asking for anything that was not offered would end the connection.
@@ -81,7 +82,7 @@ fn negotiate(
     actions: Actions,
     options: ProtoOpts,
     engine: Arc<Engine>,
-) {
+) -> Status {
     cx.requested_actions = actions & (Actions::ADD_HEADER | Actions::REQUEST_MACROS);
     cx.requested_opts = options & OPTIONS;
     if actions.contains(Actions::REQUEST_MACROS) {
@@ -89,9 +90,10 @@ fn negotiate(
         cx.requested_macros.insert(MacroStage::Mail, c"i {auth_authen}".into());
     }
     cx.data = Some(Session { engine, client: Client::default(), message: Message::default() });
+    Status::Continue
 }
 
-fn connect(cx: &mut Context<Session>, name: &CString, socket: &SocketInfo) {
+fn connect(cx: &mut Context<Session>, name: &CString, socket: &SocketInfo) -> Status {
     let ip = match socket {
         // Postfix's local submissions. Deferring one would strand it after its sender saw success.
         SocketInfo::Inet(address)
@@ -107,19 +109,22 @@ fn connect(cx: &mut Context<Session>, name: &CString, socket: &SocketInfo) {
     if let Some(session) = &mut cx.data {
         session.client = Client::new(ip, name.as_bytes());
     }
+    Status::Continue
 }
 
-fn helo(cx: &mut Context<Session>, name: &CString) {
+fn helo(cx: &mut Context<Session>, name: &CString) -> Status {
     if let Some(session) = &mut cx.data {
         session.client.set_helo(name.as_bytes());
     }
+    Status::Continue
 }
 
-fn mail(cx: &mut Context<Session>, arguments: &[CString]) {
+fn mail(cx: &mut Context<Session>, arguments: &[CString]) -> Status {
     let authenticated = cx.macros.get(c"{auth_authen}").is_some_and(|login| !login.is_empty());
     if let Some(session) = &mut cx.data {
         session.message = Message::new(address(arguments), authenticated);
     }
+    Status::Continue
 }
 
 async fn rcpt(cx: &mut Context<Session>, arguments: Vec<CString>) -> Status {

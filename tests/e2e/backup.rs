@@ -1,0 +1,127 @@
+//! `export`, `import`, and the databases of earlier releases.
+
+use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::prelude::*;
+
+/// A running site that has records of many kinds.
+pub fn used(site: &Site) {
+    site.run("whitelist add client 198.51.100.0/24 --note partner");
+    site.run("whitelist add recipient sales@ --for 30d");
+    site.proves(&mail().host("mx.example.org", "2001:db8::1"));
+    site.passes(&mail().login("bob").from("bob@example.com").to("carol@example.net"));
+    site.defers(&mail().from(b"\xff \"@example.edu"));
+}
+
+#[test]
+fn an_import_restores_an_export_whole_and_can_be_repeated() {
+    let old = Site::new("");
+    let _daemon = old.start();
+    used(&old);
+    let export = old.run("export");
+    for running in [true, false] {
+        let new = Site::new("");
+        new.set_clock(old.now());
+        let daemon = running.then(|| new.start());
+        new.write("export.jsonl", &export);
+        for _ in 0..2 {
+            assert_has!(new.run("import export.jsonl"), "imported", "2 whitelist entries");
+            assert_eq!(new.export(), old.export());
+        }
+        let _daemon = daemon.unwrap_or_else(|| new.start());
+        new.passes(&mail());
+        new.passes(&stranger(0).at("198.51.100.7"));
+    }
+}
+
+#[test]
+fn an_export_may_come_through_a_pipe_or_an_editor() {
+    let site = Site::new("");
+    site.run("whitelist add sender example.org");
+    let export = site.run("export");
+    for saved in super::lists::as_saved(&export) {
+        let new = Site::new("");
+        new.write("saved", saved);
+        succeed(&mut new.shell("cat saved | \"$0\" import -"));
+        assert_eq!(new.run("export"), export);
+    }
+}
+
+#[test]
+fn a_bad_line_is_reported_by_number_and_changes_nothing() {
+    let old = Site::new("");
+    let _daemon = old.start();
+    used(&old);
+    let (export, new) = (old.run("export"), Site::new(""));
+    let pending = export.lines().last().unwrap();
+    let bad = [
+        ("not json".to_string(), "expected a line"),
+        (pending[..40].to_string(), "EOF"),
+        (pending.replace("\"kind\":\"", "\"kind\":\"x"), "unknown variant"),
+        (pending.replace("\"first\":\"2033", "\"first\":\"33"), "a time in UTC"),
+        (r#"{"greygate_format":2}"#.to_string(), "newer"),
+        ("x".repeat(2 << 20), "longer than"),
+    ];
+    for (line, why) in bad {
+        new.write("export.jsonl", format!("{export}{line}\n"));
+        assert_has!(
+            new.refuses("import export.jsonl"),
+            "nothing was imported",
+            format!("line {}: ", export.lines().count() + 1),
+            why
+        );
+        assert_eq!(new.export().len(), 1);
+    }
+}
+
+#[test]
+fn an_export_under_load_is_one_moment() {
+    let site = Site::new("auto_whitelist = { after = 0, sender_domains = false }");
+    let _daemon = site.start();
+    (0..1500).for_each(|number| drop(site.defers(&stranger(number))));
+    site.wait(60);
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        // Each pass moves a record to a part of the table that the export has already read.
+        scope.spawn(|| {
+            (0..1500).for_each(|number| drop(site.passes(&stranger(number))));
+            done.store(true, Ordering::SeqCst);
+        });
+        while !done.load(Ordering::SeqCst) {
+            let export = site.run("export");
+            assert_eq!(export.matches(r#""kind":"tuple""#).count(), 1500);
+        }
+    });
+}
+
+#[test]
+fn an_import_shows_its_progress_on_a_terminal_only() {
+    let site = Site::on_real_time("");
+    site.run("whitelist add sender example.org");
+    site.write("export.jsonl", site.run("export"));
+    assert!(site.command("import export.jsonl").output().unwrap().stderr.is_empty());
+    let on_terminal = succeed(
+        site.shell("script -qec \"$0 import export.jsonl\" /dev/null").env("TERM", "xterm"),
+    );
+    assert_has!(on_terminal, "storing", "1/1");
+}
+
+#[test]
+fn the_database_and_export_of_format_1_open_whole() {
+    let fixture = |name: &str| repository(&format!("tests/fixtures/format-1.{name}"));
+    let mut expected: Vec<String> =
+        fs::read_to_string(fixture("jsonl")).unwrap().lines().skip(1).map(String::from).collect();
+    expected.sort();
+    let (copied, imported) = (Site::new(""), Site::new(""));
+    fs::create_dir(copied.path("state")).unwrap();
+    fs::copy(fixture("redb"), copied.path("state/greygate.redb")).unwrap();
+    succeed(imported.command("import").arg(fixture("jsonl")));
+    for site in [copied, imported] {
+        assert_eq!(site.export()[1..], expected);
+        let _daemon = site.start();
+        site.passes(&mail());
+        site.passes(&stranger(0).at("198.51.100.7"));
+        site.defers(&stranger(0));
+    }
+}
