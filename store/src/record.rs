@@ -180,7 +180,7 @@ impl Record {
         match kind {
             _ if kind.is_operators() => Class::Operator,
             Kind::Day => Class::Counters,
-            _ if self.passed || self.proven > 0 || self.revoked.is_some() => Class::Kept,
+            _ if self.passed || self.proven > 0 => Class::Kept,
             _ => Class::Pending,
         }
     }

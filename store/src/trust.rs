@@ -50,7 +50,8 @@ fn mostly_retries(pool: &Record) -> bool {
 /// The keys that a proven retry is credited to.
 pub(crate) fn earners(visit: &Visit, policy: &Policy) -> Vec<Key> {
     let mut keys = Vec::new();
-    if policy.may_earn && policy.after > 0 {
+    // Even if clients are never promoted, the record shows that this one retries.
+    if policy.may_earn {
         keys.push(visit.client_key());
     }
     if policy.may_earn && policy.sender_domains && !visit.is_bounce() {
@@ -124,11 +125,11 @@ pub(crate) fn withdrawn(
 ) -> Option<Record> {
     match kind {
         // Trust that the client earned for other domains cannot be looked up, so leave a mark.
-        Kind::Client | Kind::FormClient => Some(Record {
-            revoked: Some(now),
-            expires: Some(now + policy.lifetime),
-            ..earned(visit, now)
-        }),
+        Kind::Client | Kind::FormClient => {
+            // For a client that never earned any, the mark is as cheap as a pending tuple.
+            let lasting = if old.is_some() { policy.lifetime } else { policy.retry_window };
+            Some(Record { revoked: Some(now), expires: Some(now + lasting), ..earned(visit, now) })
+        }
         // A pool's bad history and a tuple's wait must not be something a spammer can erase.
         _ => old.filter(|record| !record.passed).cloned(),
     }

@@ -1,6 +1,7 @@
 //! `make bench`. Every figure is set against another from the same run, since machines differ and
 //! a shared one differs from minute to minute. docs/performance.md has the method.
 
+mod delays;
 mod fill;
 mod floor;
 mod load;
@@ -8,6 +9,7 @@ mod pauses;
 mod speed;
 
 const BENCHMARKS: &[(&str, fn())] = &[
+    ("delays", delays::run),
     ("speed", speed::a_million),
     ("scale", speed::ten_million),
     ("lists", speed::long_whitelists),

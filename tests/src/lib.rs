@@ -1,8 +1,10 @@
 //! What the tests and benchmarks share: Greygate's binary, real servers, and the MTA's side of
 //! the protocols. Everything stays on loopback, and stops when its handle is dropped.
 
+pub mod dns;
 pub mod mail;
 pub mod milter;
+pub mod model;
 pub mod mta;
 pub mod net;
 pub mod sim;

@@ -1,7 +1,7 @@
 //! The real binary, with a directory, a configuration and a wall clock of its own.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -166,10 +166,7 @@ impl Site {
     #[track_caller]
     pub fn start_with(&self, command: &mut Command) -> Daemon {
         let mut daemon = Daemon::spawn(command.stderr(File::create(self.path("log")).unwrap()));
-        eventually("the daemon is ready", || {
-            assert!(daemon.is_running(), "the daemon ended:\n{}", self.log());
-            self.log().contains("ready: ")
-        });
+        daemon.wait_until_logged(&self.path("log"), "ready: ");
         daemon
     }
 
@@ -233,6 +230,17 @@ impl Daemon {
 
     pub fn is_running(&mut self) -> bool {
         self.0.try_wait().unwrap().is_none()
+    }
+
+    /// Fails at once if the server ends first.
+    #[track_caller]
+    pub fn wait_until_logged(&mut self, log: &Path, text: &str) {
+        eventually(text, || {
+            let (running, log) = (self.is_running(), fs::read(log).unwrap_or_default());
+            let log = String::from_utf8_lossy(&log);
+            assert!(running, "the server ended:\n{log}");
+            log.contains(text)
+        });
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -2,9 +2,16 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
-use super::Settings;
+use super::{Action, RuleSettings, Settings, Span};
+use crate::engine::lists::{Field, Pattern};
+
+/// How long Sendmail and Postfix wait for a milter unless told otherwise, less a margin.
+const PATIENCE: [(Duration, &str); 2] = [
+    (Duration::from_secs(8), "Sendmail's 10s (T=R: in INPUT_MAIL_FILTER)"),
+    (Duration::from_secs(25), "Postfix's 30s (milter_command_timeout)"),
+];
 
 pub(super) fn check(settings: &Settings) -> Result<()> {
     let Settings { listen, greylist, store, log, daemon, .. } = settings;
@@ -27,6 +34,38 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         daemon.group.is_none() || daemon.user.is_some(),
         "daemon.group: expected daemon.user to be set too"
     );
+    ensure!(
+        (Duration::from_millis(100)..=Duration::from_secs(5)).contains(&settings.dns.timeout.0),
+        "dns.timeout: expected 100ms to 5s, well inside what an MTA waits"
+    );
+    for (at, rule) in settings.rule.iter().enumerate() {
+        check_rule(rule, greylist.retry_window).map_err(|error| anyhow!("rule[{at}].{error}"))?;
+    }
+    Ok(())
+}
+
+fn check_rule(rule: &RuleSettings, retry_window: Span) -> Result<()> {
+    ensure!(rule.action.is_some(), r#"action: it is missing; expected "pass" or "greylist""#);
+    ensure!(
+        rule.action == Some(Action::Greylist)
+            || (rule.delay.is_none() && rule.tarpit.is_none() && !rule.ignore_trust),
+        r#"action: expected "greylist", since the rule has a delay, a tarpit or ignore_trust"#
+    );
+    ensure!(
+        rule.delay.is_none_or(|delay| delay.0 < retry_window.0),
+        "delay: expected less than greylist.retry_window ({retry_window})"
+    );
+    ensure!(
+        rule.dns_answers.is_none() || rule.dns_list.is_some(),
+        "dns_answers: expected dns_list to be set too"
+    );
+    for zone in rule.zones() {
+        let is_zone = matches!(Pattern::parse(Field::Client, zone), Ok(Pattern::Domain(name)) if name.len() + 1 >= zone.len());
+        ensure!(
+            is_zone && zone.is_ascii() && !zone.starts_with(['.', '@']),
+            "dns_list: found {zone:?}, expected a zone such as \"list.example.org\""
+        );
+    }
     Ok(())
 }
 
@@ -34,6 +73,27 @@ pub(super) fn warnings(settings: &Settings) -> Vec<String> {
     let mut warnings = Vec::new();
     if settings.greylist.retry_window.0 < Duration::from_secs(4 * 3600) {
         warnings.push("greylist.retry_window is under 4h: mail from servers that retry slowly will never pass".into());
+    }
+    let rules = &settings.rule;
+    let look_ups = if rules.iter().any(RuleSettings::needs_dns) {
+        settings.dns.timeout.0
+    } else {
+        Duration::ZERO
+    };
+    let tarpits = rules
+        .iter()
+        .enumerate()
+        .filter_map(|(at, rule)| Some((format!("rule[{at}].tarpit"), rule.tarpit?)));
+    for (key, tarpit) in tarpits.chain([("greylist.tarpit".into(), settings.greylist.tarpit)]) {
+        let longest = Span(tarpit.0 + look_ups);
+        for (_, timeout) in PATIENCE.iter().filter(|(patience, _)| longest.0 >= *patience) {
+            warnings.push(format!("{key}: an answer may take {longest}, near or past the timeout of {timeout}; shorten one or raise the other"));
+        }
+    }
+    if let Some(at) =
+        rules.iter().position(RuleSettings::matches_everything).filter(|at| at + 1 < rules.len())
+    {
+        warnings.push(format!("rule[{at}] has no conditions, so the rules after it never apply"));
     }
     warnings
 }

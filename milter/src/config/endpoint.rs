@@ -4,8 +4,6 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, de};
-
 use super::values::as_text;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,31 +55,9 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// One endpoint, or a list of any number.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Endpoints(pub Vec<Endpoint>);
-
-impl Endpoints {
-    pub(super) fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        self.0.iter_mut().filter_map(|endpoint| match endpoint {
-            Endpoint::Unix(path) => Some(path),
-            Endpoint::Inet { .. } => None,
-        })
-    }
-}
-
-impl<'de> Deserialize<'de> for Endpoints {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let values = match serde_json::Value::deserialize(deserializer)? {
-            serde_json::Value::Array(values) => values,
-            one => vec![one],
-        };
-        values
-            .into_iter()
-            .map(Endpoint::deserialize)
-            .collect::<Result<_, _>>()
-            .map(Self)
-            .map_err(de::Error::custom)
+impl Endpoint {
+    pub(super) fn path_mut(&mut self) -> Option<&mut PathBuf> {
+        if let Self::Unix(path) = self { Some(path) } else { None }
     }
 }
 

@@ -9,12 +9,13 @@ mod values;
 
 use anyhow::{Context, Result};
 
-pub use self::endpoint::{Endpoint, Endpoints};
+pub use self::endpoint::Endpoint;
 pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub use self::settings::*;
 pub use self::source::Source;
-pub use self::values::{Mode, Network, Span};
+pub use self::values::{Many, Mode, NameServer, Network, Span};
 use crate::engine::lists::{Field, List, Loader, Whitelists};
+use crate::engine::rules::Rules;
 
 /// The settings, and everything that is built from them.
 pub struct Config {
@@ -22,6 +23,8 @@ pub struct Config {
     pub(crate) whitelists: Whitelists,
     /// Clients and domains that may not earn trust.
     pub(crate) barred: List,
+    pub(crate) spam_traps: List,
+    pub(crate) rules: Rules,
     /// Things that work, but are probably not what was meant.
     pub(crate) warnings: Vec<String>,
     /// Lines of list files that were left out. They do not keep the daemon from starting, since
@@ -64,10 +67,17 @@ impl Config {
             &settings.auto_whitelist.never,
             &[],
         )?;
+        let spam_traps = loader.list(
+            Field::Recipient,
+            "greylist.spam_traps",
+            &settings.greylist.spam_traps,
+            &[],
+        )?;
+        let rules = Rules::new(&settings, &mut loader)?;
         let Loader { mut warnings, bad_lines, .. } = loader;
         warnings.extend(
             checks::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
         );
-        Ok(Self { settings, whitelists, barred, warnings, bad_lines })
+        Ok(Self { settings, whitelists, barred, spam_traps, rules, warnings, bad_lines })
     }
 }

@@ -7,7 +7,7 @@ use greygate_store::KeyMode;
 use nix::unistd::Uid;
 use serde::{Deserialize, Serialize};
 
-use super::{Endpoint, Endpoints, HeaderTemplate, Mode, Network, ReplyTemplate, Span};
+use super::{Endpoint, HeaderTemplate, Many, Mode, NameServer, Network, ReplyTemplate, Span};
 use crate::users::{self, Account};
 
 /// Declares a section with its defaults. Unknown keys are refused.
@@ -34,12 +34,14 @@ section!(Settings {
     auto_whitelist: AutoWhitelist,
     whitelist: Whitelist,
     store: Storage,
+    dns: DnsSettings,
     log: Log,
     daemon: Daemon,
+    rule: Vec<RuleSettings>,
 });
 
 section!(Listen {
-    milter: Endpoints = Endpoints(vec![Endpoint::Inet { host: "127.0.0.1".into(), port: 8894 }]),
+    milter: Many<Endpoint> = Many(vec![Endpoint::Inet { host: "127.0.0.1".into(), port: 8894 }]),
     socket_mode: Mode = Mode(0o660),
     socket_group: Option<String>,
     max_connections: usize = 4096,
@@ -60,6 +62,10 @@ section!(Greylist {
     bounces: Bounces,
     local_networks: Vec<Network> = Network::loopback(),
     learn_outbound: bool = true,
+    fold_senders: Folding,
+    tarpit: Span,
+    max_tarpits: usize = 20,
+    spam_traps: Vec<String>,
     dry_run: bool,
 });
 
@@ -88,6 +94,27 @@ section!(Storage {
     max_records: u64 = 12_000_000,
 });
 
+section!(DnsSettings {
+    servers: Vec<NameServer>,
+    timeout: Span = Span::secs(2),
+});
+
+section!(RuleSettings {
+    name: Option<String>,
+    client: Option<Many<String>>,
+    named: Option<bool>,
+    helo: Option<Many<String>>,
+    sender: Option<Many<String>>,
+    recipient: Option<Many<String>>,
+    spf: Option<Many<Spf>>,
+    dns_list: Option<Many<String>>,
+    dns_answers: Option<Many<Network>>,
+    action: Option<Action>,
+    delay: Option<Span>,
+    tarpit: Option<Span>,
+    ignore_trust: bool,
+});
+
 section!(Log {
     target: LogTarget,
     level: LogLevel,
@@ -113,6 +140,9 @@ macro_rules! choice {
 }
 
 choice!(Bounces: Data, Rcpt, Never);
+choice!(Folding: Tokens, None);
+choice!(Action: Pass, Greylist);
+choice!(Spf: None, Neutral, Pass, Fail, Softfail, Temperror, Permerror);
 choice!(OnError: Pass, Defer);
 choice!(LogTarget: Stderr, Journal, Syslog);
 choice!(LogLevel: Info, Error, Warn, Debug);
@@ -126,7 +156,7 @@ impl Settings {
         let Whitelist { client_files, sender_files, recipient_files, .. } = &mut self.whitelist;
         let files = [client_files, sender_files, recipient_files].into_iter().flatten();
         let single = [&mut self.store.path, &mut self.log.socket, &mut self.daemon.pid_file];
-        let sockets = self.listen.milter.paths_mut();
+        let sockets = self.listen.milter.0.iter_mut().filter_map(Endpoint::path_mut);
         for path in files.chain(single.into_iter().flatten()).chain(sockets) {
             *path = directory.join(&path);
         }
@@ -156,6 +186,21 @@ impl Greylist {
         let system =
             || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
         self.hostname.clone().unwrap_or_else(system)
+    }
+}
+
+impl RuleSettings {
+    pub(crate) fn needs_dns(&self) -> bool {
+        self.spf.is_some() || self.dns_list.is_some()
+    }
+
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &str> {
+        self.dns_list.iter().flat_map(|zones| &zones.0).map(String::as_str)
+    }
+
+    pub(super) fn matches_everything(&self) -> bool {
+        let lists = [&self.client, &self.helo, &self.sender, &self.recipient];
+        self.named.is_none() && !self.needs_dns() && lists.iter().all(|list| list.is_none())
     }
 }
 

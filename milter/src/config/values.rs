@@ -1,11 +1,12 @@
 //! Settings that are written as text and mean something else.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 /// Reads and writes a type through `FromStr` and `Display`. `$expected` is shown when the value is
 /// not even text.
@@ -152,6 +153,56 @@ impl fmt::Display for Network {
         } else {
             self.0.fmt(f)
         }
+    }
+}
+
+/// A name server, on port 53 unless another is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NameServer(pub SocketAddr);
+
+const A_SERVER: &str = r#"an address such as "127.0.0.1" or "[::1]:5353""#;
+as_text!(NameServer, A_SERVER);
+
+impl FromStr for NameServer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = text
+            .parse()
+            .ok()
+            .or_else(|| Some((crate::engine::parse_ip(text.as_bytes())?, 53).into()));
+        address.map(Self).ok_or_else(|| format!("found {text:?}, expected {A_SERVER}"))
+    }
+}
+
+impl fmt::Display for NameServer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// One value, or a list of any number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Many<T>(pub Vec<T>);
+
+impl<T> Default for Many<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: de::DeserializeOwned> Deserialize<'de> for Many<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::Array(values) => values,
+            one => vec![one],
+        };
+        values
+            .into_iter()
+            .map(T::deserialize)
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(de::Error::custom)
     }
 }
 

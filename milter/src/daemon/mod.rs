@@ -88,6 +88,7 @@ async fn serve(source: &Source, config: Config) -> Result<()> {
         Some(ended) = answering.join_next() => Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
     };
     drop(stop);
+    engine.tarpit.release();
     let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
     background.shutdown().await;
     if let Err(error) = engine.store().close(engine.now()).await {

@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Uid;
 use socket2::Socket;
 
-use crate::config::{Endpoints, Listen, Mode};
+use crate::config::{Endpoint, Listen, Many, Mode};
 use crate::frontend::bind::{self, Access, SocketFile};
 use crate::frontend::{Acceptor, ConnectionLimit};
 use crate::home::Home;
@@ -57,7 +57,7 @@ impl Sockets {
     fn listen(
         &mut self,
         protocol: &str,
-        endpoints: &Endpoints,
+        endpoints: &Many<Endpoint>,
         access: Access,
     ) -> Result<Vec<Socket>> {
         let mut sockets = Vec::new();

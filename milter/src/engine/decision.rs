@@ -29,6 +29,7 @@ pub(crate) enum Reason {
     ClientWhitelist,
     SenderWhitelist,
     RecipientWhitelist,
+    Rule,
     Bounce,
     Reply,
     TrustedClient,
@@ -50,6 +51,7 @@ impl Reason {
             Self::ClientWhitelist => "client whitelist",
             Self::SenderWhitelist => "sender whitelist",
             Self::RecipientWhitelist => "recipient whitelist",
+            Self::Rule => "rule",
             Self::Bounce => "null sender",
             Self::Reply => "reply",
             Self::TrustedClient => "client AWL",
@@ -58,6 +60,18 @@ impl Reason {
             Self::StoreError => "store error",
             Self::InternalError => "internal error",
         }
+    }
+
+    /// Whether mail passes because of something that the store has learnt.
+    pub fn is_earned(self) -> bool {
+        matches!(
+            self,
+            Self::Tuple
+                | Self::Reply
+                | Self::TrustedClient
+                | Self::TrustedDomain
+                | Self::TrustedPool
+        )
     }
 }
 
@@ -82,6 +96,10 @@ pub(crate) struct Decision {
     pub defer: Option<Duration>,
     /// When the first attempt was, if this is the pass that ends a wait.
     pub waiting_since: Option<Time>,
+    /// How long a deferral is to be held back.
+    pub tarpit: Duration,
+    /// The rule that applied.
+    pub rule: Option<String>,
     /// The decision is not acted on.
     pub dry_run: bool,
     pub at: Time,
@@ -89,7 +107,15 @@ pub(crate) struct Decision {
 
 impl Decision {
     pub fn pass(reason: Reason, at: Time) -> Self {
-        Self { reason, defer: None, waiting_since: None, dry_run: false, at }
+        Self {
+            reason,
+            defer: None,
+            waiting_since: None,
+            tarpit: Duration::ZERO,
+            rule: None,
+            dry_run: false,
+            at,
+        }
     }
 
     pub fn waited(&self) -> Option<Duration> {
@@ -125,6 +151,9 @@ impl fmt::Display for LogLine<'_> {
             None => f.write_str("unknown")?,
         }
         write!(f, ", sender={}, recipient={}", attempt.sender, attempt.recipient)?;
+        if let Some(rule) = &decision.rule {
+            write!(f, ", rule={}", text::word(rule.replace(' ', "_").as_bytes()))?;
+        }
         if decision.dry_run {
             f.write_str(", dry_run=true")?;
         }

@@ -3,8 +3,10 @@
 use greygate_store::{Kind, Policy, Row, Time, Visit};
 use serde::{Deserialize, Serialize};
 
+use super::rules::Choice;
+use super::visit::is_trapped;
 use super::{Assessment, Attempt, Decision, Engine, Reason, conclude};
-use crate::config::{Config, Span};
+use crate::config::{Config, Span, Spf};
 use crate::text;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,7 +35,7 @@ fn step(step: &str, detail: impl ToString) -> Step {
 impl Engine {
     pub(crate) async fn explain(&self, attempt: &Attempt<'_>) -> Explanation {
         let (config, now) = (self.config(), self.now());
-        let mut steps = identity(&config, attempt);
+        let mut steps = self.identity(&config, attempt);
         let mut records = Vec::new();
         let decision = match self.assess(&config, attempt, now).await {
             Assessment::Outbound(reason) => {
@@ -47,13 +49,17 @@ impl Engine {
                 steps.push(step("whitelist", entry));
                 Decision::pass(reason, now)
             }
-            Assessment::Exempt(reason) => {
+            Assessment::ExemptBounce => {
                 steps.push(step("exempt", "greylist.bounces is \"never\""));
-                Decision::pass(reason, now)
+                Decision::pass(Reason::Bounce, now)
             }
-            Assessment::Greylist(question) => {
-                let (visit, policy) = &*question;
-                steps.push(step("whitelist", "no entry matches"));
+            Assessment::Ruled(choice) if choice.passes() => {
+                steps.extend(ruled(&config, attempt, &choice, now));
+                conclude(&config, &choice, None, now)
+            }
+            Assessment::Ruled(choice) => {
+                steps.extend(ruled(&config, attempt, &choice, now));
+                let (visit, policy) = &self.question(&config, attempt, &choice, now);
                 let found = self.store.peek(visit, policy, now).await;
                 let outcome = found.map_err(|error| steps.push(step("store", error))).ok().map(
                     |(outcome, rows)| {
@@ -62,7 +68,7 @@ impl Engine {
                         outcome
                     },
                 );
-                conclude(&config, outcome, now)
+                conclude(&config, &choice, outcome, now)
             }
         };
         let passes_at =
@@ -105,25 +111,53 @@ impl Engine {
         });
         mistaken.into_iter().chain(unnamed).collect()
     }
+
+    fn identity(&self, config: &Config, attempt: &Attempt<'_>) -> Vec<Step> {
+        let origin = attempt.client.origin(&config.settings.greylist);
+        let folded = self.sender_key(config, attempt.sender);
+        let folded = if folded == attempt.sender.as_str() {
+            String::new()
+        } else {
+            format!(", folded to {folded}")
+        };
+        vec![
+            step(
+                "client",
+                format!(
+                    "{}[{}], in {}",
+                    attempt.client.name_or_unknown(),
+                    origin.address,
+                    origin.network
+                ),
+            ),
+            step("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
+            step("sender", format!("{}{folded}", attempt.sender)),
+            step("recipient", attempt.recipient),
+        ]
+    }
 }
 
-fn identity(config: &Config, attempt: &Attempt<'_>) -> Vec<Step> {
-    let origin = attempt.client.origin(&config.settings.greylist);
-    let pool = if origin.pool.is_empty() { "none" } else { &origin.pool };
-    vec![
-        step(
-            "client",
-            format!(
-                "{}[{}], in {}",
-                attempt.client.name_or_unknown(),
-                origin.address,
-                origin.network
-            ),
-        ),
-        step("pool", pool),
-        step("sender", attempt.sender),
-        step("recipient", attempt.recipient),
-    ]
+fn ruled(config: &Config, attempt: &Attempt<'_>, choice: &Choice<'_>, now: Time) -> Vec<Step> {
+    let mut steps = vec![step("whitelist", "no entry matches")];
+    steps.extend(choice.answers.spf.map(|result| match result {
+        Spf::Pass => step("spf", "pass, so the hosts that this domain allows are one pool"),
+        result => step("spf", format!("{result:?}").to_lowercase()),
+    }));
+    steps.extend(choice.answers.listings.iter().map(|(zone, listing)| match listing {
+        Ok(answers) if answers.is_empty() => step("dns list", format!("not in {zone}")),
+        Ok(answers) => step("dns list", format!("in {zone}, as {answers:?}")),
+        Err(why) => step("dns list", format!("{zone} failed: {why}")),
+    }));
+    if !config.rules.is_empty() {
+        steps.push(
+            choice.rule.map_or_else(|| step("rule", "none matches"), |rule| step("rule", rule)),
+        );
+    }
+    if is_trapped(config, attempt, now) {
+        steps
+            .push(step("trap", "the recipient is a spam trap, so the client would lose its trust"));
+    }
+    steps
 }
 
 fn stored(rows: &[Row], visit: &Visit, policy: &Policy) -> Vec<Step> {

@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
+
 use super::decision::{Attempt, Decision, Reason};
 use super::{Address, Client, Engine};
 use crate::config::{Bounces, Reply};
@@ -21,6 +23,8 @@ pub struct Message {
     postponed: Vec<Address>,
     waited: Option<Duration>,
     has_header: bool,
+    /// It was held once, or is known mail, which a hold for another recipient would also delay.
+    spared: bool,
 }
 
 impl Message {
@@ -54,10 +58,10 @@ impl Message {
     /// The deferral for the whole message, if there is one.
     pub async fn end(&mut self, engine: &Engine, client: &Client) -> Option<Reply> {
         let recipients = std::mem::take(&mut self.postponed);
-        let mut decisions = Vec::new();
-        for recipient in &recipients {
-            decisions.push((engine.decide(&self.attempt(client, recipient)).await, recipient));
-        }
+        // Together, so that their look-ups share one deadline.
+        let decisions =
+            recipients.iter().map(async |to| (engine.decide(&self.attempt(client, to)).await, to));
+        let mut decisions = join_all(decisions).await;
         // The longest wait first. No tuple is forgotten until all pass, or they would take turns.
         decisions.sort_by_key(|(decision, _)| std::cmp::Reverse(decision.defer));
         let through = decisions.iter().all(|(decision, _)| decision.defer.is_none());
@@ -94,10 +98,15 @@ impl Message {
         recipient: &Address,
     ) -> Option<Reply> {
         self.waited = self.waited.max(decision.waited().filter(|_| !decision.dry_run));
+        self.spared |= decision.reason.is_earned();
         let wait = decision.enforced()?;
         if decision.reason == Reason::StoreError {
             return Some(Reply::store_error());
         }
-        Some(engine.config().settings.greylist.reply.fill(wait, recipient.domain()))
+        let settings = &engine.config().settings.greylist;
+        if !decision.tarpit.is_zero() && !std::mem::replace(&mut self.spared, true) {
+            engine.tarpit.hold(decision.tarpit, settings.max_tarpits).await;
+        }
+        Some(settings.reply.fill(wait, recipient.domain()))
     }
 }

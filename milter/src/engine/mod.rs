@@ -3,10 +3,14 @@
 mod address;
 mod client;
 mod decision;
+mod dns;
 pub(crate) mod entries;
 pub(crate) mod explain;
+mod fold;
 pub(crate) mod lists;
 mod message;
+pub(crate) mod rules;
+mod tarpit;
 mod visit;
 
 use std::panic::AssertUnwindSafe;
@@ -14,7 +18,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
-use greygate_store::{Outcome, Policy, Store, Time, Visit, pace};
+use greygate_store::{Outcome, Store, Time, pace};
 use parking_lot::RwLock;
 
 pub use self::address::Address;
@@ -25,6 +29,8 @@ pub(crate) use self::decision::{Attempt, Decision, Reason};
 use self::entries::Entries;
 use self::lists::Match;
 pub use self::message::Message;
+use self::rules::Choice;
+use self::tarpit::Tarpit;
 use crate::config::{Bounces, Config, Network, OnError};
 
 /// Tells the time. Tests and simulations bring their own.
@@ -41,21 +47,29 @@ pub struct Engine {
     reading_entries: tokio::sync::Mutex<()>,
     store: Store,
     clock: Clock,
+    pub(crate) tarpit: Tarpit,
 }
 
 /// What can be said about an attempt before the store is asked.
-enum Assessment {
+enum Assessment<'a> {
     /// Our own user is writing.
     Outbound(Reason),
     Listed(Reason, Match),
-    Exempt(Reason),
-    Greylist(Box<(Visit, Policy)>),
+    ExemptBounce,
+    Ruled(Choice<'a>),
 }
 
 impl Engine {
     pub fn new(config: Config, store: Store, clock: Clock) -> Self {
         let (config, entries) = (RwLock::new(Arc::new(config)), RwLock::default());
-        Self { config, entries, reading_entries: tokio::sync::Mutex::default(), store, clock }
+        Self {
+            config,
+            entries,
+            reading_entries: tokio::sync::Mutex::default(),
+            store,
+            clock,
+            tarpit: Tarpit::default(),
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -105,29 +119,41 @@ impl Engine {
 
     async fn judge(&self, config: &Config, attempt: &Attempt<'_>) -> Decision {
         let now = self.now();
-        match self.assess(config, attempt, now).await {
+        let assessment = self.assess(config, attempt, now).await;
+        if !matches!(assessment, Assessment::Outbound(_)) && visit::is_trapped(config, attempt, now)
+        {
+            Box::pin(self.spring_trap(config, attempt, now)).await;
+        }
+        match assessment {
             Assessment::Outbound(reason) => {
-                self.learn(config, attempt, now).await;
+                Box::pin(self.learn(config, attempt, now)).await;
                 Decision::pass(reason, now)
             }
-            Assessment::Listed(reason, _) | Assessment::Exempt(reason) => {
-                Decision::pass(reason, now)
-            }
-            Assessment::Greylist(question) => {
-                let (visit, policy) = &*question;
-                conclude(config, self.store.check(visit, policy, now).await.ok(), now)
+            Assessment::Listed(reason, _) => Decision::pass(reason, now),
+            Assessment::ExemptBounce => Decision::pass(Reason::Bounce, now),
+            Assessment::Ruled(choice) if choice.passes() => conclude(config, &choice, None, now),
+            Assessment::Ruled(choice) => {
+                let (visit, policy) = self.question(config, attempt, &choice, now);
+                conclude(config, &choice, self.store.check(&visit, &policy, now).await.ok(), now)
             }
         }
     }
 
-    async fn assess(&self, config: &Config, attempt: &Attempt<'_>, now: Time) -> Assessment {
+    async fn assess<'a>(
+        &self,
+        config: &'a Config,
+        attempt: &Attempt<'_>,
+        now: Time,
+    ) -> Assessment<'a> {
         let settings = &config.settings.greylist;
         if attempt.authenticated {
             return Assessment::Outbound(Reason::Authenticated);
         }
-        if attempt.client.ip.is_none_or(|ip| Network::any_contains(&settings.local_networks, ip)) {
+        let Some(ip) =
+            attempt.client.ip.filter(|&ip| !Network::any_contains(&settings.local_networks, ip))
+        else {
             return Assessment::Outbound(Reason::Local);
-        }
+        };
         let entries = self.entries.read().clone();
         let listed = [&config.whitelists, &entries.whitelists]
             .into_iter()
@@ -136,9 +162,24 @@ impl Engine {
             return Assessment::Listed(reason, entry);
         }
         if attempt.sender.is_null() && settings.bounces == Bounces::Never {
-            return Assessment::Exempt(Reason::Bounce);
+            return Assessment::ExemptBounce;
         }
-        Assessment::Greylist(Box::new(self.question(config, attempt, now)))
+        Assessment::Ruled(config.rules.choose(attempt, ip, now).await)
+    }
+
+    /// Whoever writes to a spam trap starts again as a stranger.
+    async fn spring_trap(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
+        let (visit, policy) = self.question(config, attempt, &Choice::default(), now);
+        let withdrawn = self.store.withdraw(&visit, &policy, now).await.unwrap_or_default();
+        if let Some(ip) =
+            attempt.client.ip.filter(|_| withdrawn.iter().any(|row| row.key.kind.is_trust()))
+        {
+            log::info!(
+                "spam trap: revoked the trust in {}[{ip}], which wrote to {}",
+                attempt.client.name_or_unknown(),
+                attempt.recipient
+            );
+        }
     }
 
     /// Remembers whom our user wrote to. Mail to oneself would only vouch for its forgers.
@@ -155,22 +196,31 @@ impl Engine {
 
     async fn forget_bounce(&self, attempt: &Attempt<'_>) {
         let now = self.now();
-        let (visit, policy) = self.question(&self.config(), attempt, now);
+        let (visit, policy) = self.question(&self.config(), attempt, &Choice::default(), now);
         // At worst one more bounce passes unchallenged.
         let _ = self.store.forget_tuple(&visit, &policy, now).await;
     }
 }
 
-/// The decision that follows from the store's answer, or from its failure to give one.
-fn conclude(config: &Config, outcome: Option<Outcome>, now: Time) -> Decision {
-    let Some(outcome) = outcome else {
-        let defer =
-            (config.settings.store.on_error == OnError::Defer).then_some(Duration::from_secs(60));
-        return Decision { defer, ..Decision::pass(Reason::StoreError, now) };
+/// The decision that follows from the rule and the store's answer, or its failure to give one.
+fn conclude(config: &Config, choice: &Choice<'_>, outcome: Option<Outcome>, now: Time) -> Decision {
+    let decision = match outcome {
+        _ if choice.passes() => Decision::pass(Reason::Rule, now),
+        Some(outcome) => Decision {
+            defer: (!outcome.passes()).then_some(outcome.wait),
+            waiting_since: outcome.came_back.map(|(first, _)| first),
+            tarpit: choice
+                .rule
+                .and_then(|rule| rule.settings.tarpit)
+                .unwrap_or(config.settings.greylist.tarpit)
+                .0,
+            ..Decision::pass(outcome.finding.into(), now)
+        },
+        None => Decision {
+            defer: (config.settings.store.on_error == OnError::Defer)
+                .then_some(Duration::from_secs(60)),
+            ..Decision::pass(Reason::StoreError, now)
+        },
     };
-    Decision {
-        defer: (!outcome.passes()).then_some(outcome.wait),
-        waiting_since: outcome.came_back.map(|(first, _)| first),
-        ..Decision::pass(outcome.finding.into(), now)
-    }
+    Decision { rule: choice.rule.map(|rule| rule.label.clone()), ..decision }
 }

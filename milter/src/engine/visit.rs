@@ -2,8 +2,10 @@
 
 use greygate_store::{Policy, Time, Visit};
 
+use super::fold::fold;
+use super::rules::Choice;
 use super::{Address, Attempt, Engine, registrable};
-use crate::config::Config;
+use crate::config::{Config, Folding, Spf};
 
 pub(crate) fn policy(config: &Config) -> Policy {
     let (greylist, trust) = (&config.settings.greylist, &config.settings.auto_whitelist);
@@ -23,24 +25,40 @@ pub(crate) fn policy(config: &Config) -> Policy {
     }
 }
 
+pub(super) fn is_trapped(config: &Config, attempt: &Attempt<'_>, now: Time) -> bool {
+    config.spam_traps.find_address(attempt.recipient.as_str(), now).is_some()
+}
+
 impl Engine {
     /// What to ask the store about an attempt.
     pub(crate) fn question(
         &self,
         config: &Config,
         attempt: &Attempt<'_>,
+        choice: &Choice<'_>,
         now: Time,
     ) -> (Visit, Policy) {
         let mut policy = policy(config);
-        if config.barred.find_client(attempt.client, now).is_some() {
+        if let Some(rule) = choice.rule {
+            policy.delay = rule.settings.delay.map_or(policy.delay, |delay| delay.0);
+            policy.ignore_trust = rule.settings.ignore_trust;
+        }
+        if config.barred.find_client(attempt.client, now).is_some()
+            || is_trapped(config, attempt, now)
+        {
             (policy.may_earn, policy.ignore_trust) = (false, true);
         } else if config.barred.find_name(attempt.sender.domain(), now).is_some() {
             (policy.may_earn, policy.sender_domains) = (false, false);
         }
+        let domain = registrable(attempt.sender.domain());
+        let mut origin = attempt.client.origin(&config.settings.greylist);
+        if choice.answers.spf == Some(Spf::Pass) && !domain.is_empty() {
+            origin.spf = format!("spf:{domain}");
+        }
         let visit = Visit {
-            origin: attempt.client.origin(&config.settings.greylist),
+            origin,
             sender: self.sender_key(config, attempt.sender),
-            domain: registrable(attempt.sender.domain()).into(),
+            domain: domain.into(),
             recipient: attempt.recipient.as_str().into(),
             user: self.sender_key(config, attempt.recipient),
             imported: Vec::new(),
@@ -50,7 +68,10 @@ impl Engine {
     }
 
     /// An address as it is stored when it is the sender.
-    pub(crate) fn sender_key(&self, _config: &Config, address: &Address) -> String {
-        address.as_str().into()
+    pub(crate) fn sender_key(&self, config: &Config, address: &Address) -> String {
+        match config.settings.greylist.fold_senders {
+            Folding::Tokens => fold(address.as_str()).into(),
+            Folding::None => address.as_str().into(),
+        }
     }
 }

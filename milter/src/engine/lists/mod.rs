@@ -16,8 +16,12 @@ use ipnet::IpNet;
 pub(crate) use self::load::Loader;
 pub(crate) use self::pattern::{Field, Pattern};
 use self::regexes::Regexes;
-use super::{Attempt, Client, Reason, address};
+use super::fold::fold;
+use super::{Address, Attempt, Client, Reason, address};
 use crate::config::Network;
+
+/// How a sender list names bounces.
+const NULL_SENDER: &str = "<>";
 
 /// Where an entry came from, and how long it holds.
 #[derive(Clone, Debug)]
@@ -154,6 +158,18 @@ impl List {
         self.find_domain(domain, now).or_else(|| self.find_regex(address, now))
     }
 
+    /// As it was given, or without the tags that change with each message.
+    pub fn find_sender(&self, sender: &Address, now: Time) -> Option<Match> {
+        if sender.is_null() {
+            return self.find_word(NULL_SENDER, now);
+        }
+        self.find_address(sender.as_str(), now).or_else(|| {
+            let folded = (!self.words.is_empty() || !self.regexes.is_empty())
+                .then(|| fold(sender.as_str()))?;
+            (folded != sender.as_str()).then(|| self.find_address(&folded, now))?
+        })
+    }
+
     fn find_domain(&self, name: &str, now: Time) -> Option<Match> {
         let mut parents = std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1));
         parents.find_map(|domain| self.find_word(domain, now))
@@ -194,12 +210,8 @@ impl Whitelists {
                 self.recipients.find_address(attempt.recipient.as_str(), now)?,
             ))
         };
-        let sender = || {
-            Some((
-                Reason::SenderWhitelist,
-                self.senders.find_address(attempt.sender.as_str(), now)?,
-            ))
-        };
+        let sender =
+            || Some((Reason::SenderWhitelist, self.senders.find_sender(attempt.sender, now)?));
         client().or_else(recipient).or_else(sender)
     }
 }

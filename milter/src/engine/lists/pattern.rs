@@ -5,7 +5,7 @@ use std::fmt;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::regexes;
+use super::{NULL_SENDER, regexes};
 use crate::config::Network;
 use crate::engine::{Address, address};
 
@@ -86,6 +86,9 @@ impl Pattern {
         {
             regexes::check(regex).map_err(|why| bad(&format!(" ({why})"), false))?;
             return Ok(Self::Regex(regex.into()));
+        }
+        if field == Field::Sender && text == NULL_SENDER {
+            return Ok(Self::Mailbox(text.into()));
         }
         let pattern = network(text).map(Self::Network).or_else(|| domain(text).map(Self::Domain));
         match (field, pattern.or_else(|| mailbox(text).map(Self::Mailbox))) {

@@ -58,6 +58,10 @@ impl Regexes {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty() && self.perl.is_empty()
+    }
+
     pub fn all(&self) -> impl Iterator<Item = (&str, &Place)> {
         let plain = self
             .groups

@@ -27,7 +27,6 @@ const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA
     .union(ProtoOpts::NO_BODY)
     .union(ProtoOpts::NO_UNKNOWN)
     .union(ProtoOpts::NOREPLY_CONNECT)
-    .union(ProtoOpts::NOREPLY_HELO)
     .union(ProtoOpts::NOREPLY_MAIL);
 
 /// The client outlives aborts, which Postfix sends freely. The message starts anew at MAIL, since
@@ -84,7 +83,12 @@ fn negotiate(
     engine: Arc<Engine>,
 ) -> Status {
     cx.requested_actions = actions & (Actions::ADD_HEADER | Actions::REQUEST_MACROS);
-    cx.requested_opts = options & OPTIONS;
+    let helo = if engine.config().rules.need_helo() {
+        ProtoOpts::NOREPLY_HELO
+    } else {
+        ProtoOpts::NO_HELO
+    };
+    cx.requested_opts = options & (OPTIONS | helo);
     if actions.contains(Actions::REQUEST_MACROS) {
         // So that the login arrives even where an operator has changed the MTA's list.
         cx.requested_macros.insert(MacroStage::Mail, c"i {auth_authen}".into());

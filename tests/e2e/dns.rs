@@ -1,0 +1,162 @@
+//! SPF and DNS lists, against a real DNS server.
+
+use greygate_tests::dns::Dns;
+
+use crate::prelude::*;
+
+pub fn server() -> Dns {
+    Dns::start(
+        &[("silent.example", "deny"), ("refusing.example", "refuse"), ("all.example", "redirect")],
+        &[
+            "10.2.0.192.allow.example A 127.0.5.2",
+            "11.2.0.192.allow.example A 127.0.5.0",
+            "1.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.8.b.d.0.1.0.0.2.allow.example A 127.0.5.2",
+            "66.113.0.203.block.example A 127.0.0.2",
+            "10.2.0.192.over-quota.example A 127.0.0.255",
+            "10.2.0.192.public-resolver.example A 127.255.255.254",
+            "10.2.0.192.parked.example A 198.51.100.80",
+            "all.example A 127.0.0.2",
+            r#"example.org TXT "v=spf1 ip4:192.0.2.0/24 " "include:_spf.example.net mx -all""#,
+            "example.org MX 10 mx.example.org",
+            "mx.example.org AAAA 2001:db8::25",
+            r#"_spf.example.net TXT "v=spf1 ip4:198.51.100.0/24 -all""#,
+            r#"soft.example TXT "v=spf1 ~all""#,
+            r#"broken.example TXT "v=spf1 nonsense""#,
+            r#"world1.example TXT "v=spf1 +all""#,
+            r#"world2.example TXT "v=spf1 ip4:0.0.0.0/1 ip4:128.0.0.0/1 -all""#,
+            r#"world3.example TXT "v=spf1 include:world1.example -all""#,
+            r#"world4.example TXT "v=spf1 exists:%{i}.all.example -all""#,
+        ],
+    )
+}
+
+fn with_rule(dns: &Dns, rule: &str) -> Sim {
+    Sim::new(&format!(
+        "{}greylist.key = 'pool'\ndns.timeout = '5s'\n[[rule]]\n{rule}",
+        dns.setting()
+    ))
+}
+
+#[test]
+fn an_allow_list_passes_those_it_lists_with_the_wanted_answers() {
+    let dns = server();
+    let sim = with_rule(
+        &dns,
+        "dns_list = ['block.example', 'allow.example']\ndns_answers = ['127.0.5.2/31']\naction = 'pass'",
+    );
+    sim.passes(&mail());
+    sim.passes(&mail().at("2001:db8::1"));
+    sim.defers(&mail().at("192.0.2.11"));
+    sim.defers(&mail().at("192.0.2.12"));
+}
+
+#[test]
+fn a_block_list_gives_a_longer_wait_in_spite_of_trust() {
+    let dns = server();
+    let sim = with_rule(
+        &dns,
+        "dns_list = 'block.example'\naction = 'greylist'\ndelay = '1h'\nignore_trust = true",
+    );
+    sim.proves(&mail().at("203.0.113.1"));
+    assert_has!(sim.defers(&mail().at("203.0.113.66").to("carol@example.com")), "60 minutes");
+}
+
+#[test]
+fn a_list_that_is_broken_grants_no_pass_and_says_why() {
+    let dns = server();
+    let cases = [
+        ("over-quota", "127.0.0.255"),
+        ("public-resolver", "127.255.255.254"),
+        ("parked", "198.51.100.80"),
+        ("all", "lists every address"),
+        ("refusing", "failed"),
+        ("silent", "failed"),
+    ];
+    for (zone, why) in cases {
+        let site = Site::new(&format!(
+            "{}[[rule]]\ndns_list = '{zone}.example'\naction = 'pass'",
+            dns.setting()
+        ));
+        let _daemon = site.start();
+        assert_has!(site.defers(&mail()), "451 4.7.1");
+        assert_has!(site.logged("DNS look-up failed"), zone, why);
+        site.wait(60);
+        site.passes(&mail());
+    }
+}
+
+#[test]
+fn a_silent_list_holds_up_no_other_session_and_no_earlier_rule() {
+    let dns = server();
+    let rules = "[[rule]]\ndns_list = 'allow.example'\naction = 'pass'\n[[rule]]\ndns_list = 'silent.example'\naction = 'pass'";
+    let site = Site::new(&format!("{}dns.timeout = '5s'\n{rules}", dns.setting()));
+    let _daemon = site.start();
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| site.defers(&stranger(0)));
+        eventually("the query", || dns.log().contains("allow.example"));
+        site.passes(&mail());
+        waiting.join().unwrap();
+    });
+    site.logged("action=greylist");
+    assert!(site.log().find("action=pass") < site.log().find("action=greylist"));
+}
+
+#[test]
+fn nothing_is_looked_up_unless_a_rule_asks_and_answers_are_cached() {
+    let dns = server();
+    let sim = with_rule(
+        &dns,
+        "recipient = 'sales@'\naction = 'pass'\n[[rule]]\nnamed = false\ndns_list = 'allow.example'\naction = 'pass'",
+    );
+    sim.passes(&mail().to("sales@example.com"));
+    sim.passes(&mail().to("postmaster@example.com"));
+    sim.defers(&mail().host("mx.example.org", "192.0.2.10"));
+    assert!(!dns.log().contains("example"));
+    (0..3).for_each(|_| drop(sim.passes(&mail())));
+    assert_eq!(dns.log().matches("10.2.0.192.allow.example").count(), 1);
+}
+
+#[test]
+fn a_rule_can_ask_for_each_spf_result() {
+    let dns = server();
+    let cases = [
+        ("pass", mail()),
+        ("pass", mail().at("198.51.100.5")),
+        ("pass", mail().at("2001:db8::25")),
+        ("pass", Mail { helo: "example.org".into(), ..mail().from("") }),
+        ("fail", mail().at("203.0.113.1")),
+        ("softfail", mail().from("a@soft.example")),
+        ("none", mail().from("a@absent.example")),
+        ("none", mail().from(b"\xff@\xfe")),
+        ("permerror", mail().from("a@broken.example")),
+        ("temperror", mail().from("a@refusing.example")),
+    ];
+    for (result, mail) in cases {
+        with_rule(&dns, &format!("spf = '{result}'\naction = 'pass'")).passes(&mail);
+        assert_eq!(
+            with_rule(&dns, "spf = 'pass'\naction = 'pass'").ask(&mail).passed(),
+            result == "pass"
+        );
+    }
+}
+
+#[test]
+fn a_record_that_allows_the_world_proves_nothing() {
+    let dns = server();
+    let sim = with_rule(&dns, "spf = 'pass'\naction = 'pass'");
+    for sender in (1..=4).map(|number| format!("a@world{number}.example")) {
+        sim.defers(&mail().from(&sender));
+        sim.wait(60);
+        sim.defers(&mail().from(&sender).at("203.0.113.1"));
+    }
+}
+
+#[test]
+fn an_spf_pass_makes_a_pool_of_hosts_that_share_no_name() {
+    let dns = server();
+    let sim = with_rule(&dns, "spf = 'pass'\naction = 'greylist'");
+    sim.defers(&mail());
+    sim.at(60).defers(&mail().at("203.0.113.1"));
+    sim.passes(&mail().host("out.example.edu", "198.51.100.5"));
+    sim.passes(&mail().from("carol@example.org").at("2001:db8::25"));
+}
