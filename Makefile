@@ -1,25 +1,36 @@
 CARGO ?= cargo
+TARGET = $(or $(CARGO_TARGET_DIR),target)
+BINARY = $(TARGET)/release/greygate
+
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+SHAREDIR ?= $(PREFIX)/share
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+# The program looks for its configuration here, whatever the prefix.
+CONFIG = /etc/greygate/greygate.toml
+DEBDIR ?= $(TARGET)/debian
+
 # Where the tests' servers are unpacked. The user "mail" must be able to reach it.
 export GREYGATE_TEST_PACKAGES ?= /var/cache/greygate-tests
 
 # The tests start MTAs in namespaces of their own and change users, which takes root.
 ifneq ($(shell id -u),0)
 SUDO = sudo
-AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env"'
+AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "--preserve-env", "env", "PATH=$(PATH):/usr/sbin:/sbin", "HOME=$(HOME)"]'
 endif
 
-SCRIPTS = .ci/run etc/demo $(wildcard tests/scripts/*)
+SCRIPTS = .ci/run etc/demo $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build run demo test lint bench test-packages
+.PHONY: build run demo test lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
 
 run: build
-	target/release/greygate serve
+	$(BINARY) serve
 
 demo: build
-	etc/demo target/release/greygate
+	etc/demo $(BINARY)
 
 test: test-packages
 	$(CARGO) build --locked --workspace --all-targets
@@ -36,3 +47,28 @@ bench: build test-packages
 
 test-packages:
 	$(SUDO) tests/scripts/install-packages $(GREYGATE_TEST_PACKAGES)
+
+# Builds only what is missing, so that `sudo make install` needs no Rust of root's own.
+$(BINARY):
+	$(MAKE) build
+
+install: $(BINARY)
+	install -D -m 755 $(BINARY) $(DESTDIR)$(BINDIR)/greygate
+	[ -e $(DESTDIR)$(CONFIG) ] || install -D -m 644 etc/greygate.toml $(DESTDIR)$(CONFIG)
+	install -D -m 644 etc/man/greygate.8 -t $(DESTDIR)$(SHAREDIR)/man/man8
+	install -D -m 644 etc/man/greygate.toml.5 -t $(DESTDIR)$(SHAREDIR)/man/man5
+	install -D -m 644 docs/*.md -t $(DESTDIR)$(SHAREDIR)/doc/greygate
+	install -D -m 644 etc/examples/* -t $(DESTDIR)$(SHAREDIR)/doc/greygate/examples
+	install -D -m 644 etc/systemd/sysusers.conf $(DESTDIR)$(PREFIX)/lib/sysusers.d/greygate.conf
+	install -D -m 644 etc/systemd/greygate.socket etc/systemd/greygate.service -t $(DESTDIR)$(UNITDIR)
+	sed -i 's|@BINDIR@|$(BINDIR)|' $(DESTDIR)$(UNITDIR)/greygate.service
+	$(call completions,bash,bash-completion/completions/greygate)
+	$(call completions,zsh,zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_greygate)
+	$(call completions,fish,fish/vendor_completions.d/greygate.fish)
+
+completions = $(BINARY) completions $(1) | install -D -m 644 /dev/stdin $(DESTDIR)$(SHAREDIR)/$(2)
+
+deb: build
+	rm -rf $(DEBDIR)/tree
+	$(MAKE) install DESTDIR=$(DEBDIR)/tree PREFIX=/usr UNITDIR=/lib/systemd/system
+	etc/debian/build $(DEBDIR)/tree $(DEBDIR)

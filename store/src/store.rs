@@ -248,7 +248,7 @@ impl Store {
             }
         }
         let edit = |key: &Key, old: Option<&Record>| match key.kind {
-            kind if kind.is_trust() => Some(trust::credit(kind, old, visit, policy, now)),
+            kind if kind.is_trust() => Some(trust::credit(kind, old, first, visit, policy, now)),
             Kind::Silent => None,
             _ if visit.is_bounce() => None,
             _ => old.map(|tuple| rules::used(tuple, policy, now)),

@@ -2,10 +2,12 @@
 
 use crate::lookup::{Found, Seen};
 use crate::rules::used;
-use crate::{Finding, Key, KeyMode, Kind, Policy, Record, Time, Visit};
+use crate::{Finding, Key, KeyMode, Kind, Origin, Policy, Record, Time, Visit};
 
 /// Proven retries that a pool needs before all of it is trusted.
 const POOL_PROOFS: u32 = 4;
+/// Fewer do if the last came from another of its hosts, which a hoster's customers never manage.
+const SHARED_QUEUE_PROOFS: u32 = 3;
 
 /// The records that let this visit through without a tuple, in the order they are consulted.
 pub(crate) fn covering<'a>(
@@ -66,10 +68,11 @@ pub(crate) fn counted_pool(visit: &Visit, policy: &Policy) -> Option<Key> {
     visit.pool_key().filter(|_| policy.may_earn && policy.pools && !visit.is_bounce())
 }
 
-/// One of the `earners` after a proven retry.
+/// One of the `earners` after a proven retry of mail that was `first` tried from there.
 pub(crate) fn credit(
     kind: Kind,
     old: Option<&Record>,
+    first: &Origin,
     visit: &Visit,
     policy: &Policy,
     now: Time,
@@ -84,7 +87,9 @@ pub(crate) fn credit(
     record.origin = visit.origin.clone();
     record.last = now;
     record.expires = Some(now + policy.lifetime);
-    if !record.passed && record.proven >= POOL_PROOFS && mostly_retries(&record) {
+    let shares_a_queue = first.pool == visit.origin.pool && first.name != visit.origin.name;
+    let needed = if shares_a_queue { SHARED_QUEUE_PROOFS } else { POOL_PROOFS };
+    if !record.passed && record.proven >= needed && mostly_retries(&record) {
         record.passed = true;
         record.first = now;
     }

@@ -6,6 +6,7 @@ mod fill;
 mod floor;
 mod load;
 mod pauses;
+mod policy;
 mod speed;
 
 const BENCHMARKS: &[(&str, fn())] = &[
@@ -14,6 +15,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("scale", speed::ten_million),
     ("lists", speed::long_whitelists),
     ("durable", speed::without_flush_interval),
+    ("policy", policy::run),
     ("pauses", pauses::run),
 ];
 

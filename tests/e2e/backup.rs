@@ -26,7 +26,7 @@ fn an_import_restores_an_export_whole_and_can_be_repeated() {
         let daemon = running.then(|| new.start());
         new.write("export.jsonl", &export);
         for _ in 0..2 {
-            assert_has!(new.run("import export.jsonl"), "imported", "2 whitelist entries");
+            assert_has!(new.run("import export.jsonl"), "imported", "whitelist: 2");
             assert_eq!(new.export(), old.export());
         }
         let _daemon = daemon.unwrap_or_else(|| new.start());

@@ -52,7 +52,7 @@ fn text_from_the_network_forges_no_line_field_reply_or_terminal_command() {
     assert_eq!(site.log().lines().count(), 3);
 }
 
-fn receive(socket: &UnixDatagram, wanted: &str) -> String {
+pub fn receive(socket: &UnixDatagram, wanted: &str) -> String {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut bytes = [0; 4096];
     loop {

@@ -5,19 +5,27 @@ mod commands;
 mod configuration;
 mod crashes;
 mod dns;
+mod drop_in;
 mod examples;
 mod faults;
+mod importers;
 mod limits;
 mod lists;
 mod logging;
+mod manual;
 mod milter;
 mod mtas;
+mod package;
+mod policy;
 mod pools;
+mod privacy;
 mod promotion;
 mod replies;
 mod rules;
 mod senders;
+mod snippets;
 mod starting;
+mod systemd;
 mod timing;
 
 mod prelude {

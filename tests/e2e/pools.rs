@@ -76,6 +76,19 @@ fn a_pool_that_nearly_always_retries_is_trusted_as_a_whole() {
 }
 
 #[test]
+fn hosts_that_share_a_queue_are_trusted_sooner() {
+    for (retry_host, trusted) in [("other.example.net", true), ("first.example.net", false)] {
+        let sim = Sim::new(POOL);
+        for number in 0..3 {
+            sim.defers(&stranger(number).host("first.example.net", &stranger(number).ip));
+            sim.wait(60);
+            sim.passes(&stranger(number).host(retry_host, &stranger(number).ip));
+        }
+        assert_eq!(sim.ask(&via("example.net", 100)).passed(), trusted);
+    }
+}
+
+#[test]
 fn a_hoster_with_some_real_servers_is_not() {
     let sim = Sim::new(POOL);
     for number in 0..40 {

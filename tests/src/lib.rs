@@ -7,6 +7,8 @@ pub mod milter;
 pub mod model;
 pub mod mta;
 pub mod net;
+pub mod policy;
+pub mod postgrey;
 pub mod sim;
 pub mod site;
 pub mod smtp;

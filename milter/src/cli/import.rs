@@ -6,10 +6,9 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Output;
-use crate::config::{Config, Source};
+use crate::config::{Source, Span};
 use crate::control::{Control, Request};
 use crate::import::{self, Format};
-use crate::text;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -19,14 +18,20 @@ pub(super) struct Arguments {
     /// Only report what would be taken and skipped
     #[arg(long)]
     dry_run: bool,
-    /// The file, or - for standard input
+    /// The delay that postgrey ran with [default: 5m, or greylist.delay if that is less]
+    #[arg(long, value_name = "DURATION")]
+    delay: Option<Span>,
+    /// The directory or file, or - for standard input
     path: PathBuf,
 }
 
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
-    let Arguments { from, dry_run, path } = arguments;
+    let Arguments { from, dry_run, delay, path } = arguments;
     let reading = progress("reading {spinner} {human_pos} records", None);
-    let staged = import::stage(*from, path, &Config::load(source)?, &|| reading.inc(1));
+    let staged =
+        import::stage(*from, path, &source.settings()?, delay.map(|delay| delay.0), &|| {
+            reading.inc(1)
+        });
     reading.finish_and_clear();
     let (rows, mut report) =
         staged.with_context(|| format!("nothing was imported: {}", path.display()))?;
@@ -46,16 +51,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         return output.json_line(&report);
     }
     report.notes.iter().try_for_each(|note| output.line(note))?;
-    let verb = if *dry_run { "would import" } else { "imported" };
-    let kinds: Vec<String> =
-        report.kinds.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
-    let kinds = if kinds.is_empty() { String::new() } else { format!(" ({})", kinds.join(", ")) };
-    output.line(&format!(
-        "{verb} {}{kinds}; skipped {}, and {} expired",
-        text::counted(report.taken, "record"),
-        report.skipped,
-        report.expired
-    ))
+    output.line(&report.to_string())
 }
 
 /// Shows only on a terminal.

@@ -7,18 +7,19 @@ mod forget;
 mod import;
 mod list;
 mod output;
+mod postgrey;
 mod probe;
 mod whitelist;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
 use crate::config::Source;
@@ -64,12 +65,17 @@ enum Command {
     Probe(probe::Arguments),
     /// Write everything in the store to standard output, as JSON Lines
     Export,
-    /// Add an export to the store
+    /// Add an export, or another greylister's data, to the store
     Import(import::Arguments),
+    Postgrey(Box<postgrey::Flags>),
+    /// Print completions for a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(arguments());
     logging::for_command();
     let result = run(cli);
     log::logger().flush();
@@ -84,11 +90,26 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
+/// Under the name postgrey, the program is that subcommand.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    if arguments
+        .first()
+        .is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "postgrey"))
+    {
+        arguments.splice(..1, ["greygate".into(), "postgrey".into()]);
+    }
+    if arguments.get(1).is_some_and(|command| command == "postgrey") {
+        return arguments.into_iter().map(postgrey::in_gnu_style).collect();
+    }
+    arguments
+}
+
 fn run(cli: Cli) -> Result<()> {
     let source = &Source::find(cli.config.as_deref())?;
     let mut output = Output::new(cli.json);
     match cli.command {
-        Command::Serve => daemon::run(source),
+        Command::Serve => daemon::run(source, || Ok(())),
         Command::CheckConfig => check_config::run(source, &mut output),
         Command::Whitelist(command) => whitelist::run(source, command, &mut output),
         Command::Explain(arguments) => explain::run(source, arguments, &mut output),
@@ -97,6 +118,17 @@ fn run(cli: Cli) -> Result<()> {
         Command::Probe(arguments) => probe::run(source, &arguments, &mut output),
         Command::Export => export::run(source, &mut output),
         Command::Import(arguments) => import::run(source, &arguments, &mut output),
+        Command::Postgrey(flags) => {
+            cli.config.inspect(|file| {
+                log::warn!("{} is not read: the flags are the configuration", file.display())
+            });
+            postgrey::run(&flags, &mut output)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "greygate", &mut script);
+            output.raw(&String::from_utf8_lossy(&script))
+        }
     }?;
     output.flush()
 }

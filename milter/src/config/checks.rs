@@ -23,6 +23,19 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         greylist.retry_window
     );
     ensure!(!greylist.lifetime.0.is_zero(), "greylist.lifetime: expected more than \"0s\"");
+    let action = greylist.policy_action.to_ascii_uppercase();
+    ensure!(
+        matches!(
+            action.as_bytes(),
+            b"DEFER_IF_PERMIT"
+                | b"DEFER"
+                | b"DEFER_IF_REJECT"
+                | b"WARN"
+                | b"INFO"
+                | [b'4', b'0'..=b'5', b'0'..=b'9']
+        ),
+        "greylist.policy_action: expected DEFER_IF_PERMIT, DEFER, DEFER_IF_REJECT, WARN, INFO or a code such as \"451\""
+    );
     ensure!(listen.max_connections > 0, "listen.max_connections: expected at least 1");
     ensure!(store.max_records >= 100, "store.max_records: expected at least 100");
     ensure!(

@@ -38,17 +38,20 @@ impl fmt::Display for Reply {
     }
 }
 
-/// Replaces each `{name}` for which `value` has one. Values are not searched in turn.
+/// Replaces each `{name}` for which `value` has one, and `{{` with `{`. Values are not searched.
 fn fill(template: &str, value: impl Fn(&str) -> Option<String>) -> String {
-    let mut pieces = template.split('{');
-    let mut filled = String::from(pieces.next().unwrap_or_default());
-    for piece in pieces {
-        match piece.split_once('}').and_then(|(name, rest)| Some((value(name)?, rest))) {
-            Some((value, rest)) => filled.extend([&text::ascii(&value), rest]),
-            None => filled.extend(["{", piece]),
+    let fill_part = |part: &str| {
+        let mut pieces = part.split('{');
+        let mut filled = String::from(pieces.next().unwrap_or_default());
+        for piece in pieces {
+            match piece.split_once('}').and_then(|(name, rest)| Some((value(name)?, rest))) {
+                Some((value, rest)) => filled.extend([&text::ascii(&value), rest]),
+                None => filled.extend(["{", piece]),
+            }
         }
-    }
-    filled
+        filled
+    };
+    template.split("{{").map(fill_part).collect::<Vec<_>>().join("{")
 }
 
 fn check_template(template: &str, names: &[&str]) -> Result<(), String> {
@@ -57,7 +60,10 @@ fn check_template(template: &str, names: &[&str]) -> Result<(), String> {
             "found {template:?}, expected one line of at most {MAX_TEXT} ASCII characters"
         ));
     }
-    let mut used = template.split('{').skip(1).filter_map(|piece| Some(piece.split_once('}')?.0));
+    let mut used = template
+        .split("{{")
+        .flat_map(|part| part.split('{').skip(1))
+        .filter_map(|piece| Some(piece.split_once('}')?.0));
     match used.find(|name| !names.contains(name)) {
         Some(name) => Err(format!("found {{{name}}}, expected one of {{{}}}", names.join("}, {"))),
         None => Ok(()),

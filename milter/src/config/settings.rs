@@ -42,6 +42,8 @@ section!(Settings {
 
 section!(Listen {
     milter: Many<Endpoint> = Many(vec![Endpoint::Inet { host: "127.0.0.1".into(), port: 8894 }]),
+    policy: Many<Endpoint>,
+    policy_close: bool,
     socket_mode: Mode = Mode(0o660),
     socket_group: Option<String>,
     max_connections: usize = 4096,
@@ -56,6 +58,7 @@ section!(Greylist {
     retry_window: Span = Span::days(2),
     lifetime: Span = Span::days(36),
     reply: ReplyTemplate,
+    policy_action: String = "DEFER_IF_PERMIT".into(),
     header: bool = true,
     header_text: HeaderTemplate,
     hostname: Option<String>,
@@ -92,6 +95,9 @@ section!(Storage {
     flush_interval: Span = Span::secs(1),
     on_error: OnError,
     max_records: u64 = 12_000_000,
+    privacy: bool,
+    secret_file: Option<PathBuf>,
+    import_postgrey: bool,
 });
 
 section!(DnsSettings {
@@ -140,11 +146,11 @@ macro_rules! choice {
 }
 
 choice!(Bounces: Data, Rcpt, Never);
-choice!(Folding: Tokens, None);
+choice!(Folding: Tokens, Postgrey, None);
 choice!(Action: Pass, Greylist);
 choice!(Spf: None, Neutral, Pass, Fail, Softfail, Temperror, Permerror);
 choice!(OnError: Pass, Defer);
-choice!(LogTarget: Stderr, Journal, Syslog);
+choice!(LogTarget: Auto, Stderr, Journal, Syslog);
 choice!(LogLevel: Info, Error, Warn, Debug);
 choice!(Facility: Mail = 2, User = 1, Daemon = 3, Auth = 4, Syslog = 5, Lpr = 6, News = 7, Uucp = 8,
     Cron = 9, Authpriv = 10, Ftp = 11, Local0 = 16, Local1 = 17, Local2 = 18, Local3 = 19,
@@ -155,8 +161,16 @@ impl Settings {
     pub(super) fn anchor_paths(&mut self, directory: &Path) {
         let Whitelist { client_files, sender_files, recipient_files, .. } = &mut self.whitelist;
         let files = [client_files, sender_files, recipient_files].into_iter().flatten();
-        let single = [&mut self.store.path, &mut self.log.socket, &mut self.daemon.pid_file];
-        let sockets = self.listen.milter.0.iter_mut().filter_map(Endpoint::path_mut);
+        let single = [
+            &mut self.store.path,
+            &mut self.store.secret_file,
+            &mut self.log.socket,
+            &mut self.daemon.pid_file,
+        ];
+        let sockets = [&mut self.listen.milter, &mut self.listen.policy]
+            .into_iter()
+            .flat_map(|endpoints| &mut endpoints.0)
+            .filter_map(Endpoint::path_mut);
         for path in files.chain(single.into_iter().flatten()).chain(sockets) {
             *path = directory.join(&path);
         }

@@ -10,7 +10,7 @@ use tokio::runtime::Runtime;
 use super::execute::execute;
 use super::{Answer, Answers, Request};
 use crate::config::{Config, Source};
-use crate::engine::{Engine, wall_clock};
+use crate::engine::Engine;
 use crate::frontend::bind::connect_unix;
 use crate::home::{Held, Home};
 use crate::users;
@@ -43,8 +43,7 @@ impl Control {
         loop {
             if let Some(held) = home.try_hold()? {
                 let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-                let store = home.open_store(&config.settings, &held)?;
-                let engine = Box::new(Engine::new(config, store, wall_clock()));
+                let engine = Box::new(home.open_engine(config, &held)?);
                 runtime.block_on(engine.read_entries())?;
                 return Ok(Self::Direct { engine, runtime, _held: held });
             }

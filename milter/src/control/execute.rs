@@ -40,7 +40,7 @@ pub(super) async fn execute(
             answers(Answer::Explanation(Box::new(engine.explain(&attempt).await))).map(|()| 0)
         }
         Request::List { selection, pending } => {
-            let filter = Filter::new(engine, &selection)?;
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
             let wanted =
                 |row: &Row| is_mail(row) && !(pending && row.record.passed) && filter.selects(row);
             let classes = if pending { Class::Pending..=Class::Pending } else { LEARNT };
@@ -50,7 +50,7 @@ pub(super) async fn execute(
             .await
         }
         Request::Forget { selection } => {
-            let filter = Filter::new(engine, &selection)?;
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
             let unwanted = |row: &Row| {
                 if is_mail(row) { filter.selects(row) } else { filter.is_trusted_by(row) }
             };
@@ -62,10 +62,7 @@ pub(super) async fn execute(
         }
         Request::Import { rows } => {
             let count = rows.len() as u64;
-            engine.store().merge(rows, engine.now()).await?;
-            if engine.entries_are_stale().await {
-                engine.read_entries().await?;
-            }
+            engine.import(rows).await?;
             Ok(count)
         }
     }

@@ -1,13 +1,15 @@
 //! Picks the records that an operator means by `--client`, `--sender` and `--recipient`.
 
 use anyhow::{Context, Result};
-use greygate_store::{Kind, Row, Time};
+use greygate_store::{Kind, Origin, Row, Time};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::{Answer, Answers};
 use crate::config::Network;
+use crate::engine::imported::Program;
 use crate::engine::lists::{Field, List, Pattern};
-use crate::engine::{Address, Engine, registrable};
+use crate::engine::{Address, Client, Engine, folded, parse_ip, registrable};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
 pub(crate) struct Selection {
@@ -33,8 +35,10 @@ struct Wanted {
     network: Option<IpNet>,
     /// Stored texts that match as they stand.
     exact: Vec<String>,
-    /// The registrable domain of an address, as it is stored.
-    domain: Option<String>,
+    /// The domain that trust in this sender is stored under.
+    domain: String,
+    /// It is a pattern, and the store has only hashes.
+    is_hampered: bool,
 }
 
 /// No entry of a filter's list expires.
@@ -52,13 +56,40 @@ impl Wanted {
         };
         let network =
             if let Some(Pattern::Network(network)) = pattern { Some(network) } else { None };
+        let config = engine.config();
         let mut exact = vec![address.as_str().to_string()];
-        if field == Field::Sender {
-            exact.push(engine.sender_key(&engine.config(), &address));
+        match field {
+            Field::Sender => exact.extend(
+                Program::ALL
+                    .map(|program| program.fold(&address))
+                    .into_iter()
+                    .chain([folded(&config, &address)]),
+            ),
+            // A hashed network cannot be asked whether it holds the address.
+            Field::Client if let Some(ip) = parse_ip(text.as_bytes()) => {
+                let Origin { address, block, network, .. } =
+                    Client::new(Some(ip), b"").origin(&config.settings.greylist);
+                exact.extend([address, block, network].into_iter().filter(|text| !text.is_empty()));
+            }
+            _ => {}
         }
-        let domain =
-            Some(registrable(address.domain()).to_string()).filter(|domain| !domain.is_empty());
-        Ok(Self { list: List::of(pattern), network, exact, domain })
+        let is_exact = match &pattern {
+            Some(Pattern::Network(network)) => network.prefix_len() == network.max_prefix_len(),
+            Some(Pattern::Mailbox(mailbox)) => !mailbox.ends_with('@'),
+            pattern => pattern.is_none(),
+        };
+        let domain = if address.as_str().contains('@') {
+            registrable(address.domain())
+        } else {
+            address.as_str()
+        };
+        Ok(Self {
+            list: List::of(pattern.filter(|_| !engine.privacy.is_on())),
+            network,
+            exact: exact.into_iter().map(|text| engine.privacy.stored(text)).collect(),
+            domain: engine.privacy.stored(domain.into()),
+            is_hampered: engine.privacy.is_on() && !is_exact,
+        })
     }
 
     fn is_address(&self, stored: &str) -> bool {
@@ -67,12 +98,12 @@ impl Wanted {
     }
 
     fn is_domain(&self, stored: &str) -> bool {
-        self.domain.as_deref() == Some(stored) || self.list.find_name(stored, ANY_TIME).is_some()
+        self.domain == stored || self.list.find_name(stored, ANY_TIME).is_some()
     }
 
     fn is_client_of(&self, row: &Row) -> bool {
         let origin = &row.record.origin;
-        let mut stored = [&row.key.client, &origin.address, &origin.name]
+        let mut stored = [&row.key.client, &origin.address, &origin.name, &origin.pool]
             .into_iter()
             .filter(|text| !text.is_empty());
         stored.any(|text| match self.network {
@@ -95,6 +126,19 @@ impl Filter {
             sender: wanted(Field::Sender, &selection.sender)?,
             recipient: wanted(Field::Recipient, &selection.recipient)?,
         })
+    }
+
+    /// Tells the operator if less can match than they may expect.
+    pub fn warn(self, answers: Answers<'_>) -> Result<Self> {
+        if [&self.client, &self.sender, &self.recipient]
+            .into_iter()
+            .flatten()
+            .any(|wanted| wanted.is_hampered)
+        {
+            let notice = "with store.privacy only a whole address, host name or pool matches, not what lies within it";
+            answers(Answer::Notice(notice.into()))?;
+        }
+        Ok(self)
     }
 
     /// Whether a tuple or a learnt reply is one of those meant.

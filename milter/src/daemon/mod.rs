@@ -1,6 +1,9 @@
 //! The daemon's life: set up, give up root, serve, stop.
 
+mod detach;
 mod sockets;
+mod systemd;
+mod takeover;
 mod upkeep;
 
 use std::sync::Arc;
@@ -8,15 +11,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::Uid;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use self::sockets::Sockets;
+pub(crate) use self::detach::run_detached;
+use self::sockets::{Protocol, Sockets};
 use crate::config::{Config, Source};
 use crate::control::{self, daemon_answers};
-use crate::engine::{Engine, wall_clock};
-use crate::frontend::milter;
+use crate::frontend::{milter, policy};
 use crate::home::{Held, Home};
 use crate::logging;
 use crate::users::{self, Account};
@@ -28,8 +32,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// They read records from disk. Each has memory of its own, so there are few.
 const READER_THREADS: usize = 4;
 
-/// Runs until SIGTERM or SIGINT.
-pub(crate) fn run(source: &Source) -> Result<()> {
+/// Runs until SIGTERM or SIGINT, and calls `when_ready` once it answers.
+pub(crate) fn run(source: &Source, when_ready: fn() -> Result<()>) -> Result<()> {
     let config = Config::load(source)?;
     logging::for_daemon(&config.settings.log);
     // One thread answers faster than several that hand sessions to each other.
@@ -37,12 +41,12 @@ pub(crate) fn run(source: &Source) -> Result<()> {
         .max_blocking_threads(READER_THREADS)
         .enable_all()
         .build()?;
-    let result = runtime.block_on(serve(source, config));
+    let result = runtime.block_on(serve(source, config, when_ready));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(source: &Source, config: Config) -> Result<()> {
+async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) -> Result<()> {
     // Before anyone can see that we are running.
     let hangups = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
@@ -60,9 +64,11 @@ async fn serve(source: &Source, config: Config) -> Result<()> {
     let held = hold(&home)?;
     let control = sockets.open_control(&home)?;
     upkeep::log_complaints(&config);
-    let engine = Arc::new(Engine::new(config, home.open_store(&settings, &held)?, wall_clock()));
+    let engine = Arc::new(home.open_engine(config, &held)?);
     // If this fails, the store has said why, and upkeep tries again.
-    let _ = engine.read_entries().await;
+    if engine.read_entries().await.is_ok() && settings.store.import_postgrey {
+        takeover::import_postgrey(&engine, &home).await;
+    }
 
     let (stop, stopped) = watch::channel(());
     let stopped = move || {
@@ -70,7 +76,9 @@ async fn serve(source: &Source, config: Config) -> Result<()> {
         async move { drop(stopped.changed().await) }
     };
     let (mut answering, mut background) = (JoinSet::new(), JoinSet::new());
-    answering.spawn(milter::serve(sockets.milter()?, engine.clone(), stopped()));
+    answering.spawn(milter::serve(sockets.acceptor(Protocol::Milter)?, engine.clone(), stopped()));
+    answering.spawn(policy::serve(sockets.acceptor(Protocol::Policy)?, engine.clone(), stopped()));
+    background.spawn(systemd::feed_watchdog());
     background.spawn(control::serve(control, engine.clone()));
     background.spawn(upkeep::tend_store(engine.clone()));
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
@@ -80,6 +88,8 @@ async fn serve(source: &Source, config: Config) -> Result<()> {
         sockets.describe(),
         home.path().display()
     );
+    systemd::notify(NotifyState::Ready);
+    when_ready()?;
 
     let result = tokio::select! {
         _ = terminate.recv() => Ok(()),
@@ -87,6 +97,7 @@ async fn serve(source: &Source, config: Config) -> Result<()> {
         // Better to be restarted than to stay up and answer nobody.
         Some(ended) = answering.join_next() => Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
     };
+    systemd::notify(NotifyState::Stopping);
     drop(stop);
     engine.tarpit.release();
     let _ = tokio::time::timeout(GRACE, answering.join_all()).await;

@@ -11,7 +11,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Uid;
 use socket2::Socket;
 
-use crate::config::{Endpoint, Listen, Many, Mode};
+use super::systemd;
+use crate::config::{Endpoint, Listen, Mode};
 use crate::frontend::bind::{self, Access, SocketFile};
 use crate::frontend::{Acceptor, ConnectionLimit};
 use crate::home::Home;
@@ -21,8 +22,51 @@ const MAX_CONTROL_CONNECTIONS: usize = 16;
 /// Descriptors that MTAs may not take from the store, the log and the operator.
 const RESERVED_FILES: u64 = 64;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Milter,
+    Policy,
+}
+
+impl Protocol {
+    const ALL: [Self; 2] = [Self::Milter, Self::Policy];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Milter => "milter",
+            Self::Policy => "policy",
+        }
+    }
+
+    fn endpoints(self, listen: &Listen) -> &[Endpoint] {
+        match self {
+            Self::Milter => &listen.milter.0,
+            Self::Policy => &listen.policy.0,
+        }
+    }
+
+    /// What a socket from the service manager is for: what its name says, or else what the
+    /// settings have at its address, or else the first protocol that is in use.
+    fn of_inherited(name: &str, socket: &Socket, listen: &Listen) -> Self {
+        let address = socket.local_addr().ok();
+        let is_at = |endpoint: &Endpoint| match (endpoint, &address) {
+            (Endpoint::Inet { port, .. }, Some(address)) => {
+                address.as_socket().is_some_and(|inet| inet.port() == *port)
+            }
+            (Endpoint::Unix(path), Some(address)) => address.as_pathname() == Some(path),
+            (_, None) => false,
+        };
+        let find =
+            |fits: &dyn Fn(Self) -> bool| Self::ALL.into_iter().find(|&protocol| fits(protocol));
+        find(&|protocol| protocol.name() == name)
+            .or_else(|| find(&|protocol| protocol.endpoints(listen).iter().any(is_at)))
+            .or_else(|| find(&|protocol| !protocol.endpoints(listen).is_empty()))
+            .unwrap_or(Self::Milter)
+    }
+}
+
 pub(super) struct Sockets {
-    milter: Vec<Socket>,
+    listening: Vec<(Protocol, Socket)>,
     mail_limit: Arc<ConnectionLimit>,
     files: Vec<SocketFile>,
     described: Vec<String>,
@@ -43,32 +87,29 @@ impl Sockets {
             group: group.or(account.map(|account| account.gid)).map(|gid| gid.as_raw()),
             backlog: listen.backlog,
         };
-        let mut sockets = Self {
-            milter: Vec::new(),
-            mail_limit: mail_limit(listen),
-            files: Vec::new(),
-            described: Vec::new(),
-        };
-        sockets.milter = sockets.listen("milter", &listen.milter, access)?;
-        ensure!(!sockets.described.is_empty(), "there is nothing to listen on; set listen.milter");
-        Ok(sockets)
-    }
-
-    fn listen(
-        &mut self,
-        protocol: &str,
-        endpoints: &Many<Endpoint>,
-        access: Access,
-    ) -> Result<Vec<Socket>> {
-        let mut sockets = Vec::new();
-        for endpoint in &endpoints.0 {
-            sockets.extend(
-                bind::listen(endpoint, access, &mut self.files)
-                    .with_context(|| format!("listen.{protocol}"))?,
-            );
-            self.described.push(format!("{protocol} on {endpoint}"));
+        let inherited = systemd::inherited_sockets()?.into_iter();
+        let mut listening: Vec<_> = inherited
+            .map(|(name, socket)| (Protocol::of_inherited(&name, &socket, listen), socket))
+            .collect();
+        let (mut files, mut described) = (Vec::new(), Vec::new());
+        for protocol in Protocol::ALL {
+            let name = protocol.name();
+            if listening.iter().any(|(inherited, _)| *inherited == protocol) {
+                described.push(format!("{name} on the service manager's socket"));
+                continue;
+            }
+            for endpoint in protocol.endpoints(listen) {
+                let sockets = bind::listen(endpoint, access, &mut files)
+                    .with_context(|| format!("listen.{name}"))?;
+                listening.extend(sockets.into_iter().map(|socket| (protocol, socket)));
+                described.push(format!("{name} on {endpoint}"));
+            }
         }
-        Ok(sockets)
+        ensure!(
+            !listening.is_empty(),
+            "there is nothing to listen on; set listen.milter or listen.policy"
+        );
+        Ok(Self { listening, mail_limit: mail_limit(listen), files, described })
     }
 
     pub fn open_control(&mut self, home: &Home) -> Result<Acceptor> {
@@ -83,8 +124,10 @@ impl Sockets {
         )?)
     }
 
-    pub fn milter(&mut self) -> Result<Acceptor> {
-        Ok(Acceptor::new(std::mem::take(&mut self.milter), self.mail_limit.clone())?)
+    pub fn acceptor(&mut self, protocol: Protocol) -> Result<Acceptor> {
+        let sockets =
+            self.listening.extract_if(.., |(of, _)| *of == protocol).map(|(_, socket)| socket);
+        Ok(Acceptor::new(sockets.collect(), self.mail_limit.clone())?)
     }
 
     pub fn describe(&self) -> String {

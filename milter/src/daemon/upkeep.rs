@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use sd_notify::NotifyState;
 use tokio::runtime::Handle;
 use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 
+use super::systemd::notify;
 use crate::config::{Config, Source};
 use crate::engine::Engine;
 use crate::logging;
@@ -26,6 +28,7 @@ pub(super) async fn tend_store(engine: Arc<Engine>) {
 
 pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<Engine>) {
     while hangups.recv().await.is_some() {
+        notify(NotifyState::Reloading);
         let (source, engine) = (source.clone(), engine.clone());
         match spawn_blocking(move || reload(&source, &engine))
             .await
@@ -36,6 +39,7 @@ pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<E
                 log::error!("reload failed, and the old configuration keeps running: {error:#}")
             }
         }
+        notify(NotifyState::Ready);
     }
 }
 

@@ -1,8 +1,9 @@
 //! The whitelist entries that operators added with the `whitelist` command. They live in the
 //! store, and a copy in memory keeps them working when the store does not.
 
-use greygate_store::{Class, Key, Kind, Result, Store};
+use greygate_store::{Class, Key, Kind, Result, Store, Time};
 
+use super::imported::Program;
 use super::lists::{Field, ListBuilder, Pattern, Place, Whitelists};
 
 #[derive(Default)]
@@ -10,15 +11,22 @@ pub(crate) struct Entries {
     /// The store's `entries_version` when these were read.
     pub version: Option<u64>,
     pub whitelists: Whitelists,
+    /// Programs whose tuples the store holds, and until when.
+    imports: Vec<(Program, Option<Time>)>,
 }
 
 impl Entries {
     pub async fn read(store: &Store) -> Result<Self> {
         let version = Some(store.entries_version().await?);
         let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
+        let mut imports = Vec::new();
         let mut scan = store.scan(Class::Operator..=Class::Operator).await?;
         while let Some(rows) = scan.next().await? {
             for row in rows {
+                let program = Program::ALL
+                    .into_iter()
+                    .find(|program| row.key.kind == Kind::Import && program.marker() == row.key);
+                imports.extend(program.map(|program| (program, row.record.expires)));
                 let Some((field, pattern)) = pattern_of(&row.key) else { continue };
                 let list = match field {
                     Field::Client => &mut clients,
@@ -33,7 +41,14 @@ impl Entries {
             senders: senders.build(),
             recipients: recipients.build(),
         };
-        Ok(Self { version, whitelists })
+        Ok(Self { version, whitelists, imports })
+    }
+
+    pub fn imported(&self, now: Time) -> impl Iterator<Item = Program> {
+        self.imports
+            .iter()
+            .filter(move |(_, until)| until.is_none_or(|until| now <= until))
+            .map(|&(program, _)| program)
     }
 }
 

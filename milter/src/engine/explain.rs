@@ -1,6 +1,6 @@
 //! What would be decided for an attempt, step by step, without changing anything.
 
-use greygate_store::{Kind, Policy, Row, Time, Visit};
+use greygate_store::{Kind, Policy, Row, Time};
 use serde::{Deserialize, Serialize};
 
 use super::rules::Choice;
@@ -35,7 +35,7 @@ fn step(step: &str, detail: impl ToString) -> Step {
 impl Engine {
     pub(crate) async fn explain(&self, attempt: &Attempt<'_>) -> Explanation {
         let (config, now) = (self.config(), self.now());
-        let mut steps = self.identity(&config, attempt);
+        let mut steps = identity(&config, attempt);
         let mut records = Vec::new();
         let decision = match self.assess(&config, attempt, now).await {
             Assessment::Outbound(reason) => {
@@ -63,7 +63,7 @@ impl Engine {
                 let found = self.store.peek(visit, policy, now).await;
                 let outcome = found.map_err(|error| steps.push(step("store", error))).ok().map(
                     |(outcome, rows)| {
-                        steps.extend(stored(&rows, visit, policy));
+                        steps.extend(stored(&rows, policy));
                         records = rows;
                         outcome
                     },
@@ -111,30 +111,30 @@ impl Engine {
         });
         mistaken.into_iter().chain(unnamed).collect()
     }
+}
 
-    fn identity(&self, config: &Config, attempt: &Attempt<'_>) -> Vec<Step> {
-        let origin = attempt.client.origin(&config.settings.greylist);
-        let folded = self.sender_key(config, attempt.sender);
-        let folded = if folded == attempt.sender.as_str() {
-            String::new()
-        } else {
-            format!(", folded to {folded}")
-        };
-        vec![
-            step(
-                "client",
-                format!(
-                    "{}[{}], in {}",
-                    attempt.client.name_or_unknown(),
-                    origin.address,
-                    origin.network
-                ),
+fn identity(config: &Config, attempt: &Attempt<'_>) -> Vec<Step> {
+    let origin = attempt.client.origin(&config.settings.greylist);
+    let folded = super::folded(config, attempt.sender);
+    let folded = if folded == attempt.sender.as_str() {
+        String::new()
+    } else {
+        format!(", folded to {folded}")
+    };
+    vec![
+        step(
+            "client",
+            format!(
+                "{}[{}], in {}",
+                attempt.client.name_or_unknown(),
+                origin.address,
+                origin.network
             ),
-            step("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
-            step("sender", format!("{}{folded}", attempt.sender)),
-            step("recipient", attempt.recipient),
-        ]
-    }
+        ),
+        step("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
+        step("sender", format!("{}{folded}", attempt.sender)),
+        step("recipient", attempt.recipient),
+    ]
 }
 
 fn ruled(config: &Config, attempt: &Attempt<'_>, choice: &Choice<'_>, now: Time) -> Vec<Step> {
@@ -160,7 +160,7 @@ fn ruled(config: &Config, attempt: &Attempt<'_>, choice: &Choice<'_>, now: Time)
     steps
 }
 
-fn stored(rows: &[Row], visit: &Visit, policy: &Policy) -> Vec<Step> {
+fn stored(rows: &[Row], policy: &Policy) -> Vec<Step> {
     let mut steps = Vec::new();
     if policy.ignore_trust {
         steps.push(step("trust", "earned trust does not count for this attempt"));
@@ -190,7 +190,7 @@ fn stored(rows: &[Row], visit: &Visit, policy: &Policy) -> Vec<Step> {
                     ),
                 )
             }
-            (Kind::Domain, _) => ("trust", format!("{} is trusted{from}", visit.domain)),
+            (Kind::Domain, _) => ("trust", format!("{} is trusted{from}", key.sender)),
             (Kind::Pool, trusted) => {
                 let state = if trusted { "is trusted" } else { "is not trusted" };
                 (

@@ -7,8 +7,10 @@ mod dns;
 pub(crate) mod entries;
 pub(crate) mod explain;
 mod fold;
+pub(crate) mod imported;
 pub(crate) mod lists;
 mod message;
+mod privacy;
 pub(crate) mod rules;
 mod tarpit;
 mod visit;
@@ -18,7 +20,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
-use greygate_store::{Outcome, Store, Time, pace};
+use greygate_store::{Outcome, Row, Store, Time, pace};
 use parking_lot::RwLock;
 
 pub use self::address::Address;
@@ -27,10 +29,13 @@ pub use self::client::{Client, parse_ip};
 use self::decision::LogLine;
 pub(crate) use self::decision::{Attempt, Decision, Reason};
 use self::entries::Entries;
+use self::imported::Program;
 use self::lists::Match;
 pub use self::message::Message;
+pub(crate) use self::privacy::Privacy;
 use self::rules::Choice;
 use self::tarpit::Tarpit;
+pub(crate) use self::visit::folded;
 use crate::config::{Bounces, Config, Network, OnError};
 
 /// Tells the time. Tests and simulations bring their own.
@@ -48,6 +53,7 @@ pub struct Engine {
     store: Store,
     clock: Clock,
     pub(crate) tarpit: Tarpit,
+    pub(crate) privacy: Privacy,
 }
 
 /// What can be said about an attempt before the store is asked.
@@ -69,7 +75,12 @@ impl Engine {
             store,
             clock,
             tarpit: Tarpit::default(),
+            privacy: Privacy::default(),
         }
+    }
+
+    pub(crate) fn with_privacy(self, privacy: Privacy) -> Self {
+        Self { privacy, ..self }
     }
 
     pub fn store(&self) -> &Store {
@@ -102,6 +113,17 @@ impl Engine {
         let entries = Arc::new(Entries::read(&self.store).await?);
         let _old = std::mem::replace(&mut *self.entries.write(), entries);
         Ok(())
+    }
+
+    pub(crate) fn has_imported(&self, program: Program) -> bool {
+        self.entries.read().imported(self.now()).any(|imported| imported == program)
+    }
+
+    /// Joins records from elsewhere with the store's. This blocks, like `read_entries`.
+    pub(crate) async fn import(&self, mut rows: Vec<Row>) -> greygate_store::Result<()> {
+        rows.retain_mut(|row| self.privacy.conceal_row(row));
+        self.store.merge(rows, self.now()).await?;
+        if self.entries_are_stale().await { self.read_entries().await } else { Ok(()) }
     }
 
     /// Decides, records and logs.
@@ -186,7 +208,7 @@ impl Engine {
     async fn learn(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { sender, recipient, .. } = *attempt;
         let (user, correspondent) =
-            (self.sender_key(config, sender), self.sender_key(config, recipient));
+            [sender, recipient].map(|address| self.privacy.stored(folded(config, address))).into();
         if config.settings.greylist.learn_outbound && !sender.is_null() && user != correspondent {
             // The store reports its own faults, and our user's mail passes regardless.
             let _ =

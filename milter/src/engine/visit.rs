@@ -3,6 +3,7 @@
 use greygate_store::{Policy, Time, Visit};
 
 use super::fold::fold;
+use super::imported::Program;
 use super::rules::Choice;
 use super::{Address, Attempt, Engine, registrable};
 use crate::config::{Config, Folding, Spf};
@@ -55,23 +56,29 @@ impl Engine {
         if choice.answers.spf == Some(Spf::Pass) && !domain.is_empty() {
             origin.spf = format!("spf:{domain}");
         }
-        let visit = Visit {
+        let tuple_key = |program: Program| {
+            program.tuple_key(&origin.network, &program.fold(attempt.sender), attempt.recipient)
+        };
+        let imported = self.entries.read().imported(now).map(tuple_key).collect();
+        let mut visit = Visit {
             origin,
-            sender: self.sender_key(config, attempt.sender),
+            sender: folded(config, attempt.sender),
             domain: domain.into(),
             recipient: attempt.recipient.as_str().into(),
-            user: self.sender_key(config, attempt.recipient),
-            imported: Vec::new(),
+            user: folded(config, attempt.recipient),
+            imported,
             form: false,
         };
+        self.privacy.conceal_visit(&mut visit);
         (visit, policy)
     }
+}
 
-    /// An address as it is stored when it is the sender.
-    pub(crate) fn sender_key(&self, config: &Config, address: &Address) -> String {
-        match config.settings.greylist.fold_senders {
-            Folding::Tokens => fold(address.as_str()).into(),
-            Folding::None => address.as_str().into(),
-        }
+/// What counts of an address when it is the sender.
+pub(crate) fn folded(config: &Config, address: &Address) -> String {
+    match config.settings.greylist.fold_senders {
+        Folding::Tokens => fold(address.as_str()).into(),
+        Folding::Postgrey => Program::Postgrey.fold(address),
+        Folding::None => address.as_str().into(),
     }
 }

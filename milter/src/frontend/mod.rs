@@ -3,6 +3,14 @@
 mod accept;
 pub(crate) mod bind;
 pub mod milter;
+pub mod policy;
+
+use std::time::Duration;
 
 pub(crate) use self::accept::Connection;
 pub use self::accept::{Acceptor, ConnectionLimit};
+
+/// The most that an MTA may send in one piece. The largest real one is a body chunk of 64 KiB.
+const MAX_REQUEST: usize = 96 << 10;
+/// Longer than an MTA lets a client take over anything.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600 + 10);

@@ -1,39 +1,57 @@
 //! Reads records from outside. The whole input is checked and staged before the store is touched,
 //! so that a bad line changes nothing.
 
+mod berkeley;
+mod foreign;
 mod greygate;
+mod greylist_conf;
+mod milter_greylist;
+mod postgrey;
 mod stage;
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 
 pub(crate) use self::greygate::Heading;
 use self::stage::Stage;
 pub(crate) use self::stage::{Report, Staged};
-use crate::config::Config;
+use crate::config::Settings;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub(crate) enum Format {
     /// The output of `greygate export`
     Greygate,
+    /// The directory of postgrey's databases
+    Postgrey,
+    /// The dump of milter-greylist, or its greylist.conf
+    MilterGreylist,
 }
 
-/// Calls `progress` for each record.
+/// `delay` is the one that postgrey ran with, if known. Calls `progress` for each record.
 pub(crate) fn stage(
     format: Format,
     path: &Path,
-    _config: &Config,
+    settings: &Settings,
+    delay: Option<Duration>,
     progress: &dyn Fn(),
 ) -> Result<(Staged, Report)> {
     let mut stage = Stage::new(SystemTime::now().into(), progress)?;
     match format {
         Format::Greygate => greygate::read(open(path)?, &mut stage),
+        Format::Postgrey => postgrey::read(path, settings, delay, &mut stage),
+        Format::MilterGreylist => {
+            milter_greylist::read(open(path)?, &settings.greylist, &mut stage)
+        }
     }?;
     stage.finish()
+}
+
+pub(crate) fn has_postgrey_database(directory: &Path) -> bool {
+    directory.join(postgrey::TUPLES).exists()
 }
 
 fn open(path: &Path) -> Result<Box<dyn Read>> {

@@ -1,6 +1,7 @@
 //! Holds checked records in a temporary file until the whole input has been read.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
 
@@ -8,8 +9,11 @@ use anyhow::{Context, Result};
 use greygate_store::{Kind, Row, Time, codec};
 use serde::Serialize;
 
+use crate::text;
+
 /// A batch must fit in a control request even as JSON, which may take six times the room.
 const BATCH_BYTES: usize = 256 << 10;
+const MAX_NOTES: usize = 1000;
 
 /// What an import took, and what it did not.
 #[derive(Debug, Default, Serialize)]
@@ -21,6 +25,23 @@ pub(crate) struct Report {
     pub skipped: u64,
     /// Why lines were skipped.
     pub notes: Vec<String>,
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} {}",
+            if self.dry_run { "would import" } else { "imported" },
+            text::counted(self.taken, "record")
+        )?;
+        if !self.kinds.is_empty() {
+            let kinds: Vec<String> =
+                self.kinds.iter().map(|(kind, count)| format!("{kind}: {count}")).collect();
+            write!(f, " ({})", kinds.join(", "))?;
+        }
+        write!(f, "; skipped {}; {} had expired", self.skipped, self.expired)
+    }
 }
 
 pub(super) struct Stage<'a> {
@@ -49,20 +70,32 @@ impl<'a> Stage<'a> {
             return Ok(());
         }
         let kind = match row.key.kind {
-            Kind::Whitelist => "whitelist entries",
+            Kind::Whitelist => "whitelist",
             Kind::Reply => "replies",
-            kind if kind.is_trust() => "of trust",
+            kind if kind.is_trust() => "trust",
             kind if kind.is_tuple() && row.record.passed => "passed",
             kind if kind.is_tuple() => "pending",
             _ => "other",
         };
         *self.report.kinds.entry(kind).or_default() += 1;
         self.report.taken += 1;
+        self.write(row)
+    }
+
+    /// As `take`, for a record that is not counted.
+    pub fn write(&mut self, row: &Row) -> Result<()> {
         let bytes = codec::write_record(&row.record, codec::write_key(&row.key, Vec::new()));
         self.file
             .write_all(&bytes.len().to_ne_bytes())
             .and_then(|()| self.file.write_all(&bytes))
             .context(NO_ROOM)
+    }
+
+    pub fn skip(&mut self, why: String) {
+        self.report.skipped += 1;
+        if self.report.notes.len() < MAX_NOTES && self.report.notes.last() != Some(&why) {
+            self.report.notes.push(why);
+        }
     }
 
     pub fn finish(self) -> Result<(Staged, Report)> {

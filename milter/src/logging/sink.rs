@@ -31,8 +31,9 @@ impl Sink {
     pub fn new(settings: &Log) -> Self {
         let tag = settings.tag.clone();
         let (journal, path) = match settings.target {
+            LogTarget::Auto if !stderr_is_the_journal() => return Self::Stream { tag },
             LogTarget::Stderr => return Self::Stream { tag },
-            LogTarget::Journal => (true, "/run/systemd/journal/socket"),
+            LogTarget::Auto | LogTarget::Journal => (true, "/run/systemd/journal/socket"),
             LogTarget::Syslog => (false, "/dev/log"),
         };
         let path = settings.socket.clone().unwrap_or_else(|| path.into());
@@ -69,6 +70,13 @@ impl Sink {
         });
         failed.count() as u64
     }
+}
+
+/// Then its own protocol is better, since that keeps the facility and each line's level.
+fn stderr_is_the_journal() -> bool {
+    let stream =
+        nix::sys::stat::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    std::env::var("JOURNAL_STREAM").is_ok_and(|journal| stream == Ok(journal))
 }
 
 fn to_stderr<'a>(prefix: &str, lines: impl Iterator<Item = (Level, &'a str)>) -> u64 {

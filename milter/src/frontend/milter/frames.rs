@@ -11,11 +11,8 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::engine::parse_ip;
-use crate::frontend::Connection;
+use crate::frontend::{Connection, MAX_REQUEST};
 use crate::logging::Throttle;
-
-/// The largest that an MTA sends is a body chunk of 64 KiB.
-const MAX_FRAME: usize = 96 << 10;
 
 static OVERSIZED: Throttle = Throttle::new();
 
@@ -42,9 +39,9 @@ impl Buffer {
         self.bytes.extend_from_slice(bytes);
         while let Some((length, rest)) = self.bytes[self.ready..].split_first_chunk() {
             let length = u32::from_be_bytes(*length) as usize;
-            if length == 0 || length > MAX_FRAME {
+            if length == 0 || length > MAX_REQUEST {
                 OVERSIZED.warn(format_args!(
-                    "milter connection closed: it announced a frame of {length} bytes, and the limit is {MAX_FRAME}; \
+                    "milter connection closed: it announced a frame of {length} bytes, and the limit is {MAX_REQUEST}; \
                      is something else than a milter client using this socket?"
                 ));
                 return Err(io::ErrorKind::InvalidData.into());

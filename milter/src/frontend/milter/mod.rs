@@ -16,7 +16,7 @@ use indymilter::{
 };
 
 use self::frames::Frames;
-use super::Acceptor;
+use super::{Acceptor, IDLE_TIMEOUT};
 use crate::config::Reply;
 use crate::engine::{Address, Client, Engine, Message};
 
@@ -55,6 +55,7 @@ pub async fn serve(
     // The acceptor has the limit. At indymilter's own, connections would hang without a word.
     let config = indymilter::Config {
         max_connections: tokio::sync::Semaphore::MAX_PERMITS,
+        connection_timeout: IDLE_TIMEOUT,
         ..Default::default()
     };
     indymilter::run(MilterListener(acceptor), callbacks, config, shutdown).await

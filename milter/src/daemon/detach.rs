@@ -1,0 +1,49 @@
+//! Going into the background. Forking a program with threads is not safe, so it starts itself again.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use nix::unistd;
+
+use crate::config::Source;
+
+/// Set for the copy that is in the background.
+const DETACHED: &str = "GREYGATE_DETACHED";
+
+/// Returns once the copy serves. If it fails to start, its complaint goes to our terminal.
+pub(crate) fn run_detached(source: &Source) -> Result<()> {
+    if std::env::var_os(DETACHED).is_some() {
+        unistd::setsid()?;
+        return super::run(source, let_go);
+    }
+    let mut arguments = std::env::args_os();
+    // By the same name, which decides how the flags are read and what `ps` shows.
+    let name = arguments.next().unwrap_or_default();
+    let program = if Path::new(&name).is_file() && name.as_encoded_bytes().contains(&b'/') {
+        name.clone().into()
+    } else {
+        std::env::current_exe()?
+    };
+    let mut command = Command::new(program);
+    std::os::unix::process::CommandExt::arg0(&mut command, name).args(arguments).env(DETACHED, "1");
+    let mut copy = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot start the daemon")?;
+    if copy.stdout.take().is_some_and(|mut ready| ready.read_exact(&mut [0]).is_ok()) {
+        return Ok(());
+    }
+    bail!("the daemon did not start ({})", copy.wait()?)
+}
+
+fn let_go() -> Result<()> {
+    let nowhere = File::options().write(true).open("/dev/null")?;
+    std::env::set_current_dir("/")?;
+    unistd::dup2_stderr(&nowhere)?;
+    std::io::stdout().write_all(b"\n")?;
+    Ok(unistd::dup2_stdout(&nowhere)?)
+}

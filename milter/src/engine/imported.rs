@@ -1,0 +1,61 @@
+//! Other greylisters stored senders already folded their own way, which cannot be undone. So their
+//! tuples are kept apart, and looked up by folding each sender as they would have.
+
+use greygate_store::{Key, Kind};
+
+use super::Address;
+use crate::text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Program {
+    Postgrey,
+    MilterGreylist,
+}
+
+impl Program {
+    pub const ALL: [Self; 2] = [Self::Postgrey, Self::MilterGreylist];
+
+    /// While this record exists, the program's tuples are looked up.
+    pub fn marker(self) -> Key {
+        Key::of_client(
+            Kind::Import,
+            if self == Self::Postgrey { "postgrey" } else { "milter-greylist" },
+        )
+    }
+
+    /// `sender` is folded already.
+    pub fn tuple_key(self, network: &str, sender: &str, recipient: &Address) -> Key {
+        let kind =
+            if self == Self::Postgrey { Kind::PostgreyTuple } else { Kind::MilterGreylistTuple };
+        Key::new(kind, network, sender, recipient.as_str())
+    }
+
+    pub fn fold(self, sender: &Address) -> String {
+        match self {
+            Self::Postgrey => fold_as_postgrey(sender.as_str()),
+            Self::MilterGreylist => {
+                sender.as_str().rsplit('=').next().unwrap_or_default().replace("\\x20", "_")
+            }
+        }
+    }
+}
+
+/// Drops a BATV tag and everything from the first `+`, and turns each stand-alone number into `#`.
+fn fold_as_postgrey(sender: &str) -> String {
+    let Some((local, domain)) = sender.split_once('@') else { return sender.into() };
+    let is_tag = |text: &str| {
+        text.get(..10).is_some_and(|start| start.bytes().all(|byte| byte.is_ascii_alphanumeric()))
+    };
+    let local = match local.split('=').collect::<Vec<_>>()[..] {
+        ["prvs", user, tag] if is_tag(tag) && !is_tag(user) => user,
+        ["prvs", _, user] => user,
+        _ => local,
+    };
+    // The digits of an escape are no number.
+    let local = text::unescape(local.split('+').next().unwrap_or_default().as_bytes());
+    let in_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    let words = local.chunk_by(|a, b| in_word(a) && in_word(b));
+    let folded: Vec<&[u8]> =
+        words.map(|word| if word.iter().all(u8::is_ascii_digit) { b"#" } else { word }).collect();
+    format!("{}@{domain}", text::word(&folded.concat()))
+}

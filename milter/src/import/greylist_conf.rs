@@ -1,0 +1,208 @@
+//! The whitelist rules and lists of a greylist.conf, as whitelist entries.
+//!
+//! A rule is taken only if an entry means the same. Every other line is named, with the reason.
+
+use std::collections::HashMap;
+
+use anyhow::{Result, ensure};
+use greygate_store::{Record, Row};
+
+use super::Stage;
+use crate::engine::entries;
+use crate::engine::lists::{Field, Pattern};
+
+const MAX_STATEMENT: usize = 16 << 20;
+
+/// Statements that whitelist everything they name.
+const CLAUSES: [&str; 4] = ["addr", "domain", "from", "rcpt"];
+
+#[derive(Default)]
+pub(super) struct Conf {
+    /// A statement that goes on in the next line, and the line that it began in.
+    open: Option<(usize, String)>,
+    /// Each list's clause and items.
+    lists: HashMap<String, (String, Vec<String>)>,
+    /// The line of a rule that matches everything, after which no other applied.
+    final_rule: Option<usize>,
+}
+
+impl Conf {
+    pub fn line(&mut self, number: usize, line: &str, stage: &mut Stage<'_>) -> Result<()> {
+        let (start, mut statement) = self.open.take().unwrap_or((number, String::new()));
+        let mut words = words(line);
+        let continued = words.pop_if(|word| *word == "\\").is_some();
+        words.iter().for_each(|word| statement.extend([word, " "]));
+        ensure!(
+            statement.len() <= MAX_STATEMENT,
+            "the statement that began in line {start} never ends"
+        );
+        if continued || (statement.starts_with("list ") && !statement.ends_with("} ")) {
+            self.open = Some((start, statement));
+            return Ok(());
+        }
+        self.statement(start, &statement, stage)
+    }
+
+    pub fn finish(mut self, stage: &mut Stage<'_>) -> Result<()> {
+        self.open
+            .take()
+            .map_or(Ok(()), |(start, statement)| self.statement(start, &statement, stage))
+    }
+
+    fn statement(&mut self, line: usize, statement: &str, stage: &mut Stage<'_>) -> Result<()> {
+        let words = words(statement);
+        let shown = statement[..statement.floor_char_boundary(80)].trim_end();
+        let (clause, items) = match self.whitelisted(line, &words) {
+            Ok(found) => found,
+            Err(why) => {
+                stage.skip(format!("line {line}: {shown}: {why}"));
+                return Ok(());
+            }
+        };
+        for item in items {
+            match entry(&clause, &item) {
+                Ok((field, pattern)) => {
+                    let note = format!("from greylist.conf, line {line}");
+                    let record = Record { passed: true, note, ..Record::new(stage.now, None) };
+                    stage.take(&Row { key: entries::key_of(field, &pattern), record })?;
+                }
+                Err(why) => stage.skip(format!("line {line}: {item}: {why}")),
+            }
+        }
+        Ok(())
+    }
+
+    /// The kind of clause and the items that a statement whitelists, or why it cannot be carried over.
+    fn whitelisted(
+        &mut self,
+        line: usize,
+        words: &[&str],
+    ) -> Result<(String, Vec<String>), String> {
+        const AS_RULE: &str = "write it as a [[rule]] in greygate.toml";
+        let rule = match words {
+            [] => return Ok(Default::default()),
+            ["list", name, clause, "{", items @ .., "}"] => {
+                self.lists.insert(
+                    name.to_string(),
+                    (clause.to_string(), items.iter().map(ToString::to_string).collect()),
+                );
+                return Ok(Default::default());
+            }
+            ["list", ..] => return Err("the list is not closed".into()),
+            // The oldest syntax has no keyword.
+            [clause, _] if CLAUSES.contains(clause) => words,
+            ["racl" | "acl", "whitelist", rule @ ..]
+            | ["racl" | "acl", _, "whitelist", rule @ ..] => rule,
+            ["racl" | "acl" | "dacl", rest @ ..] => {
+                if words[0] != "dacl" && matches!(rest, ["greylist" | "blacklist", "default", ..]) {
+                    self.final_rule.get_or_insert(line);
+                }
+                return Err(if rest.contains(&"blacklist") {
+                    "Greygate never rejects mail".into()
+                } else {
+                    format!("it is no whitelist rule; {AS_RULE}")
+                });
+            }
+            _ => return Err("it is a setting; see greygate.toml(5) for ours".into()),
+        };
+        if let Some(earlier) = self.final_rule.filter(|_| rule.len() < words.len()) {
+            return Err(format!("it never applied, because line {earlier} matches everything"));
+        }
+        match without_remarks(rule)[..] {
+            ["list", name] => {
+                self.lists.get(name).cloned().ok_or_else(|| "the list is not defined".into())
+            }
+            [clause, item] if CLAUSES.contains(&clause) => Ok((clause.into(), vec![item.into()])),
+            ["auth", ..] => Err("authenticated clients always pass, so it is not needed".into()),
+            _ => Err(format!("a whitelist entry tests one address or name; {AS_RULE}")),
+        }
+    }
+}
+
+/// Leaves out the words that only affect what is logged or reported.
+fn without_remarks<'a>(rule: &[&'a str]) -> Vec<&'a str> {
+    let (mut words, mut kept) = (rule.iter().copied(), Vec::new());
+    while let Some(word) = words.next() {
+        match word {
+            "report" | "msg" | "addheader" | "log" => _ = words.next(),
+            "nolog" => {}
+            _ => kept.push(word),
+        }
+    }
+    kept
+}
+
+/// Splits at spaces and braces, keeps quoted text and /regexes/ whole, and drops a comment.
+fn words(mut line: &str) -> Vec<&str> {
+    let mut words = Vec::new();
+    loop {
+        line = line.trim_start();
+        let end = match line.chars().next() {
+            None | Some('#') => return words,
+            Some('{' | '}' | '\\') => 1,
+            Some(quote @ ('"' | '/')) => {
+                let mut ends = line.match_indices(quote).skip(1).map(|(at, _)| at + 1);
+                ends.find(|&end| !line[..end - 1].ends_with('\\')).unwrap_or(line.len())
+            }
+            Some(_) => line
+                .find(|c: char| c.is_whitespace() || matches!(c, '{' | '}' | '\\'))
+                .unwrap_or(line.len()),
+        };
+        let (word, rest) = line.split_at(end);
+        words.push(word);
+        line = rest;
+    }
+}
+
+fn entry(clause: &str, item: &str) -> Result<(Field, Pattern), String> {
+    let field = match clause {
+        "addr" | "domain" => Field::Client,
+        "from" => Field::Sender,
+        "rcpt" => Field::Recipient,
+        _ => return Err(format!("a list of {clause} is no whitelist; write it as a [[rule]]")),
+    };
+    let item = item.trim_matches('"');
+    let is_regex = item.starts_with('/');
+    // POSIX's basic syntax is the default there, in which these marks mean the opposite.
+    if is_regex && ["\\(", "\\{", "\\|", "\\+", "\\<"].iter().any(|mark| item.contains(mark)) {
+        return Err("the expression may be in basic syntax; add it by hand in Perl's".into());
+    }
+    match Pattern::parse(field, item) {
+        Ok(pattern) if field == Field::Client || is_regex => Ok((field, pattern)),
+        Ok(pattern) if item.contains(['@', '.']) => Ok((field, pattern)),
+        // Any part of an address matched.
+        _ if field != Field::Client && !is_regex && !item.is_empty() => {
+            Ok((field, Pattern::Regex(regex::escape(item))))
+        }
+        parsed => parsed.map(|pattern| (field, pattern)).map_err(|bad| bad.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn junk_is_split_without_losing_its_place() {
+        let pieces = [
+            "racl ",
+            "whitelist ",
+            "list ",
+            "\"",
+            "/",
+            "{",
+            "}",
+            "\\",
+            "#",
+            "from ",
+            "a@b ",
+            "\u{a0}",
+        ];
+        crate::junk::for_any_text(&pieces, |line| {
+            let words = words(line);
+            assert!(words.iter().all(|word| !word.is_empty() && line.contains(word)));
+            let (clause, items) = Conf::default().whitelisted(1, &words).unwrap_or_default();
+            assert!(items.iter().all(|item| entry(&clause, item).is_err() || CLAUSES.contains(&clause.as_str())));
+        });
+    }
+}

@@ -1,0 +1,74 @@
+//! milter-greylist's dump of tuples, or its greylist.conf.
+
+use std::io::Read;
+
+use anyhow::{Result, ensure};
+use greygate_store::Time;
+
+use super::Stage;
+use super::foreign::{Tuple, Tuples};
+use super::greylist_conf::Conf;
+use crate::config::Greylist;
+use crate::engine::imported::Program;
+use crate::engine::{Address, parse_ip};
+use crate::text_file;
+
+pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>) -> Result<()> {
+    let (mut tuples, mut conf) = (Tuples::new(Program::MilterGreylist, settings), Conf::default());
+    // Every row of a dump starts with an address, and no statement does.
+    let mut is_dump = None;
+    text_file::for_each_line(input, |number, line| {
+        ensure!(
+            !line.contains(&0),
+            "this is no text; expected milter-greylist's dump or its greylist.conf"
+        );
+        if line.starts_with(b"#") {
+            return Ok(());
+        }
+        if !*is_dump.get_or_insert_with(|| fields(line).next().and_then(parse_ip).is_some()) {
+            return conf.line(number, &text_file::utf8_or_latin1(line), stage);
+        }
+        match row(line, settings) {
+            Some(tuple) => tuples.take(&tuple, stage)?,
+            None => stage.skip(format!(
+                "line {number}: expected an address, a sender, a recipient and a time"
+            )),
+        }
+        Ok(())
+    })?;
+    conf.finish(stage)?;
+    tuples.finish(stage)
+}
+
+fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty())
+}
+
+/// `IP SENDER RECIPIENT TIME [AUTO | SECONDS TARPIT] # comment`. A `#` may also be in an address.
+fn row(line: &[u8], settings: &Greylist) -> Option<Tuple> {
+    let mut fields = fields(line);
+    let client = parse_ip(fields.next()?)?;
+    let sender = Program::MilterGreylist.fold(&Address::from_smtp(fields.next()?));
+    let recipient = Address::from_smtp(fields.next()?);
+    let time = Time::from_secs(std::str::from_utf8(fields.next()?).ok()?.parse().ok()?);
+    let passed = fields.next() == Some(b"AUTO");
+    // The time is when a passed tuple expires, or when a pending one may pass. Both are kept.
+    let seen = time - if passed { settings.lifetime.0 } else { settings.delay.0 };
+    Some(Tuple { client, sender, recipient, first: seen, last: seen, passed })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn junk_is_no_row_unless_it_has_four_fields() {
+        crate::junk::for_any_bytes(
+            &["192.0.2.1 ", "<a@b> ", "99999999999999999 ", "1 ", "AUTO", "#"],
+            |line| {
+                assert!(
+                    super::row(line, &Default::default()).is_none()
+                        || super::fields(line).count() >= 4
+                );
+            },
+        );
+    }
+}

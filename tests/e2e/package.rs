@@ -1,0 +1,109 @@
+//! The ways to install Greygate.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use crate::prelude::*;
+
+/// With the binary that the other tests use, in place of a release build.
+fn make(arguments: &[&str]) {
+    let binary = format!("BINARY={}", site::binary().display());
+    succeed(
+        Command::new("make")
+            .current_dir(repository(""))
+            .args(["--assume-old=build", &binary])
+            .args(arguments),
+    );
+}
+
+#[test]
+fn make_install_honours_prefix_and_destdir_and_keeps_a_configuration() {
+    let root = scratch();
+    let install =
+        || make(&["install", "PREFIX=/opt/mail", &format!("DESTDIR={}", root.path().display())]);
+    install();
+    for file in [
+        "bin/greygate",
+        "share/man/man8/greygate.8",
+        "share/man/man5/greygate.toml.5",
+        "share/bash-completion/completions/greygate",
+    ] {
+        assert!(root.path().join("opt/mail").join(file).metadata().unwrap().len() > 0, "{file}");
+    }
+    assert_has!(
+        fs::read_to_string(root.path().join("opt/mail/lib/systemd/system/greygate.service"))
+            .unwrap(),
+        "=/opt/mail/bin/greygate serve"
+    );
+    fs::write(root.path().join("etc/greygate/greygate.toml"), "# mine").unwrap();
+    install();
+    assert_eq!(fs::read(root.path().join("etc/greygate/greygate.toml")).unwrap(), b"# mine");
+}
+
+/// Runs in a throw-away copy of this machine, with a network and processes of its own.
+const ON_A_COPY: &str = r#"
+mkdir layer root && mount -t tmpfs layer layer && mkdir layer/upper layer/work
+mount -t overlay copy -o lowerdir=/,upperdir=layer/upper,workdir=layer/work root
+mount -t proc proc root/proc && mount --rbind /dev root/dev && mount -t tmpfs run root/run
+cp greygate_*.deb root/run/package.deb
+ip link set lo up
+exec chroot root sh -ec '
+    dpkg -i /run/package.deb
+    echo "verified: [$(systemd-analyze verify greygate.service greygate.socket 2>&1)]"
+    greygate whitelist add sender example.net
+    export GREYGATE_GREYLIST__DELAY=1s
+    setpriv --reuid=greygate --regid=greygate --clear-groups greygate serve &
+    until greygate probe --sender a@example.net; do kill -0 $!; sleep 0.1; done
+    greygate probe --retry
+    kill $! && wait
+    dpkg --purge greygate && test ! -e /var/lib/greygate
+'
+"#;
+
+#[test]
+fn the_debian_package_is_clean_installs_and_greylists() {
+    let directory = scratch();
+    make(&["deb", &format!("DEBDIR={}", directory.path().display())]);
+    succeed(
+        Command::new("sh")
+            .current_dir(directory.path())
+            .args(["-c", "lintian --allow-root --fail-on error greygate_*.deb"]),
+    );
+    let mut copy = Command::new("unshare");
+    let output = succeed(
+        copy.current_dir(directory.path())
+            .args(["--mount", "--net", "--pid", "--fork", "sh", "-ec", ON_A_COPY]),
+    );
+    assert_has!(output, "verified: []", "\npassed\ndeferred: 451 4.7.1", "passed: X-Greylist");
+}
+
+#[test]
+fn cargo_install_from_git_gives_a_binary_that_greylists() {
+    let (clone, root) = (scratch(), scratch());
+    // The files as they are now, whether or not they are committed.
+    let commit = "cp -r \"$0\"/Cargo.* \"$0\"/milter \"$0\"/store \"$0\"/tests . && git init -q && git add . && \
+                  git -c user.name=test -c user.email=test@example.org commit -qm test";
+    succeed(Command::new("sh").current_dir(clone.path()).args(["-ec", commit]).arg(repository("")));
+    let mut install = Command::new(env!("CARGO"));
+    install
+        .args([
+            "install",
+            "--debug",
+            "--locked",
+            "--git",
+            &format!("file://{}", clone.path().display()),
+            "--root",
+        ])
+        .arg(root.path());
+    succeed(
+        install
+            .arg("--target-dir")
+            .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"))
+            .current_dir(root.path()),
+    );
+
+    let site = Site::new("");
+    let _daemon = site.start_with(site.program(root.path().join("bin/greygate")).arg("serve"));
+    site.proves(&mail());
+}
