@@ -1,19 +1,16 @@
-//! The store's directory: who owns it, who holds it now, and the store inside.
+//! The store's directory: who owns it, and who holds it now.
 
 use std::fs::{self, File, Permissions, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use greygate_store::Store;
-use greygate_store::embedded::{self, Embedded};
+use anyhow::{Context, Result};
+use greygate_store::embedded;
 use nix::unistd::{self, AccessFlags, Gid, Uid};
 
-use crate::config::{Config, Settings, Storage};
-use crate::engine::{Engine, Privacy, wall_clock};
+use crate::config::Settings;
 use crate::users::{self, Account};
-use crate::{text, text_file};
 
 pub struct Home(PathBuf);
 
@@ -73,42 +70,6 @@ impl Home {
             }
         };
         lock().with_context(|| self.unusable())
-    }
-
-    pub fn open_engine(&self, config: Config, _held: &Held) -> Result<Engine> {
-        let settings = &config.settings.store;
-        let options = embedded::Options {
-            flush_interval: settings.flush_interval.0,
-            max_records: settings.max_records,
-        };
-        let backend = Embedded::open(&self.0, options)
-            .with_context(|| format!("as user {}", users::current()))?;
-        let privacy = if settings.privacy {
-            Privacy::with_secret(&self.secret(settings)?)
-        } else {
-            Privacy::default()
-        };
-        Ok(Engine::new(config, Store::new(backend), wall_clock()).with_privacy(privacy))
-    }
-
-    /// The operator's, or else one that is made on first use.
-    fn secret(&self, settings: &Storage) -> Result<Vec<u8>> {
-        let path = settings.secret_file.clone().unwrap_or_else(|| self.0.join("secret"));
-        let read = || {
-            if settings.secret_file.is_none() && !path.try_exists()? {
-                let (mut random, mut draft) = ([0; 32], tempfile::NamedTempFile::new_in(&self.0)?);
-                getrandom::fill(&mut random).map_err(|error| anyhow!(error))?;
-                writeln!(draft, "{}", text::hex(&random))?;
-                draft.as_file().sync_all()?;
-                draft.persist(&path)?;
-            }
-            let secret = text_file::read(&path)?;
-            ensure!(secret.trim().len() >= 16, "expected at least 16 random characters");
-            Ok(secret.trim().into())
-        };
-        read().with_context(|| {
-            format!("store.secret_file: {}, as user {}", path.display(), users::current())
-        })
     }
 
     fn unusable(&self) -> String {

@@ -2,9 +2,10 @@
 //! or with CRLF.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
+use anyhow::Context;
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
@@ -75,4 +76,28 @@ pub fn for_each_line(
         }
     }
     Ok(())
+}
+
+/// The one line of a file that the setting `key` names. No error shows it.
+pub fn read_secret(key: &str, path: &Path) -> anyhow::Result<String> {
+    let text = read(path).with_context(|| format!("{key}: cannot read {}", path.display()))?;
+    let secret = text.trim();
+    anyhow::ensure!(
+        !secret.is_empty() && !secret.contains('\n'),
+        "{key}: expected one line in {}",
+        path.display()
+    );
+    Ok(secret.into())
+}
+
+/// Writes a file that only we can read. A crash leaves the old one or the new, never half of one.
+pub fn replace(
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut draft = BufWriter::new(tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?);
+    write(&mut draft)?;
+    let draft = draft.into_inner()?;
+    draft.as_file().sync_all()?;
+    Ok(draft.persist(path).map(drop)?)
 }

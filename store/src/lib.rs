@@ -13,6 +13,7 @@ mod health;
 mod lookup;
 pub mod pace;
 mod record;
+pub mod redis;
 mod rules;
 mod store;
 mod time;

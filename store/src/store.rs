@@ -176,6 +176,7 @@ impl Store {
 
     /// Runs work that an MTA is waiting for.
     async fn for_mail<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
         let settled = async {
             let result = work.await?;
             self.backend.settle().await?;
@@ -208,7 +209,8 @@ impl Store {
                 self.count_deferral(visit, policy, now);
             }
             if let Some((_, origin)) = &plan.outcome.came_back {
-                self.end_wait(visit, origin, plan.proven, policy, now).await?;
+                // The pass is stored. If its credit is lost, trust only comes a little later.
+                let _ = self.end_wait(visit, origin, plan.proven, policy, now).await;
             }
             return Ok(plan.outcome);
         }

@@ -105,18 +105,18 @@ impl Server {
         target: &Target,
         enough: impl FnMut(usize) -> bool,
     ) -> Run {
-        let cpu = self.cpu_seconds();
+        let cpu = cpu_seconds(&self.daemon);
         let mut run = drive::<C>(target, enough);
         // What the sessions left for the store's and the log's threads is their cost too.
         std::thread::sleep(std::time::Duration::from_millis(600));
-        run.cpu_micros = (self.cpu_seconds() - cpu) / run.latencies.len() as f64 * 1e6;
+        run.cpu_micros = (cpu_seconds(&self.daemon) - cpu) / run.latencies.len() as f64 * 1e6;
         run
     }
+}
 
-    fn cpu_seconds(&self) -> f64 {
-        let clock = clock_getcpuclockid(Pid::from_raw(self.daemon.0.id().cast_signed())).unwrap();
-        std::time::Duration::from(clock_gettime(clock).unwrap()).as_secs_f64()
-    }
+pub fn cpu_seconds(daemon: &Daemon) -> f64 {
+    let clock = clock_getcpuclockid(Pid::from_raw(daemon.0.id().cast_signed())).unwrap();
+    std::time::Duration::from(clock_gettime(clock).unwrap()).as_secs_f64()
 }
 
 /// Begins sessions until `enough`, given how many were begun, says so.

@@ -7,6 +7,7 @@ mod floor;
 mod load;
 mod pauses;
 mod policy;
+mod redis;
 mod speed;
 
 const BENCHMARKS: &[(&str, fn())] = &[
@@ -16,6 +17,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("lists", speed::long_whitelists),
     ("durable", speed::without_flush_interval),
     ("policy", policy::run),
+    ("redis", redis::run),
     ("pauses", pauses::run),
 ];
 

@@ -19,7 +19,7 @@ const DATABASE: &str = "state/greygate.redb";
 const STORE_ERROR: &str = "451 4.3.0";
 
 /// Sends new mail until the answer is one that `wanted` accepts.
-fn send_until(site: &Site, first: u64, wanted: impl Fn(&Answer) -> bool) -> Mail {
+pub fn send_until(site: &Site, first: u64, wanted: impl Fn(&Answer) -> bool) -> Mail {
     let mut numbers = first..;
     let mut last = mail();
     eventually("the answer changes", || {
@@ -31,7 +31,7 @@ fn send_until(site: &Site, first: u64, wanted: impl Fn(&Answer) -> bool) -> Mail
     last
 }
 
-fn is_greylisted(answer: &Answer) -> bool {
+pub fn is_greylisted(answer: &Answer) -> bool {
     answer.deferral.as_ref().is_some_and(|reply| reply.starts_with("451 4.7.1"))
 }
 

@@ -3,6 +3,7 @@
 mod backup;
 mod commands;
 mod configuration;
+mod conformance;
 mod crashes;
 mod dns;
 mod drop_in;
@@ -20,6 +21,8 @@ mod policy;
 mod pools;
 mod privacy;
 mod promotion;
+mod redis;
+mod redis_faults;
 mod replies;
 mod rules;
 mod senders;

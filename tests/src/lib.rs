@@ -9,6 +9,7 @@ pub mod mta;
 pub mod net;
 pub mod policy;
 pub mod postgrey;
+pub mod redis;
 pub mod sim;
 pub mod site;
 pub mod smtp;

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Output;
 use crate::config::{Config, Source};
-use crate::{text, users};
+use crate::{backend, text, users};
 
 pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let config = Config::load(source)?;
@@ -13,6 +13,7 @@ pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     settings.daemon.account().with_context(|| source.name())?;
     let group = settings.listen.socket_group.as_deref().map(users::group).transpose();
     group.context("listen.socket_group").with_context(|| source.name())?;
+    backend::redis_options(&settings.store).with_context(|| source.name())?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     config.bad_lines.iter().for_each(|line| log::error!("{line}"));
     let bad = config.bad_lines.len() as u64;

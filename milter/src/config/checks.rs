@@ -37,6 +37,23 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         "greylist.policy_action: expected DEFER_IF_PERMIT, DEFER, DEFER_IF_REJECT, WARN, INFO or a code such as \"451\""
     );
     ensure!(listen.max_connections > 0, "listen.max_connections: expected at least 1");
+    // The prefix is also part of a pattern for SCAN.
+    ensure!(
+        store
+            .redis_prefix
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte)),
+        "store.redis_prefix: expected letters, digits and any of -_.:/"
+    );
+    ensure!(!store.redis_timeout.0.is_zero(), "store.redis_timeout: expected more than \"0s\"");
+    ensure!(
+        store.redis_cert_file.is_some() == store.redis_key_file.is_some(),
+        "store.redis_cert_file: expected together with store.redis_key_file"
+    );
+    ensure!(
+        !(store.uses_redis() && store.privacy && store.secret_file.is_none()),
+        "store.secret_file: expected with store.privacy and store.redis, since every daemon needs the same secret"
+    );
     ensure!(store.max_records >= 100, "store.max_records: expected at least 100");
     ensure!(
         !log.tag.is_empty()

@@ -13,7 +13,7 @@ pub use self::endpoint::Endpoint;
 pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub use self::settings::*;
 pub use self::source::Source;
-pub use self::values::{Many, Mode, NameServer, Network, Span};
+pub use self::values::{Many, Mode, NameServer, Network, RedisUrl, Span};
 use crate::engine::lists::{Field, List, Loader, Whitelists};
 use crate::engine::rules::Rules;
 

@@ -7,7 +7,9 @@ use greygate_store::KeyMode;
 use nix::unistd::Uid;
 use serde::{Deserialize, Serialize};
 
-use super::{Endpoint, HeaderTemplate, Many, Mode, NameServer, Network, ReplyTemplate, Span};
+use super::{
+    Endpoint, HeaderTemplate, Many, Mode, NameServer, Network, RedisUrl, ReplyTemplate, Span,
+};
 use crate::users::{self, Account};
 
 /// Declares a section with its defaults. Unknown keys are refused.
@@ -98,6 +100,14 @@ section!(Storage {
     privacy: bool,
     secret_file: Option<PathBuf>,
     import_postgrey: bool,
+    redis: Many<RedisUrl>,
+    redis_primary: Option<String>,
+    redis_prefix: String = "greygate:".into(),
+    redis_timeout: Span = Span(std::time::Duration::from_millis(800)),
+    redis_password_file: Option<PathBuf>,
+    redis_ca_file: Option<PathBuf>,
+    redis_cert_file: Option<PathBuf>,
+    redis_key_file: Option<PathBuf>,
 });
 
 section!(DnsSettings {
@@ -164,6 +174,10 @@ impl Settings {
         let single = [
             &mut self.store.path,
             &mut self.store.secret_file,
+            &mut self.store.redis_password_file,
+            &mut self.store.redis_ca_file,
+            &mut self.store.redis_cert_file,
+            &mut self.store.redis_key_file,
             &mut self.log.socket,
             &mut self.daemon.pid_file,
         ];
@@ -219,6 +233,10 @@ impl RuleSettings {
 }
 
 impl Storage {
+    pub(crate) fn uses_redis(&self) -> bool {
+        !self.redis.0.is_empty()
+    }
+
     pub(crate) fn directory(&self) -> Result<PathBuf> {
         if let Some(path) = &self.path {
             return Ok(path.clone());

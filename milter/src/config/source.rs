@@ -59,7 +59,8 @@ impl Source {
         let environment = std::env::vars_os().map(|(name, value)| {
             (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
         });
-        let mut settings = parse(&text, environment).with_context(|| self.name())?;
+        let mut settings =
+            parse(&text, environment).map_err(without_passwords).with_context(|| self.name())?;
         settings.anchor_paths(&directory);
         Ok((settings, text))
     }
@@ -115,6 +116,17 @@ fn from_environment(text: &str, default: &Value) -> config::Value {
         Value::Bool(_) | Value::Number(_) if let Some(value) = as_toml() => value,
         _ => text.into(),
     }
+}
+
+/// A complaint may quote the line that it is about.
+fn without_passwords(error: anyhow::Error) -> anyhow::Error {
+    let message = format!("{error:#}");
+    let logins = regex::Regex::new(r"(://).*@|(pass=)\S*");
+    anyhow!(
+        logins
+            .map(|logins| logins.replace_all(&message, "$1$2***").into_owned())
+            .unwrap_or_default()
+    )
 }
 
 /// serde speaks of Rust's types.

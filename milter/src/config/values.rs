@@ -181,6 +181,26 @@ impl fmt::Display for NameServer {
     }
 }
 
+/// Written back, it has no password.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RedisUrl(pub greygate_store::redis::Address);
+
+as_text!(RedisUrl, r#"a URL such as "redis://127.0.0.1:6379/0""#);
+
+impl FromStr for RedisUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
+}
+
+impl fmt::Display for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// One value, or a list of any number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Many<T>(pub Vec<T>);

@@ -13,14 +13,14 @@ use crate::config::{Config, Source};
 use crate::engine::Engine;
 use crate::frontend::bind::connect_unix;
 use crate::home::{Held, Home};
-use crate::users;
+use crate::{backend, users};
 
 /// For a daemon that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) enum Control {
     Daemon(BufReader<UnixStream>),
-    Direct { engine: Box<Engine>, runtime: Runtime, _held: Held },
+    Direct { engine: Box<Engine>, runtime: Runtime, _held: Option<Held> },
 }
 
 pub(crate) fn daemon_answers(home: &Home) -> bool {
@@ -35,6 +35,9 @@ impl Control {
             return Ok(daemon);
         }
         let config = Config::load(source)?;
+        if config.settings.store.uses_redis() {
+            return Self::direct(config, None);
+        }
         // What root created here, the daemon could not open.
         let configured = config.settings.daemon.account()?;
         home.create(configured)?;
@@ -42,10 +45,7 @@ impl Control {
         let began = Instant::now();
         loop {
             if let Some(held) = home.try_hold()? {
-                let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-                let engine = Box::new(home.open_engine(config, &held)?);
-                runtime.block_on(engine.read_entries())?;
-                return Ok(Self::Direct { engine, runtime, _held: held });
+                return Self::direct(config, Some(held));
             }
             if let Some(daemon) = Self::connect(&home)? {
                 return Ok(daemon);
@@ -57,6 +57,13 @@ impl Control {
             );
             std::thread::sleep(Duration::from_millis(20));
         }
+    }
+
+    fn direct(config: Config, held: Option<Held>) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let engine = Box::new(runtime.block_on(backend::open_engine(config))?);
+        runtime.block_on(engine.read_entries())?;
+        Ok(Self::Direct { engine, runtime, _held: held })
     }
 
     fn connect(home: &Home) -> Result<Option<Self>> {

@@ -22,8 +22,8 @@ use crate::config::{Config, Source};
 use crate::control::{self, daemon_answers};
 use crate::frontend::{milter, policy};
 use crate::home::{Held, Home};
-use crate::logging;
 use crate::users::{self, Account};
+use crate::{backend, logging};
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -61,10 +61,15 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let mut sockets = Sockets::open(&settings.listen, account)?;
     let _pid_file = settings.daemon.pid_file.as_deref().map(sockets::PidFile::write).transpose()?;
     account.map_or(Ok(()), Account::assume)?;
-    let held = hold(&home)?;
+    let _held = hold(&home)?;
     let control = sockets.open_control(&home)?;
     upkeep::log_complaints(&config);
-    let engine = Arc::new(home.open_engine(config, &held)?);
+    let engine = backend::open_engine(config).await?;
+    let engine = Arc::new(if settings.store.uses_redis() {
+        engine.with_copy_of_entries(home.path().join("whitelist.json"))
+    } else {
+        engine
+    });
     // If this fails, the store has said why, and upkeep tries again.
     if engine.read_entries().await.is_ok() && settings.store.import_postgrey {
         takeover::import_postgrey(&engine, &home).await;
@@ -86,7 +91,12 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         "ready: version {}, {}, store in {}",
         env!("CARGO_PKG_VERSION"),
         sockets.describe(),
-        home.path().display()
+        settings
+            .store
+            .redis
+            .0
+            .first()
+            .map_or_else(|| home.path().display().to_string(), ToString::to_string)
     );
     systemd::notify(NotifyState::Ready);
     when_ready()?;

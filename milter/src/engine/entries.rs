@@ -1,10 +1,14 @@
 //! The whitelist entries that operators added with the `whitelist` command. They live in the
 //! store, and a copy in memory keeps them working when the store does not.
 
+use std::path::Path;
+
+use greygate_store::pace::Pace;
 use greygate_store::{Class, Key, Kind, Result, Store, Time};
 
 use super::imported::Program;
 use super::lists::{Field, ListBuilder, Pattern, Place, Whitelists};
+use crate::text_file;
 
 #[derive(Default)]
 pub(crate) struct Entries {
@@ -16,32 +20,61 @@ pub(crate) struct Entries {
 }
 
 impl Entries {
-    pub async fn read(store: &Store) -> Result<Self> {
+    /// Also saves them in the file `copy`, if there is one.
+    pub async fn read(store: &Store, copy: Option<&Path>) -> Result<Self> {
         let version = Some(store.entries_version().await?);
+        let (mut scan, mut rows) =
+            (store.scan(Class::Operator..=Class::Operator).await?, Vec::new());
+        while let Some(more) = scan.next().await? {
+            rows.extend(more.into_iter().map(|row| (row.key, row.record.expires)));
+        }
+        if let Some(copy) = copy
+            && let Err(error) =
+                text_file::replace(copy, |file| Ok(serde_json::to_writer(file, &rows)?))
+        {
+            log::warn!(
+                "cannot save the whitelist in {}: {error}; it is needed only to start without Redis",
+                copy.display()
+            );
+        }
+        Ok(Self { version, ..Self::of(rows) })
+    }
+
+    /// As `read` last saved them.
+    pub fn from_copy(copy: &Path) -> Self {
+        Self::of(
+            std::fs::read(copy)
+                .ok()
+                .and_then(|json| serde_json::from_slice(&json).ok())
+                .unwrap_or_default(),
+        )
+    }
+
+    fn of(rows: Vec<(Key, Option<Time>)>) -> Self {
         let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
-        let mut imports = Vec::new();
-        let mut scan = store.scan(Class::Operator..=Class::Operator).await?;
-        while let Some(rows) = scan.next().await? {
-            for row in rows {
-                let program = Program::ALL
-                    .into_iter()
-                    .find(|program| row.key.kind == Kind::Import && program.marker() == row.key);
-                imports.extend(program.map(|program| (program, row.record.expires)));
-                let Some((field, pattern)) = pattern_of(&row.key) else { continue };
-                let list = match field {
-                    Field::Client => &mut clients,
-                    Field::Sender => &mut senders,
-                    Field::Recipient => &mut recipients,
-                };
-                list.add(pattern, Place::command(row.record.expires));
+        let (mut imports, mut pace) = (Vec::new(), Pace::default());
+        for (key, expires) in rows {
+            match pattern_of(&key) {
+                Some((Field::Client, pattern)) => clients.add(pattern, Place::command(expires)),
+                Some((Field::Sender, pattern)) => senders.add(pattern, Place::command(expires)),
+                Some((Field::Recipient, pattern)) => {
+                    recipients.add(pattern, Place::command(expires))
+                }
+                None => imports.extend(
+                    Program::ALL
+                        .into_iter()
+                        .filter(|program| program.marker() == key)
+                        .zip([expires]),
+                ),
             }
+            pace.step();
         }
         let whitelists = Whitelists {
             clients: clients.build(),
             senders: senders.build(),
             recipients: recipients.build(),
         };
-        Ok(Self { version, whitelists, imports })
+        Self { version: None, whitelists, imports }
     }
 
     pub fn imported(&self, now: Time) -> impl Iterator<Item = Program> {

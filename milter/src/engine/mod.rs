@@ -16,6 +16,7 @@ mod tarpit;
 mod visit;
 
 use std::panic::AssertUnwindSafe;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -50,6 +51,7 @@ pub struct Engine {
     entries: RwLock<Arc<Entries>>,
     /// Keeps an older reading of the entries from replacing a newer one.
     reading_entries: tokio::sync::Mutex<()>,
+    copy_of_entries: Option<PathBuf>,
     store: Store,
     clock: Clock,
     pub(crate) tarpit: Tarpit,
@@ -74,6 +76,7 @@ impl Engine {
             reading_entries: tokio::sync::Mutex::default(),
             store,
             clock,
+            copy_of_entries: None,
             tarpit: Tarpit::default(),
             privacy: Privacy::default(),
         }
@@ -81,6 +84,15 @@ impl Engine {
 
     pub(crate) fn with_privacy(self, privacy: Privacy) -> Self {
         Self { privacy, ..self }
+    }
+
+    /// Keeps the operators' entries in a file too, for starting while a remote store is away.
+    pub(crate) fn with_copy_of_entries(self, file: PathBuf) -> Self {
+        Self {
+            entries: RwLock::new(Arc::new(Entries::from_copy(&file))),
+            copy_of_entries: Some(file),
+            ..self
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -110,7 +122,7 @@ impl Engine {
     /// Reads the operators' entries again. This blocks, so it is not for the thread that answers mail.
     pub(crate) async fn read_entries(&self) -> greygate_store::Result<()> {
         let _turn = self.reading_entries.lock().await;
-        let entries = Arc::new(Entries::read(&self.store).await?);
+        let entries = Arc::new(Entries::read(&self.store, self.copy_of_entries.as_deref()).await?);
         let _old = std::mem::replace(&mut *self.entries.write(), entries);
         Ok(())
     }

@@ -6,6 +6,7 @@ mod throttle;
 
 use std::fmt::Write;
 use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use log::{Level, LevelFilter, Metadata, Record};
@@ -21,6 +22,7 @@ const MAX_QUEUED_BYTES: usize = 4 << 20;
 const GATHER: Duration = Duration::from_millis(20);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
+static IS_DAEMON: AtomicBool = AtomicBool::new(false);
 static LOGGER: Logger =
     Logger { queue: Mutex::new(Queue::new()), queued: Condvar::new(), written: Condvar::new() };
 
@@ -62,6 +64,7 @@ pub fn for_command() {
 /// Sends the log where the settings say. May be called again after a reload.
 pub fn for_daemon(settings: &Log) {
     for_command();
+    IS_DAEMON.store(true, Relaxed);
     LOGGER.queue.lock().new_sink = Some(Sink::new(settings));
     log::set_max_level(match settings.level {
         LogLevel::Error => LevelFilter::Error,
@@ -105,7 +108,9 @@ impl Logger {
 
 impl log::Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        // A command reports the store's fault as its own error.
         metadata.target().starts_with("greygate")
+            && (IS_DAEMON.load(Relaxed) || !metadata.target().ends_with("::health"))
     }
 
     fn log(&self, record: &Record<'_>) {

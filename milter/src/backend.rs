@@ -1,0 +1,79 @@
+//! From the `[store]` settings to an engine with its store open.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use greygate_store::Store;
+use greygate_store::embedded::{self, Embedded};
+use greygate_store::redis::{self, Redis};
+
+use crate::config::{Config, Storage};
+use crate::engine::{Engine, Privacy, wall_clock};
+use crate::{text, text_file, users};
+
+/// Unless the store is in Redis, the caller must hold its directory.
+pub(crate) async fn open_engine(config: Config) -> Result<Engine> {
+    let settings = &config.settings.store;
+    let as_user = || format!("as user {}", users::current());
+    let store = if settings.uses_redis() {
+        Store::new(Redis::open(redis_options(settings).with_context(as_user)?).await)
+    } else {
+        let options = embedded::Options {
+            flush_interval: settings.flush_interval.0,
+            max_records: settings.max_records,
+        };
+        Store::new(Embedded::open(&settings.directory()?, options).with_context(as_user)?)
+    };
+    let privacy = match &settings.secret_file {
+        _ if !settings.privacy => Privacy::default(),
+        Some(file) => privacy(file).with_context(as_user)?,
+        None => privacy(&own_secret(&settings.directory()?)?).with_context(as_user)?,
+    };
+    Ok(Engine::new(config, store, wall_clock()).with_privacy(privacy))
+}
+
+pub(crate) fn redis_options(settings: &Storage) -> Result<redis::Options> {
+    let pem = |key: &str, file: &Option<PathBuf>| {
+        let read = |file: &PathBuf| {
+            fs::read(file).with_context(|| format!("store.{key}: cannot read {}", file.display()))
+        };
+        file.as_ref().map(read).transpose()
+    };
+    let identity = pem("redis_cert_file", &settings.redis_cert_file)?
+        .zip(pem("redis_key_file", &settings.redis_key_file)?);
+    let password = settings
+        .redis_password_file
+        .as_deref()
+        .map(|file| text_file::read_secret("store.redis_password_file", file));
+    Ok(redis::Options {
+        addresses: settings.redis.0.iter().map(|url| url.0.clone()).collect(),
+        primary: settings.redis_primary.clone(),
+        password: password.transpose()?,
+        tls: redis::Tls { authority: pem("redis_ca_file", &settings.redis_ca_file)?, identity },
+        prefix: settings.redis_prefix.clone(),
+        timeout: settings.redis_timeout.0,
+    })
+}
+
+fn privacy(file: &Path) -> Result<Privacy> {
+    let secret = text_file::read_secret("store.secret_file", file)?;
+    ensure!(
+        secret.len() >= 16,
+        "store.secret_file: expected at least 16 random characters in {}",
+        file.display()
+    );
+    Ok(Privacy::with_secret(secret.as_bytes()))
+}
+
+/// The file of a secret that is made on first use.
+fn own_secret(directory: &Path) -> Result<PathBuf> {
+    let file = directory.join("secret");
+    if !file.exists() {
+        let mut random = [0; 32];
+        getrandom::fill(&mut random).map_err(|error| anyhow!(error))?;
+        text_file::replace(&file, |out| writeln!(out, "{}", text::hex(&random)))
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    Ok(file)
+}

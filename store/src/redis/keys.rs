@@ -1,0 +1,75 @@
+//! The names of keys in Redis: the prefix, the kind's number, and the key's three fields.
+
+use std::fmt::Write;
+
+use crate::{Key, Kind};
+
+/// Keys with the same text in braces share a node of a Cluster, so one script can change them all.
+const OPERATORS: &str = "{entries}";
+
+#[derive(Clone)]
+pub(super) struct Keys {
+    prefix: String,
+}
+
+impl Keys {
+    pub fn new(prefix: &str) -> Self {
+        Self { prefix: prefix.into() }
+    }
+
+    pub fn of(&self, key: &Key) -> String {
+        let mut name = String::with_capacity(self.prefix.len() + 96);
+        name.push_str(&self.prefix);
+        let _ = write!(
+            name,
+            "{}{}",
+            if key.kind.is_operators() { OPERATORS } else { "" },
+            key.kind as u8
+        );
+        for field in [&key.client, &key.sender, &key.recipient] {
+            name.push('|');
+            for c in field.chars() {
+                // With a brace, a sender could choose the node that stores a flood.
+                match c {
+                    '%' => name.push_str("%25"),
+                    '|' => name.push_str("%7c"),
+                    '{' => name.push_str("%7b"),
+                    c => name.push(c),
+                }
+            }
+        }
+        name
+    }
+
+    /// `None` for a name that is no record's.
+    pub fn parse(&self, name: &[u8]) -> Option<Key> {
+        let name = std::str::from_utf8(name).ok()?.strip_prefix(&self.prefix)?;
+        let fields: Vec<&str> = name.strip_prefix(OPERATORS).unwrap_or(name).split('|').collect();
+        let [kind, client, sender, recipient] = fields[..] else { return None };
+        let plain = |field: &str| field.replace("%7b", "{").replace("%7c", "|").replace("%25", "%");
+        let kind = *Kind::ALL.get(kind.parse::<usize>().ok()?)?;
+        Some(Key {
+            kind,
+            client: plain(client),
+            sender: plain(sender),
+            recipient: plain(recipient),
+        })
+    }
+
+    /// Matches every record but the operators' entries.
+    pub fn pattern(&self) -> String {
+        format!("{}[0-9]*", self.prefix)
+    }
+
+    pub fn entries(&self) -> String {
+        format!("{}{OPERATORS}index", self.prefix)
+    }
+
+    pub fn entries_version(&self) -> String {
+        format!("{}{OPERATORS}version", self.prefix)
+    }
+
+    pub fn probe(&self) -> String {
+        format!("{}probe", self.prefix)
+    }
+}

@@ -1,0 +1,198 @@
+//! The shared back end: Redis or Valkey, as one server, behind Sentinel, or as a Cluster.
+//!
+//! Each record is one string key that Redis expires. A change is applied only if the key still
+//! holds the bytes that it was based on, so the rules stay in Rust and daemons cannot undo each
+//! other.
+
+mod keys;
+mod link;
+mod scan;
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::try_join_all;
+use parking_lot::Mutex;
+use redis::{Cmd, FromRedisValue, RedisError, cmd};
+
+use self::keys::Keys;
+use self::link::Link;
+pub use self::link::{Address, Options, Tls};
+use self::scan::RedisScan;
+use crate::backend::{Backend, Change, Scan, Size, Slot, Version};
+use crate::health::Health;
+use crate::{Class, Error, Key, Record, Result, Time, codec};
+
+const SWAP: &str = include_str!("swap.lua");
+
+pub struct Redis {
+    options: Options,
+    keys: Keys,
+    /// `None` while unreachable, so that mail need not wait to find that out.
+    link: Mutex<Option<Link>>,
+    health: Health,
+}
+
+impl Redis {
+    /// A server that cannot be reached is not an error: the back end starts as unavailable.
+    pub async fn open(options: Options) -> Self {
+        let redis = Self {
+            keys: Keys::new(&options.prefix),
+            options,
+            link: Mutex::default(),
+            health: Health::default(),
+        };
+        redis.connect().await;
+        redis
+    }
+
+    /// Finds the primary anew, since it may have changed, and checks that it takes writes.
+    async fn connect(&self) {
+        let link = Link::open(&self.options).await;
+        *self.link.lock() = link.as_ref().ok().cloned();
+        let mut probe = cmd("SET");
+        probe.arg(self.keys.probe()).arg(1).arg("PX").arg(1);
+        match link {
+            Ok(_) if self.query::<()>(probe).await.is_ok() => self.health.recover(),
+            Ok(_) => {}
+            Err(why) => drop(self.health.fail(why)),
+        }
+    }
+
+    fn link(&self) -> Result<Link> {
+        let link = self.link.lock().clone();
+        link.ok_or_else(|| Error::Unavailable(self.health.fault().unwrap_or_default()))
+    }
+
+    async fn query<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
+        self.link()?.query(command).await.map_err(|error| self.fail(&error))
+    }
+
+    /// A server that only refuses writes can still be read from, and have records removed.
+    fn fail(&self, error: &RedisError) -> Error {
+        if error.code().is_none() {
+            self.link.lock().take();
+        }
+        self.health.fail(self.options.describe(error))
+    }
+
+    fn swap_command(&self, change: &Change<'_>, now: Time) -> Cmd {
+        let key = self.keys.of(change.key);
+        let value = change
+            .record
+            .as_ref()
+            .map(|record| codec::write_record(record, Vec::new()))
+            .unwrap_or_default();
+        // As a length of time, so that Redis's own clock does not matter.
+        let expires = change.record.as_ref().and_then(|record| record.expires);
+        let lasting =
+            expires.map_or(0, |expires| expires.millis().saturating_sub(now.millis()) + 1000);
+        let old: &[u8] = if let Version::Bytes(bytes) = change.based_on { bytes } else { &[] };
+        let is_entry = change.key.kind.is_operators();
+        let mut command;
+        if *change.based_on == Version::Absent && lasting > 0 && !is_entry {
+            // What nearly every write is, and cheaper than a script.
+            command = cmd("SET");
+            command.arg(key).arg(value).arg("NX").arg("PX").arg(lasting);
+            return command;
+        }
+        command = cmd("EVAL");
+        command.arg(SWAP);
+        if is_entry {
+            command.arg(3).arg(key).arg(self.keys.entries()).arg(self.keys.entries_version());
+        } else {
+            command.arg(1).arg(key);
+        }
+        command.arg(old).arg(value).arg(lasting);
+        if is_entry {
+            command.arg(now.millis()).arg(getrandom::u64().unwrap_or(now.millis()));
+        }
+        command
+    }
+}
+
+/// What a newer release wrote must be neither misread nor replaced.
+fn decode(bytes: &[u8]) -> Result<Option<Record>> {
+    match bytes.first() {
+        Some(&found) if found > codec::FORMAT => Err(Error::unavailable(format_args!(
+            "a record in Redis has format version {found}; upgrade this Greygate, or give it another store.redis_prefix"
+        ))),
+        _ => Ok(codec::read_record(bytes)),
+    }
+}
+
+#[async_trait]
+impl Backend for Redis {
+    async fn get(&self, keys: &[Key]) -> Result<Vec<Slot>> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut command = cmd("MGET");
+        keys.iter().for_each(|key| _ = command.arg(self.keys.of(key)));
+        let values: Vec<Option<Vec<u8>>> = self.query(command).await?;
+        let slot =
+            |bytes: Vec<u8>| Ok(Slot { record: decode(&bytes)?, version: Version::Bytes(bytes) });
+        values.into_iter().map(|value| value.map_or_else(|| Ok(Slot::default()), slot)).collect()
+    }
+
+    /// The commands go out together, so this is one round trip.
+    async fn swap(&self, changes: &[Change<'_>], now: Time) -> Result<Vec<bool>> {
+        let replies =
+            changes.iter().map(|change| self.query::<Option<()>>(self.swap_command(change, now)));
+        Ok(try_join_all(replies).await?.iter().map(Option::is_some).collect())
+    }
+
+    /// How safe a write is, is up to Redis's own settings.
+    async fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn sync(&self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
+        let scan = RedisScan::start(self.link()?, self.keys.clone(), classes).await;
+        Ok(Box::new(scan.map_err(|error| self.fail(&error))?))
+    }
+
+    async fn entries_version(&self) -> Result<u64> {
+        let mut command = cmd("GET");
+        command.arg(self.keys.entries_version());
+        Ok(self.query::<Option<u64>>(command).await?.unwrap_or_default())
+    }
+
+    /// Of the whole database, including any keys that are not ours.
+    async fn size(&self) -> Result<Size> {
+        self.link()?.size().await.map_err(Error::unavailable)
+    }
+
+    async fn tend(&self, _now: Time) {
+        if self.health.fault().is_some() {
+            self.connect().await;
+        }
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.health.fault()
+    }
+
+    fn deadline(&self) -> Duration {
+        self.options.timeout
+    }
+
+    fn overdue(&self) {
+        self.fail(
+            &std::io::Error::new(
+                std::io::ErrorKind::TimedOut,
+                "no answer within store.redis_timeout",
+            )
+            .into(),
+        );
+    }
+
+    async fn close(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! Walks the records with SCAN, which never blocks the server, node by node.
+
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeInclusive;
+
+use async_trait::async_trait;
+use redis::{RedisResult, cmd};
+
+use super::decode;
+use super::keys::Keys;
+use super::link::{Link, Node};
+use crate::backend::Scan;
+use crate::{Class, Error, Result, Row};
+
+const STEP: usize = 500;
+
+enum Source {
+    /// The index of the operators' entries, so that reading them need not walk everything.
+    Entries,
+    Node(Node),
+}
+
+pub(super) struct RedisScan {
+    link: Link,
+    keys: Keys,
+    classes: RangeInclusive<Class>,
+    /// The last is being read.
+    sources: Vec<Source>,
+    cursor: u64,
+    /// SCAN may return a key twice. Hashes take less room than the names would.
+    seen: HashSet<u64>,
+    hasher: RandomState,
+}
+
+impl RedisScan {
+    pub async fn start(
+        mut link: Link,
+        keys: Keys,
+        classes: RangeInclusive<Class>,
+    ) -> RedisResult<Self> {
+        let nodes = if *classes.end() > Class::Operator { link.nodes().await? } else { Vec::new() };
+        let entries = classes.contains(&Class::Operator).then_some(Source::Entries);
+        let sources = nodes.into_iter().map(Source::Node).chain(entries).collect();
+        Ok(Self {
+            link,
+            keys,
+            classes,
+            sources,
+            cursor: 0,
+            seen: HashSet::new(),
+            hasher: RandomState::new(),
+        })
+    }
+
+    /// The next few names, or `None` at the end.
+    async fn names(&mut self) -> RedisResult<Option<Vec<Vec<u8>>>> {
+        let (cursor, names): (u64, Vec<Vec<u8>>) = match self.sources.last() {
+            None => return Ok(None),
+            Some(Source::Entries) => {
+                let mut command = cmd("ZSCAN");
+                command.arg(self.keys.entries()).arg(self.cursor).arg("COUNT").arg(STEP);
+                let (cursor, with_scores): (u64, Vec<Vec<u8>>) = self.link.query(command).await?;
+                (cursor, with_scores.into_iter().step_by(2).collect())
+            }
+            Some(Source::Node(node)) => {
+                let mut command = cmd("SCAN");
+                command
+                    .arg(self.cursor)
+                    .arg("MATCH")
+                    .arg(self.keys.pattern())
+                    .arg("COUNT")
+                    .arg(STEP);
+                self.link.query_node(node.clone(), command).await?
+            }
+        };
+        self.cursor = cursor;
+        if cursor == 0 {
+            self.sources.pop();
+        }
+        Ok(Some(names))
+    }
+}
+
+#[async_trait]
+impl Scan for RedisScan {
+    async fn next(&mut self) -> Result<Option<Vec<Row>>> {
+        let Some(mut names) = self.names().await.map_err(Error::unavailable)? else {
+            return Ok(None);
+        };
+        names.retain(|name| self.seen.insert(self.hasher.hash_one(name)));
+        let mut rows = Vec::new();
+        if !names.is_empty() {
+            let mut command = cmd("MGET");
+            command.arg(&names);
+            let values: Vec<Option<Vec<u8>>> =
+                self.link.query(command).await.map_err(Error::unavailable)?;
+            for (key, bytes) in names
+                .iter()
+                .zip(values)
+                .filter_map(|(name, value)| self.keys.parse(name).zip(value))
+            {
+                let record =
+                    decode(&bytes)?.filter(|record| self.classes.contains(&record.class(key.kind)));
+                rows.extend(record.map(|record| Row { key, record }));
+            }
+        }
+        Ok(Some(rows))
+    }
+}

@@ -1,0 +1,134 @@
+//! Redis must not become the thing that stops mail.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use greygate_tests::redis::{Redis, settings};
+use nix::sys::signal::Signal;
+
+use super::faults::{is_greylisted, send_until};
+use crate::prelude::*;
+
+type Fault = fn(&mut Redis);
+
+/// Each fault, its end, and what the log says of it.
+const FAULTS: [(Fault, Fault, &str); 4] = [
+    (|redis| redis.daemon = None, Redis::launch, "redis://"),
+    (
+        |redis| redis.daemon.as_ref().unwrap().signal(Signal::SIGSTOP),
+        |redis| redis.daemon.as_ref().unwrap().signal(Signal::SIGCONT),
+        "redis://",
+    ),
+    (
+        |redis| redis.ask(&format!("REPLICAOF 127.0.0.1 {}", net::free_port())),
+        |redis| redis.ask("REPLICAOF NO ONE"),
+        "read only",
+    ),
+    (
+        |redis| redis.ask("CONFIG SET maxmemory 1"),
+        |redis| redis.ask("CONFIG SET maxmemory 0"),
+        "maxmemory",
+    ),
+];
+
+#[test]
+fn down_stalled_read_only_or_full_it_is_reported_once_and_mail_follows_on_error() {
+    for (number, (begin, end, cause)) in FAULTS.into_iter().enumerate() {
+        let (mut redis, on_error) = (Redis::start(""), ["pass", "defer"][number % 2]);
+        // Only a stall needs the timeout to be short.
+        let timeout = if number == 1 { "2s" } else { "30s" };
+        let site = Site::new(&format!(
+            "store = {{ redis = '{}', on_error = '{on_error}', redis_timeout = '{timeout}' }}",
+            redis.url()
+        ));
+        let _daemon = site.start();
+        site.run("whitelist add sender partner.example");
+        begin(&mut redis);
+        for number in 0..50 {
+            let deferral = site.ask(&stranger(number)).deferral;
+            assert_eq!(
+                deferral.map(|reply| reply[..9].to_string()),
+                (on_error == "defer").then(|| "451 4.3.0".into())
+            );
+        }
+        site.passes(&mail().from("a@partner.example"));
+        site.logged("reason=sender whitelist");
+        assert_has!(site.logged("store failed"), cause);
+
+        end(&mut redis);
+        let recorded = send_until(&site, 100, is_greylisted);
+        site.wait(60);
+        site.passes(&recorded);
+        site.logged("reason=triplet found");
+        assert_eq!(
+            ["store failed", "store recovered"].map(|text| site.log().matches(text).count()),
+            [1, 1],
+            "{cause}"
+        );
+    }
+}
+
+#[test]
+fn a_daemon_starts_without_redis_and_still_knows_the_whitelist() {
+    let mut redis = Redis::start("");
+    let site = Site::new(&format!("{}store.on_error = 'defer'", settings([&redis])));
+    let daemon = site.start();
+    site.run("whitelist add sender partner.example");
+    daemon.stop();
+    redis.daemon = None;
+    assert_has!(site.refuses("list"), "unavailable", redis.url());
+
+    let _daemon = site.start();
+    site.passes(&mail().from("a@partner.example"));
+    assert_has!(site.defers(&mail()), "451 4.3.0");
+    redis.launch();
+    send_until(&site, 0, is_greylisted);
+}
+
+#[test]
+fn a_record_of_a_newer_format_is_left_alone() {
+    let redis = Redis::start("");
+    let (site, key) =
+        (Site::new(&settings([&redis])), "greygate:0||alice@example.org|bob@example.com");
+    let _daemon = site.start();
+    redis.ask::<()>(&format!("SET {key} \x02future"));
+    site.passes(&mail());
+    site.defers(&stranger(0));
+    assert_eq!(redis.ask::<String>(&format!("GET {key}")), "\x02future");
+    assert_has!(site.refuses("export"), "format version 2");
+}
+
+#[test]
+fn when_the_primary_is_killed_under_load_sentinel_names_the_next_and_all_mail_gets_in() {
+    let (mut primary, replica, mut sentinels) = Redis::with_sentinels();
+    let site = Site::new(&settings(&sentinels));
+    let _daemon = site.start();
+    site.run("whitelist add sender partner.example");
+    eventually("the entry is replicated", || replica.ask::<u64>("DBSIZE") >= 3);
+    let failed_over = AtomicBool::new(false);
+    let deferred: Vec<Mail> = std::thread::scope(|scope| {
+        let load = scope.spawn(|| {
+            let mails =
+                (0..200_000).map(stranger).take_while(|_| !failed_over.load(Ordering::SeqCst));
+            mails.filter(|mail| !site.ask(mail).passed()).collect()
+        });
+        eventually("the load", || primary.ask::<u64>("DBSIZE") > 100);
+        // The first Sentinel in the list goes with it.
+        (primary.daemon, sentinels[0].daemon) = (None, None);
+        eventually("the failover", || {
+            site.command("whitelist add sender after.example").output().unwrap().status.success()
+        });
+        site.logged("store recovered");
+        failed_over.store(true, Ordering::SeqCst);
+        load.join().unwrap()
+    });
+    assert_has!(replica.ask::<String>("INFO replication"), "role:master");
+    // What had not been replicated waits once more.
+    site.wait(60);
+    let deferred_again: Vec<&Mail> =
+        deferred.iter().filter(|mail| !site.ask(mail).passed()).collect();
+    assert!(deferred_again.len() < deferred.len());
+    site.wait(60);
+    deferred_again.into_iter().for_each(|mail| drop(site.passes(mail)));
+    site.proves(&mail());
+    assert_has!(site.run("whitelist list"), "partner.example");
+}

@@ -1,0 +1,116 @@
+//! Real Redis servers: single, behind Sentinel, and as a Cluster.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use redis::{FromRedisValue, RedisResult};
+
+use crate::net::free_port;
+use crate::{Daemon, eventually, scratch, unpacked};
+
+pub struct Redis {
+    pub daemon: Option<Daemon>,
+    pub port: u16,
+    directory: tempfile::TempDir,
+}
+
+impl Redis {
+    /// `settings` are lines of redis.conf.
+    pub fn start(settings: &str) -> Self {
+        let mut redis = Self::prepare(settings);
+        redis.launch();
+        redis
+    }
+
+    /// A server that is not running yet.
+    pub fn prepare(settings: &str) -> Self {
+        let redis = Self { daemon: None, port: free_port(), directory: scratch() };
+        let base = format!("bind 127.0.0.1\nport {}\nlogfile log\n", redis.port);
+        let no_files = if settings.starts_with("sentinel") {
+            ""
+        } else {
+            "save \"\"\nrepl-diskless-sync-delay 0\n"
+        };
+        fs::write(redis.path("redis.conf"), base + no_files + settings).unwrap();
+        redis
+    }
+
+    pub fn launch(&mut self) {
+        // Debian's one program is whatever it is called.
+        let mut command = Command::new(unpacked("redis-tools/usr/bin/redis-check-rdb"));
+        std::os::unix::process::CommandExt::arg0(&mut command, "redis-server")
+            .arg(self.path("redis.conf"));
+        let is_sentinel =
+            fs::read_to_string(self.path("redis.conf")).unwrap().contains("sentinel monitor");
+        let _ = fs::remove_file(self.path("log"));
+        let mut daemon = Daemon::spawn(
+            command.args(is_sentinel.then_some("--sentinel")).current_dir(self.path("")),
+        );
+        daemon.wait_until_logged(
+            &self.path("log"),
+            if is_sentinel { "+monitor" } else { "eady to accept" },
+        );
+        self.daemon = Some(daemon);
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+        let words: Vec<&str> = command.split(' ').collect();
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .query(&mut redis::Client::open(self.url())?.get_connection()?)
+    }
+
+    /// The command's words are separated by spaces.
+    #[track_caller]
+    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_ask(command).unwrap()
+    }
+
+    pub fn cluster() -> [Self; 3] {
+        let buses = [(); 3].map(|()| free_port());
+        let nodes =
+            buses.map(|bus| Self::start(&format!("cluster-enabled yes\ncluster-port {bus}")));
+        for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
+            node.ask::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+            node.ask::<()>(&format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+        }
+        eventually("the cluster forms", || {
+            nodes.iter().all(|node| node.ask::<String>("CLUSTER INFO").contains("cluster_state:ok"))
+        });
+        nodes
+    }
+
+    /// A primary, its replica, and three Sentinels that are ready to fail over.
+    pub fn with_sentinels() -> (Self, Self, [Self; 3]) {
+        let primary = Self::start("");
+        let replica = Self::start(&format!("replicaof 127.0.0.1 {}", primary.port));
+        eventually("the replica follows", || {
+            primary.ask::<String>("INFO replication").contains("state=online")
+        });
+        let settings =
+            "sentinel down-after-milliseconds mail 1500\nsentinel failover-timeout mail 3000";
+        let sentinels = [(); 3].map(|()| {
+            Self::start(&format!("sentinel monitor mail 127.0.0.1 {} 2\n{settings}", primary.port))
+        });
+        let is_ready = |sentinel: &Self| {
+            sentinel.ask::<String>("INFO sentinel").contains("slaves=1,sentinels=3")
+        };
+        eventually("the Sentinels know each other", || sentinels.iter().all(is_ready));
+        (primary, replica, sentinels)
+    }
+}
+
+/// Greygate's settings for these servers, with so long a timeout that a busy machine is no outage.
+pub fn settings<'a>(servers: impl IntoIterator<Item = &'a Redis>) -> String {
+    let urls: Vec<String> = servers.into_iter().map(Redis::url).collect();
+    format!("store.redis = {urls:?}\nstore.redis_timeout = '30s'\n")
+}
