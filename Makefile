@@ -58,7 +58,7 @@ install: $(BINARY)
 	install -D -m 644 etc/man/greygate.8 -t $(DESTDIR)$(SHAREDIR)/man/man8
 	install -D -m 644 etc/man/greygate.toml.5 -t $(DESTDIR)$(SHAREDIR)/man/man5
 	install -D -m 644 docs/*.md -t $(DESTDIR)$(SHAREDIR)/doc/greygate
-	install -D -m 644 etc/examples/* -t $(DESTDIR)$(SHAREDIR)/doc/greygate/examples
+	install -D -m 644 etc/examples/* etc/alerts.yml -t $(DESTDIR)$(SHAREDIR)/doc/greygate/examples
 	install -D -m 644 etc/systemd/sysusers.conf $(DESTDIR)$(PREFIX)/lib/sysusers.d/greygate.conf
 	install -D -m 644 etc/systemd/greygate.socket etc/systemd/greygate.service -t $(DESTDIR)$(UNITDIR)
 	sed -i 's|@BINDIR@|$(BINDIR)|' $(DESTDIR)$(UNITDIR)/greygate.service

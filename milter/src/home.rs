@@ -12,6 +12,14 @@ use nix::unistd::{self, AccessFlags, Gid, Uid};
 use crate::config::Settings;
 use crate::users::{self, Account};
 
+/// The daemon's two sockets for commands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Door {
+    Operator,
+    /// Takes nothing but spam reports.
+    Reporter,
+}
+
 pub struct Home(PathBuf);
 
 /// While this exists, no other Greygate uses the directory.
@@ -28,8 +36,8 @@ impl Home {
         &self.0
     }
 
-    pub fn control_socket(&self) -> PathBuf {
-        self.0.join("control.sock")
+    pub fn socket(&self, door: Door) -> PathBuf {
+        self.0.join(if door == Door::Operator { "control.sock" } else { "report.sock" })
     }
 
     /// Creates the directory if need be. Others may reach a socket in it, but read nothing.

@@ -15,6 +15,8 @@ pub mod frontend;
 mod home;
 mod import;
 mod logging;
+mod report;
+mod stats;
 mod text;
 mod text_file;
 mod users;

@@ -59,9 +59,11 @@ pub fn unescape(mut text: &[u8]) -> Vec<u8> {
 
 /// Text as one harmless line. A `word` is left as it is.
 pub fn line(text: &str) -> Cow<'_, str> {
-    // Prose may also hold dashes, quotation marks and currency signs.
-    let keep =
-        |c: char| is_visible(c) || matches!(c, '\u{a1}'..='\u{ac}' | '\u{2010}'..='\u{2027}' | '€');
+    // Prose may also hold dashes, quotation marks currency signs and bars.
+    let keep = |c: char| {
+        is_visible(c)
+            || matches!(c, '\u{a1}'..='\u{ac}' | '\u{2010}'..='\u{2027}' | '€' | '█' | '░')
+    };
     if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
         text.into()
     } else {

@@ -26,6 +26,15 @@ fn decoded<'a>(input: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
     Ok(Box::new(BufReader::new(decoder.build(input))))
 }
 
+/// A file that an operator named, or standard input for `-`.
+pub fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
+    Ok(if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path).context("cannot read it")?)
+    })
+}
+
 /// Bytes that are not UTF-8 are taken as Latin-1.
 pub fn utf8_or_latin1(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());

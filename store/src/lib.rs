@@ -21,7 +21,7 @@ mod trust;
 mod visit;
 
 pub use error::{Error, Result};
-pub use record::{Class, Key, Kind, Origin, Record, Row};
+pub use record::{BUSY_CLIENT, Class, Key, Kind, Origin, Record, Row};
 pub use rules::{Finding, Outcome};
 pub use store::Store;
 pub use time::Time;

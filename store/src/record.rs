@@ -6,6 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::Time;
 
+/// Starts the names of a day's counts by client. Only the largest of those are kept.
+pub const BUSY_CLIENT: &str = "client/";
+const MAX_BUSY_CLIENTS: usize = 200;
+
 /// What a record is about. The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -143,7 +147,8 @@ impl Origin {
 pub struct Record {
     /// The first sighting; for domains and pools, when trust was earned.
     pub first: Time,
-    /// The last use; for a client that is not yet trusted, the last pass that counted.
+    /// The last use; for a client that is not yet trusted, the last pass that counted; for
+    /// a day, its last new tuple.
     pub last: Time,
     /// `None` is for ever, which only an operator's entry may be.
     pub expires: Option<Time>,
@@ -207,7 +212,7 @@ impl Record {
 
     /// Adds what was counted since this record was written.
     pub(crate) fn add(&mut self, more: &Self) {
-        self.last = more.last;
+        self.last = self.last.max(more.last);
         self.expires = self.expires.max(more.expires);
         self.deferred = self.deferred.saturating_add(more.deferred);
         if self.proven == 0 {
@@ -218,6 +223,13 @@ impl Record {
             let total = self.counts.entry(name.clone()).or_default();
             *total = total.saturating_add(count);
         }
+        let clients = self.counts.iter().filter(|(name, _)| name.starts_with(BUSY_CLIENT));
+        let mut clients: Vec<(u64, &String)> =
+            clients.map(|(name, &count)| (count, name)).collect();
+        clients.sort_unstable_by(|a, b| b.cmp(a));
+        let quiet: Vec<String> =
+            clients.into_iter().skip(MAX_BUSY_CLIENTS).map(|(_, name)| name.clone()).collect();
+        quiet.iter().for_each(|name| _ = self.counts.remove(name));
     }
 }
 

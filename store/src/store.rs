@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use parking_lot::Mutex;
 
-use crate::backend::{Backend, Change, Scan, Size};
+use crate::backend::{Backend, Change, Scan, Size, Slot};
 use crate::lookup::{self, Seen};
 use crate::{
     Class, Error, Finding, Key, Kind, Origin, Outcome, Policy, Record, Result, Row, Time, Visit,
@@ -44,10 +44,13 @@ impl Store {
         let keys = lookup::keys(visit, policy);
         let slots = self.backend.get(&keys).await?;
         let outcome = rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, policy).outcome;
-        let rows = keys.into_iter().zip(&slots);
-        let rows =
-            rows.filter_map(|(key, slot)| Some(Row { key, record: slot.live(now)?.clone() }));
-        Ok((outcome, rows.collect()))
+        Ok((outcome, live_rows(keys, &slots, now)))
+    }
+
+    /// The live records of those keys that have one.
+    pub async fn get(&self, keys: Vec<Key>, now: Time) -> Result<Vec<Row>> {
+        let slots = self.backend.get(&keys).await?;
+        Ok(live_rows(keys, &slots, now))
     }
 
     /// Forgets the tuple of a bounce that has come through.
@@ -313,6 +316,11 @@ impl Store {
         }
         Err(contended())
     }
+}
+
+fn live_rows(keys: Vec<Key>, slots: &[Slot], now: Time) -> Vec<Row> {
+    let rows = keys.into_iter().zip(slots);
+    rows.filter_map(|(key, slot)| Some(Row { key, record: slot.live(now)?.clone() })).collect()
 }
 
 fn contended() -> Error {

@@ -68,6 +68,8 @@ fn three_daemons_race(settings: &str) {
             .all(|line| line.contains(r#""proven":1,"#))
     );
     assert!(sites[1].rows("list --pending").is_empty());
+    let totals = &sites[2].json("stats")["totals"];
+    assert_eq!([&totals["deferred"], &totals["passed"], &totals["came_back"]], [450, 450, 150]);
 }
 
 #[test]

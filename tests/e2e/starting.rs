@@ -78,7 +78,7 @@ fn root_becomes_the_configured_user_and_others_cannot_give_orders() {
     succeed(&mut as_user(&site, "nobody", "list"));
     assert_has!(fail(&mut as_user(&site, "mail", "list")), "user mail cannot open", "control.sock");
     set_mode(&site.path("state/control.sock"), 0o666);
-    assert_has!(fail(&mut as_user(&site, "mail", "list")), "hung up");
+    assert_has!(fail(&mut as_user(&site, "mail", "list")), "only root and the daemon's user");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //! the protocols. Everything stays on loopback, and stops when its handle is dropped.
 
 pub mod dns;
+pub mod http;
 pub mod mail;
 pub mod milter;
 pub mod model;

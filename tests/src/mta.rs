@@ -10,6 +10,9 @@ use crate::{eventually, repository, scratch, succeed, unpacked};
 /// The confirmed name of the client 127.0.0.2. The name of 127.0.0.3 is forged.
 pub const GOOD_NAME: &str = "good.example.net";
 
+/// A line of main.cf that keeps every message in the queue.
+pub const HOLD: &str = "header_checks = regexp:{{/^Subject/ HOLD}}";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Postfix,
@@ -84,6 +87,30 @@ impl Mta {
     #[track_caller]
     pub fn logged(&self, text: &str) {
         eventually(&format!("the MTA logs {text:?}"), || self.log().contains(text));
+    }
+
+    /// The headers of the one message that this MTA accepted, as it would deliver them. Postfix
+    /// must have been started with `HOLD`.
+    pub fn headers(&self, kind: Kind) -> String {
+        if kind == Kind::Sendmail {
+            self.logged(">>> hello");
+            let log = self.log();
+            let sent = log.lines().filter_map(|line| Some(line.split_once(" >>> ")?.1));
+            return sent
+                .skip_while(|line| !line.starts_with("Received"))
+                .take_while(|line| !line.is_empty())
+                .map(|line| format!("{line}\n"))
+                .collect();
+        }
+        let held = fs::read_dir(self.path("queue/hold")).unwrap().next().unwrap().unwrap().path();
+        let mut postcat = Command::new(unpacked("postfix/usr/sbin/postcat"));
+        succeed(
+            postcat
+                .env("LD_LIBRARY_PATH", unpacked("postfix/usr/lib/postfix"))
+                .env("MAIL_CONFIG", self.path("etc"))
+                .arg("-h")
+                .arg(held),
+        )
     }
 
     /// Hands a message to the `sendmail` command.

@@ -11,6 +11,7 @@ pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let config = Config::load(source)?;
     let settings = &config.settings;
     settings.daemon.account().with_context(|| source.name())?;
+    settings.report.reporters().with_context(|| source.name())?;
     let group = settings.listen.socket_group.as_deref().map(users::group).transpose();
     group.context("listen.socket_group").with_context(|| source.name())?;
     backend::redis_options(&settings.store).with_context(|| source.name())?;

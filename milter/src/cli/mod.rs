@@ -9,6 +9,8 @@ mod list;
 mod output;
 mod postgrey;
 mod probe;
+mod report_spam;
+mod stats;
 mod whitelist;
 
 use std::ffi::OsString;
@@ -24,6 +26,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::output::Output;
 use crate::config::Source;
 use crate::{daemon, logging, text};
+
+const EX_TEMPFAIL: u8 = 75;
 
 /// A greylisting milter and policy server for Sendmail and Postfix
 #[derive(Parser)]
@@ -61,6 +65,10 @@ enum Command {
     List(list::Arguments),
     /// Make mail a stranger again: remove its records and the trust that covers it
     Forget(forget::Arguments),
+    /// Withdraw the passes and the trust that let a spam in
+    ReportSpam(report_spam::Arguments),
+    /// Show what greylisting has done, by day
+    Stats(stats::Arguments),
     /// Play one delivery to the running milter, as an MTA would; it is recorded like any other
     Probe(probe::Arguments),
     /// Write everything in the store to standard output, as JSON Lines
@@ -87,7 +95,7 @@ pub fn main() -> ExitCode {
     let message = format!("{error:#}");
     let lines: Vec<_> = message.lines().map(text::line).collect();
     let _ = writeln!(io::stderr(), "greygate: error: {}", lines.join("\n  "));
-    ExitCode::FAILURE
+    if error.is::<report_spam::TryAgain>() { EX_TEMPFAIL.into() } else { ExitCode::FAILURE }
 }
 
 /// Under the name postgrey, the program is that subcommand.
@@ -115,6 +123,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Explain(arguments) => explain::run(source, arguments, &mut output),
         Command::List(arguments) => list::run(source, arguments, &mut output),
         Command::Forget(arguments) => forget::run(source, arguments, &mut output),
+        Command::ReportSpam(arguments) => report_spam::run(source, &arguments, &mut output),
+        Command::Stats(arguments) => stats::run(source, arguments, &mut output),
         Command::Probe(arguments) => probe::run(source, &arguments, &mut output),
         Command::Export => export::run(source, &mut output),
         Command::Import(arguments) => import::run(source, &arguments, &mut output),

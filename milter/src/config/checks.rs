@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 
-use super::{Action, RuleSettings, Settings, Span};
+use super::{Action, Endpoint, RuleSettings, Settings, Span};
 use crate::engine::lists::{Field, Pattern};
 
 /// How long Sendmail and Postfix wait for a milter unless told otherwise, less a margin.
@@ -14,7 +14,7 @@ const PATIENCE: [(Duration, &str); 2] = [
 ];
 
 pub(super) fn check(settings: &Settings) -> Result<()> {
-    let Settings { listen, greylist, store, log, daemon, .. } = settings;
+    let Settings { listen, greylist, store, http, log, daemon, .. } = settings;
     ensure!((1..=32).contains(&greylist.ipv4_prefix), "greylist.ipv4_prefix: expected 1 to 32");
     ensure!((1..=128).contains(&greylist.ipv6_prefix), "greylist.ipv6_prefix: expected 1 to 128");
     ensure!(
@@ -53,6 +53,15 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     ensure!(
         !(store.uses_redis() && store.privacy && store.secret_file.is_none()),
         "store.secret_file: expected with store.privacy and store.redis, since every daemon needs the same secret"
+    );
+    ensure!(
+        http.token_file.is_some() || listen.http.0.iter().all(Endpoint::is_local),
+        "http.token_file: expected a file with a token, since listen.http is not on loopback"
+    );
+    ensure!(http.max_connections > 0, "http.max_connections: expected at least 1");
+    ensure!(
+        http.delay.is_none_or(|delay| delay.0 < greylist.retry_window.0),
+        "http.delay: expected less than greylist.retry_window"
     );
     ensure!(store.max_records >= 100, "store.max_records: expected at least 100");
     ensure!(

@@ -56,6 +56,12 @@ impl fmt::Display for Endpoint {
 }
 
 impl Endpoint {
+    /// Whether only this machine can reach it.
+    pub(super) fn is_local(&self) -> bool {
+        let Self::Inet { host, .. } = self else { return true };
+        host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+    }
+
     pub(super) fn path_mut(&mut self) -> Option<&mut PathBuf> {
         if let Self::Unix(path) = self { Some(path) } else { None }
     }

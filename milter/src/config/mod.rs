@@ -16,6 +16,7 @@ pub use self::source::Source;
 pub use self::values::{Many, Mode, NameServer, Network, RedisUrl, Span};
 use crate::engine::lists::{Field, List, Loader, Whitelists};
 use crate::engine::rules::Rules;
+use crate::text_file;
 
 /// The settings, and everything that is built from them.
 pub struct Config {
@@ -25,6 +26,8 @@ pub struct Config {
     pub(crate) barred: List,
     pub(crate) spam_traps: List,
     pub(crate) rules: Rules,
+    /// What HTTP clients must show.
+    pub(crate) token: Option<String>,
     /// Things that work, but are probably not what was meant.
     pub(crate) warnings: Vec<String>,
     /// Lines of list files that were left out. They do not keep the daemon from starting, since
@@ -74,10 +77,16 @@ impl Config {
             &[],
         )?;
         let rules = Rules::new(&settings, &mut loader)?;
+        let token = settings
+            .http
+            .token_file
+            .as_deref()
+            .map(|file| text_file::read_secret("http.token_file", file))
+            .transpose()?;
         let Loader { mut warnings, bad_lines, .. } = loader;
         warnings.extend(
             checks::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
         );
-        Ok(Self { settings, whitelists, barred, spam_traps, rules, warnings, bad_lines })
+        Ok(Self { settings, whitelists, barred, spam_traps, rules, token, warnings, bad_lines })
     }
 }

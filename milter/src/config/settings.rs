@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use greygate_store::KeyMode;
-use nix::unistd::Uid;
+use nix::unistd::{Gid, Uid};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -37,6 +37,8 @@ section!(Settings {
     whitelist: Whitelist,
     store: Storage,
     dns: DnsSettings,
+    http: Http,
+    report: Report,
     log: Log,
     daemon: Daemon,
     rule: Vec<RuleSettings>,
@@ -46,6 +48,7 @@ section!(Listen {
     milter: Many<Endpoint> = Many(vec![Endpoint::Inet { host: "127.0.0.1".into(), port: 8894 }]),
     policy: Many<Endpoint>,
     policy_close: bool,
+    http: Many<Endpoint>,
     socket_mode: Mode = Mode(0o660),
     socket_group: Option<String>,
     max_connections: usize = 4096,
@@ -115,6 +118,20 @@ section!(DnsSettings {
     timeout: Span = Span::secs(2),
 });
 
+section!(Http {
+    token_file: Option<PathBuf>,
+    max_connections: usize = 256,
+    delay: Option<Span>,
+    tarpit: Option<Span>,
+});
+
+section!(Report {
+    users: Vec<String>,
+    groups: Vec<String>,
+    mx_names: Vec<String>,
+    relays: Vec<Network> = Network::private(),
+});
+
 section!(RuleSettings {
     name: Option<String>,
     client: Option<Many<String>>,
@@ -178,10 +195,11 @@ impl Settings {
             &mut self.store.redis_ca_file,
             &mut self.store.redis_cert_file,
             &mut self.store.redis_key_file,
+            &mut self.http.token_file,
             &mut self.log.socket,
             &mut self.daemon.pid_file,
         ];
-        let sockets = [&mut self.listen.milter, &mut self.listen.policy]
+        let sockets = [&mut self.listen.milter, &mut self.listen.policy, &mut self.listen.http]
             .into_iter()
             .flat_map(|endpoints| &mut endpoints.0)
             .filter_map(Endpoint::path_mut);
@@ -202,6 +220,11 @@ impl Settings {
         let store = Storage { on_error: self.store.on_error, ..running.store.clone() };
         let changed = [
             keep(&mut self.listen, running.listen.clone(), "[listen]"),
+            keep(
+                &mut self.http.max_connections,
+                running.http.max_connections,
+                "http.max_connections",
+            ),
             keep(&mut self.store, store, "[store]"),
             keep(&mut self.daemon, running.daemon.clone(), "[daemon]"),
         ];
@@ -248,6 +271,15 @@ impl Storage {
             std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
         let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
         Ok(state.context("this user has no home directory; set store.path")?.join("greygate"))
+    }
+}
+
+impl Report {
+    /// Refuses names that the system does not know.
+    pub(crate) fn reporters(&self) -> Result<(Vec<Uid>, Vec<Gid>)> {
+        let uids = self.users.iter().map(|name| Ok(users::user(name)?.uid)).collect::<Result<_>>();
+        let gids = self.groups.iter().map(|name| users::group(name)).collect::<Result<_>>();
+        Ok((uids.context("report.users")?, gids.context("report.groups")?))
     }
 }
 

@@ -118,6 +118,13 @@ impl Network {
             .into()
     }
 
+    pub(super) fn private() -> Vec<Self> {
+        ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"]
+            .iter()
+            .filter_map(|text| text.parse().ok())
+            .collect()
+    }
+
     pub fn any_contains(networks: &[Self], ip: IpAddr) -> bool {
         networks.iter().any(|network| network.0.contains(&ip))
     }

@@ -12,7 +12,7 @@ use super::{Answer, Answers, Request};
 use crate::config::{Config, Source};
 use crate::engine::Engine;
 use crate::frontend::bind::connect_unix;
-use crate::home::{Held, Home};
+use crate::home::{Door, Held, Home};
 use crate::{backend, users};
 
 /// For a daemon that is starting or stopping, or for another command.
@@ -24,14 +24,14 @@ pub(crate) enum Control {
 }
 
 pub(crate) fn daemon_answers(home: &Home) -> bool {
-    connect_unix(&home.control_socket()).is_ok()
+    connect_unix(&home.socket(Door::Operator)).is_ok()
 }
 
 impl Control {
     /// Root may be someone else afterwards, so open any files of its own first.
     pub fn open(source: &Source) -> Result<Self> {
         let home = Home::of(&source.settings()?)?;
-        if let Some(daemon) = Self::connect(&home)? {
+        if let Some(daemon) = Self::connect(&home, Door::Operator)? {
             return Ok(daemon);
         }
         let config = Config::load(source)?;
@@ -47,7 +47,7 @@ impl Control {
             if let Some(held) = home.try_hold()? {
                 return Self::direct(config, Some(held));
             }
-            if let Some(daemon) = Self::connect(&home)? {
+            if let Some(daemon) = Self::connect(&home, Door::Operator)? {
                 return Ok(daemon);
             }
             ensure!(
@@ -59,6 +59,14 @@ impl Control {
         }
     }
 
+    /// For those who may only report spam, too.
+    pub fn open_to_report(source: &Source) -> Result<Self> {
+        match Self::connect(&Home::of(&source.settings()?)?, Door::Reporter)? {
+            Some(daemon) => Ok(daemon),
+            None => Self::open(source).context("the daemon is not running"),
+        }
+    }
+
     fn direct(config: Config, held: Option<Held>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let engine = Box::new(runtime.block_on(backend::open_engine(config))?);
@@ -66,8 +74,8 @@ impl Control {
         Ok(Self::Direct { engine, runtime, _held: held })
     }
 
-    fn connect(home: &Home) -> Result<Option<Self>> {
-        let path = home.control_socket();
+    fn connect(home: &Home, door: Door) -> Result<Option<Self>> {
+        let path = home.socket(door);
         match connect_unix(&path) {
             Ok(stream) => Ok(Some(Self::Daemon(BufReader::new(stream)))),
             Err(error)
@@ -102,7 +110,8 @@ impl Control {
         };
         const HUNG_UP: &str = "the daemon hung up; its log says why";
         let mut line = serde_json::to_string(&request)? + "\n";
-        stream.get_mut().write_all(line.as_bytes()).ok().context(HUNG_UP)?;
+        // If the daemon has refused us, its answer says why.
+        let _ = stream.get_mut().write_all(line.as_bytes());
         loop {
             line.clear();
             ensure!(stream.read_line(&mut line).is_ok() && line.ends_with('\n'), HUNG_UP);

@@ -6,8 +6,9 @@ use anyhow::Result;
 use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
-use super::{Answer, Answers, Envelope, Request, whitelist};
+use super::{Answer, Answers, Envelope, Request, report, whitelist};
 use crate::engine::{Address, Attempt, Client, Engine};
+use crate::stats;
 
 /// Records removed with one commit.
 const REMOVAL_BATCH: usize = 2000;
@@ -30,13 +31,7 @@ pub(super) async fn execute(
         Request::WhitelistList => whitelist::list(engine, answers).await,
         Request::Explain(envelope) => {
             let (client, sender, recipient) = envelope.parts();
-            let attempt = Attempt {
-                client: &client,
-                authenticated: false,
-                sender: &sender,
-                recipient: &recipient,
-                queue_id: "",
-            };
+            let attempt = Attempt::new(&client, &sender, &recipient);
             answers(Answer::Explanation(Box::new(engine.explain(&attempt).await))).map(|()| 0)
         }
         Request::List { selection, pending } => {
@@ -56,8 +51,17 @@ pub(super) async fn execute(
             };
             remove_where(engine, LEARNT, unwanted).await
         }
+        Request::Stats { since } => {
+            answers(Answer::Summary(Box::new(stats::summarise(engine, since).await?))).map(|()| 0)
+        }
+        Request::NeverRetried { since } => stats::silent::list(engine, since)
+            .await?
+            .into_iter()
+            .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
+            .map(|()| 0),
+        Request::ReportSpam(delivery) => report::withdraw(engine, &delivery, answers).await,
         Request::Export => {
-            engine.store().write_tallies(engine.now()).await?;
+            engine.write_counts().await?;
             each_row(engine, Class::ALL, |row| answers(Answer::Row(Box::new(row)))).await
         }
         Request::Import { rows } => {

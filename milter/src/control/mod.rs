@@ -4,6 +4,7 @@
 mod client;
 mod execute;
 mod filter;
+mod report;
 mod server;
 mod whitelist;
 
@@ -16,6 +17,9 @@ pub(crate) use self::server::serve;
 use crate::config::Span;
 use crate::engine::explain::Explanation;
 use crate::engine::lists::Field;
+use crate::report::Delivery;
+use crate::stats::silent::Silent;
+use crate::stats::{Since, Summary};
 
 /// One line of JSON. Addresses are in their escaped form.
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,6 +31,9 @@ pub(crate) enum Request {
     Explain(Envelope),
     List { selection: Selection, pending: bool },
     Forget { selection: Selection },
+    Stats { since: Option<Since> },
+    NeverRetried { since: Option<Since> },
+    ReportSpam(Delivery),
     Export,
     Import { rows: Vec<Row> },
 }
@@ -47,6 +54,8 @@ pub(crate) enum Answer {
     Row(Box<Row>),
     Entry(Entry),
     Explanation(Box<Explanation>),
+    Summary(Box<Summary>),
+    Silent(Box<Silent>),
     /// Something that the operator should know.
     Notice(String),
     /// How many records the request changed.

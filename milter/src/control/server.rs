@@ -15,18 +15,20 @@ use super::execute::execute;
 use super::{Answer, Request};
 use crate::engine::Engine;
 use crate::frontend::{Acceptor, Connection};
+use crate::home::Door;
+use crate::users::Account;
 
 const MAX_REQUEST: u64 = 8 << 20;
 const READ_PATIENCE: Duration = Duration::from_secs(60);
 /// Long enough to page through a listing. Meanwhile the database cannot reuse its freed pages.
 const WRITE_PATIENCE: Duration = Duration::from_secs(600);
 
-pub(crate) async fn serve(mut acceptor: Acceptor, engine: Arc<Engine>) {
+pub(crate) async fn serve(mut acceptor: Acceptor, door: Door, engine: Arc<Engine>) {
     loop {
         let (connection, engine, runtime) =
             (acceptor.accept().await, engine.clone(), Handle::current());
         let thread = std::thread::Builder::new().name("control".into()).spawn(move || {
-            if let Err(error) = converse(connection, &engine, &runtime) {
+            if let Err(error) = converse(connection, door, &engine, &runtime) {
                 log::debug!("control connection ended: {error:#}");
             }
         });
@@ -36,10 +38,21 @@ pub(crate) async fn serve(mut acceptor: Acceptor, engine: Arc<Engine>) {
     }
 }
 
-fn converse(connection: Connection, engine: &Engine, runtime: &Handle) -> Result<()> {
+fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handle) -> Result<()> {
     let (stream, peer, _admission) = connection.into_blocking()?;
     // The file's mode says the same, but anyone who can chmod it could undo that.
-    ensure!(peer.uid.is_root() || peer.uid == Uid::effective(), "user {} may not use it", peer.uid);
+    let is_operator = peer.uid.is_root() || peer.uid == Uid::effective();
+    if !(is_operator || (door == Door::Reporter && may_report(engine, peer))) {
+        let refusal = match door {
+            Door::Operator => "only root and the daemon's user may give commands",
+            Door::Reporter => "this user may not report spam; see report.users and report.groups",
+        };
+        return Ok(writeln!(
+            &stream,
+            "{}",
+            serde_json::to_string(&Answer::Failed(refusal.into()))?
+        )?);
+    }
     stream.set_read_timeout(Some(READ_PATIENCE))?;
     stream.set_write_timeout(Some(WRITE_PATIENCE))?;
     let (mut input, mut output) = (BufReader::new(&stream), BufWriter::new(&stream));
@@ -50,7 +63,13 @@ fn converse(connection: Connection, engine: &Engine, runtime: &Handle) -> Result
             serde_json::to_writer(&mut output, &answer)?;
             Ok(output.write_all(b"\n")?)
         };
-        let request = read_request(&mut input);
+        let request = read_request(&mut input).and_then(|request| {
+            ensure!(
+                door == Door::Operator || matches!(request, Request::ReportSpam(_)),
+                "this socket takes only spam reports"
+            );
+            Ok(request)
+        });
         let understood = request.is_ok();
         let result =
             request.and_then(|request| runtime.block_on(execute(engine, request, &mut send)));
@@ -59,6 +78,11 @@ fn converse(connection: Connection, engine: &Engine, runtime: &Handle) -> Result
         ensure!(understood, "it sent a bad request");
     }
     Ok(())
+}
+
+fn may_report(engine: &Engine, peer: Account) -> bool {
+    let (users, groups) = engine.config().settings.report.reporters().unwrap_or_default();
+    users.contains(&peer.uid) || peer.groups().iter().any(|group| groups.contains(group))
 }
 
 fn read_request(input: &mut BufReader<&UnixStream>) -> Result<Request> {

@@ -20,8 +20,8 @@ pub(crate) use self::detach::run_detached;
 use self::sockets::{Protocol, Sockets};
 use crate::config::{Config, Source};
 use crate::control::{self, daemon_answers};
-use crate::frontend::{milter, policy};
-use crate::home::{Held, Home};
+use crate::frontend::{http, milter, policy};
+use crate::home::{Door, Held, Home};
 use crate::users::{self, Account};
 use crate::{backend, logging};
 
@@ -58,11 +58,12 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let (home, account) = (Home::of(&settings)?, account(&config)?);
     home.create(account)?;
     refuse_second_copy(&home)?;
-    let mut sockets = Sockets::open(&settings.listen, account)?;
+    let mut sockets = Sockets::open(&settings, account)?;
     let _pid_file = settings.daemon.pid_file.as_deref().map(sockets::PidFile::write).transpose()?;
     account.map_or(Ok(()), Account::assume)?;
     let _held = hold(&home)?;
-    let control = sockets.open_control(&home)?;
+    let reports = sockets.open_control(&home, Door::Reporter)?;
+    let control = sockets.open_control(&home, Door::Operator)?;
     upkeep::log_complaints(&config);
     let engine = backend::open_engine(config).await?;
     let engine = Arc::new(if settings.store.uses_redis() {
@@ -83,8 +84,15 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let (mut answering, mut background) = (JoinSet::new(), JoinSet::new());
     answering.spawn(milter::serve(sockets.acceptor(Protocol::Milter)?, engine.clone(), stopped()));
     answering.spawn(policy::serve(sockets.acceptor(Protocol::Policy)?, engine.clone(), stopped()));
+    answering.spawn(http::serve(
+        sockets.acceptor(Protocol::Http)?,
+        engine.clone(),
+        sockets.mail_limit.clone(),
+        stopped(),
+    ));
     background.spawn(systemd::feed_watchdog());
-    background.spawn(control::serve(control, engine.clone()));
+    background.spawn(control::serve(control, Door::Operator, engine.clone()));
+    background.spawn(control::serve(reports, Door::Reporter, engine.clone()));
     background.spawn(upkeep::tend_store(engine.clone()));
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
     log::info!(
@@ -110,8 +118,10 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     systemd::notify(NotifyState::Stopping);
     drop(stop);
     engine.tarpit.release();
+    engine.form_tarpit.release();
     let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
     background.shutdown().await;
+    engine.counters.hand_to(engine.store());
     if let Err(error) = engine.store().close(engine.now()).await {
         log::error!("the last records were not saved: {error}");
     }

@@ -12,10 +12,10 @@ use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::systemd;
-use crate::config::{Endpoint, Listen, Mode};
+use crate::config::{Endpoint, Listen, Mode, Settings};
 use crate::frontend::bind::{self, Access, SocketFile};
 use crate::frontend::{Acceptor, ConnectionLimit};
-use crate::home::Home;
+use crate::home::{Door, Home};
 use crate::users::{self, Account};
 
 const MAX_CONTROL_CONNECTIONS: usize = 16;
@@ -26,15 +26,17 @@ const RESERVED_FILES: u64 = 64;
 pub(super) enum Protocol {
     Milter,
     Policy,
+    Http,
 }
 
 impl Protocol {
-    const ALL: [Self; 2] = [Self::Milter, Self::Policy];
+    const ALL: [Self; 3] = [Self::Milter, Self::Policy, Self::Http];
 
     fn name(self) -> &'static str {
         match self {
             Self::Milter => "milter",
             Self::Policy => "policy",
+            Self::Http => "http",
         }
     }
 
@@ -42,6 +44,7 @@ impl Protocol {
         match self {
             Self::Milter => &listen.milter.0,
             Self::Policy => &listen.policy.0,
+            Self::Http => &listen.http.0,
         }
     }
 
@@ -67,13 +70,17 @@ impl Protocol {
 
 pub(super) struct Sockets {
     listening: Vec<(Protocol, Socket)>,
-    mail_limit: Arc<ConnectionLimit>,
+    pub mail_limit: Arc<ConnectionLimit>,
+    http_limit: Arc<ConnectionLimit>,
     files: Vec<SocketFile>,
     described: Vec<String>,
 }
 
 impl Sockets {
-    pub fn open(listen: &Listen, account: Option<Account>) -> Result<Self> {
+    pub fn open(
+        Settings { listen, http, .. }: &Settings,
+        account: Option<Account>,
+    ) -> Result<Self> {
         let group = listen
             .socket_group
             .as_deref()
@@ -109,12 +116,21 @@ impl Sockets {
             !listening.is_empty(),
             "there is nothing to listen on; set listen.milter or listen.policy"
         );
-        Ok(Self { listening, mail_limit: mail_limit(listen), files, described })
+        Ok(Self {
+            listening,
+            mail_limit: mail_limit(listen),
+            http_limit: ConnectionLimit::new(http.max_connections, "raise http.max_connections"),
+            files,
+            described,
+        })
     }
 
-    pub fn open_control(&mut self, home: &Home) -> Result<Acceptor> {
-        let path = home.control_socket();
-        let access = Access { mode: Mode(0o600), owner: None, group: None, backlog: 128 };
+    /// Each has a limit of its own, so that reporters cannot lock the operator out.
+    pub fn open_control(&mut self, home: &Home, door: Door) -> Result<Acceptor> {
+        let path = home.socket(door);
+        // Who may report is checked for each connection, since no mode could say it.
+        let mode = Mode(if door == Door::Operator { 0o600 } else { 0o666 });
+        let access = Access { mode, owner: None, group: None, backlog: 128 };
         let (socket, file) = bind::listen_unix(&path, access)
             .with_context(|| format!("cannot listen on {}", path.display()))?;
         self.files.push(file);
@@ -127,7 +143,8 @@ impl Sockets {
     pub fn acceptor(&mut self, protocol: Protocol) -> Result<Acceptor> {
         let sockets =
             self.listening.extract_if(.., |(of, _)| *of == protocol).map(|(_, socket)| socket);
-        Ok(Acceptor::new(sockets.collect(), self.mail_limit.clone())?)
+        let limit = if protocol == Protocol::Http { &self.http_limit } else { &self.mail_limit };
+        Ok(Acceptor::new(sockets.collect(), limit.clone())?)
     }
 
     pub fn describe(&self) -> String {

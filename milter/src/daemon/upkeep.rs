@@ -17,6 +17,7 @@ use crate::logging;
 /// Faults are ignored here: the store logs them itself, and the next round tries again.
 pub(super) async fn tend_store(engine: Arc<Engine>) {
     loop {
+        engine.counters.hand_to(engine.store());
         let _ = engine.store().tick(engine.now()).await;
         if engine.entries_are_stale().await {
             let (engine, runtime) = (engine.clone(), Handle::current());
@@ -59,6 +60,9 @@ fn reload(source: &Source, engine: &Engine) -> Result<()> {
 }
 
 pub(super) fn log_complaints(config: &Config) {
+    if let Err(error) = config.settings.report.reporters() {
+        log::warn!("{error:#}; until then only the operator can report spam");
+    }
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     config.bad_lines.iter().for_each(|line| log::warn!("{line}; the line is left out"));
 }

@@ -17,6 +17,15 @@ pub(crate) struct Attempt<'a> {
     pub sender: &'a Address,
     pub recipient: &'a Address,
     pub queue_id: &'a str,
+    /// A comment on a web form: the sender is its author, and the recipient its page.
+    pub form: bool,
+}
+
+impl<'a> Attempt<'a> {
+    /// A stranger's mail.
+    pub fn new(client: &'a Client, sender: &'a Address, recipient: &'a Address) -> Self {
+        Self { client, authenticated: false, sender, recipient, queue_id: "", form: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

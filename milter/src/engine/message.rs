@@ -88,7 +88,11 @@ impl Message {
 
     fn attempt<'a>(&'a self, client: &'a Client, recipient: &'a Address) -> Attempt<'a> {
         let Self { sender, authenticated, queue_id, .. } = self;
-        Attempt { client, authenticated: *authenticated, sender, recipient, queue_id }
+        Attempt {
+            authenticated: *authenticated,
+            queue_id,
+            ..Attempt::new(client, sender, recipient)
+        }
     }
 
     async fn answer(

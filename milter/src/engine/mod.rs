@@ -7,6 +7,7 @@ mod dns;
 pub(crate) mod entries;
 pub(crate) mod explain;
 mod fold;
+mod form;
 pub(crate) mod imported;
 pub(crate) mod lists;
 mod message;
@@ -18,7 +19,7 @@ mod visit;
 use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
 use greygate_store::{Outcome, Row, Store, Time, pace};
@@ -29,6 +30,7 @@ pub(crate) use self::client::registrable;
 pub use self::client::{Client, parse_ip};
 use self::decision::LogLine;
 pub(crate) use self::decision::{Attempt, Decision, Reason};
+pub(crate) use self::dns::failures as dns_failures;
 use self::entries::Entries;
 use self::imported::Program;
 use self::lists::Match;
@@ -38,6 +40,7 @@ use self::rules::Choice;
 use self::tarpit::Tarpit;
 pub(crate) use self::visit::folded;
 use crate::config::{Bounces, Config, Network, OnError};
+use crate::stats::{Counters, silent};
 
 /// Tells the time. Tests and simulations bring their own.
 pub type Clock = Box<dyn Fn() -> Time + Send + Sync>;
@@ -55,6 +58,9 @@ pub struct Engine {
     store: Store,
     clock: Clock,
     pub(crate) tarpit: Tarpit,
+    /// Its own, so that comments cannot take the places of mail.
+    pub(crate) form_tarpit: Tarpit,
+    pub(crate) counters: Counters,
     pub(crate) privacy: Privacy,
 }
 
@@ -78,6 +84,8 @@ impl Engine {
             clock,
             copy_of_entries: None,
             tarpit: Tarpit::default(),
+            form_tarpit: Tarpit::default(),
+            counters: Counters::default(),
             privacy: Privacy::default(),
         }
     }
@@ -138,21 +146,34 @@ impl Engine {
         if self.entries_are_stale().await { self.read_entries().await } else { Ok(()) }
     }
 
-    /// Decides, records and logs.
+    /// Writes what was counted in memory, so that what is read next includes it.
+    pub(crate) async fn write_counts(&self) -> greygate_store::Result<()> {
+        self.counters.hand_to(&self.store);
+        self.store.write_tallies(self.now()).await
+    }
+
+    /// Decides, records, counts and logs.
     pub(crate) async fn decide(&self, attempt: &Attempt<'_>) -> Decision {
         pace::note_mail();
-        let config = self.config();
+        let (config, began) = (self.config(), Instant::now());
         // If the session died of a bug of ours, the MTA would defer the mail for as long as it lasts.
         let judged = AssertUnwindSafe(self.judge(&config, attempt)).catch_unwind().await;
         let mut decision = judged
             .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
         decision.dry_run = config.settings.greylist.dry_run;
+        self.counters.count(attempt, &decision, began.elapsed(), !self.privacy.is_on());
+        if decision.reason == Reason::New && !decision.dry_run && !self.privacy.is_on() {
+            silent::note(self, &config, attempt, decision.at);
+        }
         log::info!("{}", LogLine(attempt, &decision));
         decision
     }
 
     async fn judge(&self, config: &Config, attempt: &Attempt<'_>) -> Decision {
         let now = self.now();
+        if attempt.form {
+            return Box::pin(self.judge_form(config, attempt, now)).await;
+        }
         let assessment = self.assess(config, attempt, now).await;
         if !matches!(assessment, Assessment::Outbound(_)) && visit::is_trapped(config, attempt, now)
         {
@@ -188,17 +209,38 @@ impl Engine {
         else {
             return Assessment::Outbound(Reason::Local);
         };
-        let entries = self.entries.read().clone();
-        let listed = [&config.whitelists, &entries.whitelists]
-            .into_iter()
-            .find_map(|lists| lists.find(attempt, now));
-        if let Some((reason, entry)) = listed {
+        if let Some((reason, entry)) = self.listed(config, attempt, now) {
             return Assessment::Listed(reason, entry);
         }
         if attempt.sender.is_null() && settings.bounces == Bounces::Never {
             return Assessment::ExemptBounce;
         }
         Assessment::Ruled(config.rules.choose(attempt, ip, now).await)
+    }
+
+    pub(crate) fn listed(
+        &self,
+        config: &Config,
+        attempt: &Attempt<'_>,
+        now: Time,
+    ) -> Option<(Reason, Match)> {
+        config
+            .whitelists
+            .find(attempt, now)
+            .or_else(|| self.entries.read().whitelists.find(attempt, now))
+    }
+
+    pub(crate) fn listed_client(
+        &self,
+        config: &Config,
+        client: &Client,
+        now: Time,
+    ) -> Option<Match> {
+        config
+            .whitelists
+            .clients
+            .find_client(client, now)
+            .or_else(|| self.entries.read().whitelists.clients.find_client(client, now))
     }
 
     /// Whoever writes to a spam trap starts again as a stranger.

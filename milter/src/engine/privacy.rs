@@ -1,7 +1,7 @@
 //! `store.privacy`: addresses are stored only as hashes under the site's secret. Equal texts have
 //! equal hashes, which is all that the store's rules need.
 
-use greygate_store::{Key, Kind, Origin, Row, Visit};
+use greygate_store::{BUSY_CLIENT, Key, Kind, Origin, Row, Visit};
 use sha2::{Digest, Sha256};
 use siphasher::sip128::SipHasher24;
 
@@ -53,7 +53,7 @@ impl Privacy {
             _ if !self.is_on() => {}
             // Operators' entries are patterns, which cannot be matched against a hash.
             Kind::Whitelist | Kind::Import => {}
-            Kind::Day => record.counts.retain(|name, _| !name.starts_with("client/")),
+            Kind::Day => record.counts.retain(|name, _| !name.starts_with(BUSY_CLIENT)),
             Kind::Silent => return false,
             _ => {
                 let texts =

@@ -11,6 +11,7 @@ use indymilter::{EitherListener, EitherStream, Listener};
 use socket2::Socket;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::sync::watch;
 use tokio::time::Sleep;
 
 use crate::logging::Throttle;
@@ -25,6 +26,7 @@ static FAILED: Throttle = Throttle::new();
 /// Counts the open connections of the listeners that share it.
 pub struct ConnectionLimit {
     open: AtomicUsize,
+    refused: AtomicUsize,
     most: usize,
     /// What to raise when the limit is reached.
     remedy: &'static str,
@@ -32,18 +34,27 @@ pub struct ConnectionLimit {
 
 impl ConnectionLimit {
     pub fn new(most: usize, remedy: &'static str) -> Arc<Self> {
-        Arc::new(Self { open: AtomicUsize::new(0), most, remedy })
+        Arc::new(Self { open: AtomicUsize::new(0), refused: AtomicUsize::new(0), most, remedy })
     }
 
     pub fn open(&self) -> usize {
         self.open.load(Relaxed)
     }
 
-    pub(crate) fn admit(self: &Arc<Self>) -> Option<Admission> {
+    pub(crate) fn most(&self) -> usize {
+        self.most
+    }
+
+    pub(crate) fn refused(&self) -> usize {
+        self.refused.load(Relaxed)
+    }
+
+    fn admit(self: &Arc<Self>) -> Option<Admission> {
         let admission = Admission(self.clone());
         if self.open.fetch_add(1, Relaxed) < self.most {
             return Some(admission);
         }
+        self.refused.fetch_add(1, Relaxed);
         REFUSED.warn(format_args!(
             "connection refused: the limit of {} is reached; {}",
             self.most, self.remedy
@@ -83,6 +94,26 @@ impl Acceptor {
 
     pub(crate) async fn accept(&mut self) -> Connection {
         std::future::poll_fn(|cx| self.poll_connection(cx)).await
+    }
+
+    /// Runs `converse` for each connection until `shutdown` completes. Then it tells them so, and
+    /// waits for them to end.
+    pub(crate) async fn serve<F: Future<Output: Send> + Send + 'static>(
+        mut self,
+        shutdown: impl Future,
+        converse: impl Fn(Connection, watch::Receiver<()>) -> F,
+    ) -> io::Result<()> {
+        let (stop, _) = watch::channel(());
+        let mut shutdown = std::pin::pin!(shutdown);
+        loop {
+            tokio::select! {
+                connection = self.accept() => drop(tokio::spawn(converse(connection, stop.subscribe()))),
+                _ = &mut shutdown => break,
+            }
+        }
+        stop.send_replace(());
+        stop.closed().await;
+        Ok(())
     }
 
     pub(crate) fn poll_connection(&mut self, cx: &mut Context<'_>) -> Poll<Connection> {
@@ -126,6 +157,12 @@ impl Connection {
         let stream = stream.into_std()?;
         stream.set_nonblocking(false)?;
         Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.admission))
+    }
+
+    /// Whether it comes from this machine.
+    pub fn is_local(&self) -> bool {
+        let EitherStream::Tcp(stream) = &self.stream else { return true };
+        stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback())
     }
 
     /// An MTA holds back its next packet for some 40 ms until the last one is acknowledged, and

@@ -2,6 +2,7 @@
 
 mod accept;
 pub(crate) mod bind;
+pub(crate) mod http;
 pub mod milter;
 pub mod policy;
 

@@ -17,24 +17,13 @@ static OVERSIZED: Throttle = Throttle::new();
 
 /// Serves until `shutdown` completes, and then until the answers under way are given.
 pub async fn serve(
-    mut acceptor: Acceptor,
+    acceptor: Acceptor,
     engine: Arc<Engine>,
     shutdown: impl Future,
 ) -> io::Result<()> {
-    let (stop, _) = watch::channel(());
-    let accept = async {
-        loop {
-            let (connection, stopped) = (acceptor.accept().await, stop.subscribe());
-            tokio::spawn(converse(connection, engine.clone(), stopped));
-        }
-    };
-    tokio::select! {
-        () = accept => {}
-        _ = shutdown => {}
-    }
-    stop.send_replace(());
-    stop.closed().await;
-    Ok(())
+    acceptor
+        .serve(shutdown, |connection, stopped| converse(connection, engine.clone(), stopped))
+        .await
 }
 
 async fn converse(

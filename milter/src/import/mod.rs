@@ -9,17 +9,16 @@ mod milter_greylist;
 mod postgrey;
 mod stage;
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 pub(crate) use self::greygate::Heading;
 use self::stage::Stage;
 pub(crate) use self::stage::{Report, Staged};
 use crate::config::Settings;
+use crate::text_file;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -41,10 +40,10 @@ pub(crate) fn stage(
 ) -> Result<(Staged, Report)> {
     let mut stage = Stage::new(SystemTime::now().into(), progress)?;
     match format {
-        Format::Greygate => greygate::read(open(path)?, &mut stage),
+        Format::Greygate => greygate::read(text_file::open(path)?, &mut stage),
         Format::Postgrey => postgrey::read(path, settings, delay, &mut stage),
         Format::MilterGreylist => {
-            milter_greylist::read(open(path)?, &settings.greylist, &mut stage)
+            milter_greylist::read(text_file::open(path)?, &settings.greylist, &mut stage)
         }
     }?;
     stage.finish()
@@ -52,12 +51,4 @@ pub(crate) fn stage(
 
 pub(crate) fn has_postgrey_database(directory: &Path) -> bool {
     directory.join(postgrey::TUPLES).exists()
-}
-
-fn open(path: &Path) -> Result<Box<dyn Read>> {
-    Ok(if path == Path::new("-") {
-        Box::new(io::stdin())
-    } else {
-        Box::new(File::open(path).context("cannot read it")?)
-    })
 }

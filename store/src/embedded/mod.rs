@@ -13,6 +13,7 @@ mod sweep;
 mod writer;
 
 use std::ops::RangeInclusive;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -277,7 +278,7 @@ impl Backend for Embedded {
     }
 
     async fn size(&self) -> Result<Size> {
-        let bytes = self.shared.path.metadata().map_err(Error::unavailable)?.len();
+        let bytes = self.shared.path.metadata().map_err(Error::unavailable)?.blocks() * 512;
         Ok(Size { records: self.shared.state.lock().index.len(), bytes })
     }
 

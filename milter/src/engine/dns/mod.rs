@@ -35,6 +35,10 @@ fn report_failure(what: &str, why: &str) {
     FAILED.warn(format_args!("DNS look-up failed: {what}: {why}; mail is judged without it"));
 }
 
+pub(crate) fn failures() -> u64 {
+    FAILURES.load(Relaxed)
+}
+
 pub(super) struct Dns {
     resolver: TokioResolver,
     queries: Semaphore,

@@ -1,0 +1,82 @@
+//! `greygate report-spam`
+
+use std::fmt;
+use std::io::Read;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::Output;
+use crate::config::Source;
+use crate::control::{Control, Request};
+use crate::report::{self, Delivery};
+use crate::{text, text_file};
+
+const MAX_INPUT: u64 = 256 << 20;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// For an alias: read one message, succeed even if it is of no use, and exit with 75 if it should be
+    /// tried again, so that a report never bounces
+    #[arg(long)]
+    pipe: bool,
+    /// A message, an mbox, or a message with the spam attached; - is standard input
+    #[arg(default_value = "-")]
+    file: PathBuf,
+}
+
+/// A failure that the MTA should treat as temporary.
+#[derive(Debug)]
+pub(super) struct TryAgain;
+
+impl fmt::Display for TryAgain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the report was not taken")
+    }
+}
+
+pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let result = report(source, arguments, output);
+    if arguments.pipe { result.context(TryAgain) } else { result }
+}
+
+fn report(
+    source: &Source,
+    Arguments { pipe, file }: &Arguments,
+    output: &mut Output,
+) -> Result<()> {
+    let settings = source.settings()?;
+    let read = || {
+        let mut input = Vec::new();
+        text_file::open(file)?.take(MAX_INPUT + 1).read_to_end(&mut input)?;
+        ensure!(input.len() as u64 <= MAX_INPUT, "it is larger than 256 MiB; split it");
+        report::deliveries(&input, *pipe, &settings)
+    };
+    let deliveries = match read() {
+        Err(error) if *pipe => return output.line(&format!("nothing to report: {error:#}")),
+        read => read.with_context(|| {
+            if file.as_os_str() == "-" {
+                "standard input".into()
+            } else {
+                file.display().to_string()
+            }
+        })?,
+    };
+    let mut control = Control::open_to_report(source)?;
+    let mut table = output.table(&["CLIENT", "SENDER", "RECIPIENT", "WITHDRAWN"]);
+    for delivery in deliveries {
+        let withdrawn = control.send(Request::ReportSpam(delivery.clone()), &mut |_| Ok(()))?;
+        let Delivery { client, client_name, sender, recipients } = delivery;
+        let row = json!({ "client": client, "client_name": client_name, "sender": sender, "recipients": recipients, "withdrawn": withdrawn });
+        let unknown = || "unknown".to_string();
+        let cells = [
+            format!("{client_name}[{client}]"),
+            sender.unwrap_or_else(unknown),
+            recipients.first().cloned().unwrap_or_else(unknown),
+            text::counted(withdrawn, "record"),
+        ];
+        table.row(&row, |_| cells.into())?;
+    }
+    table.finish("")
+}

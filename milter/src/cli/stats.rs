@@ -1,0 +1,150 @@
+//! `greygate stats`
+
+use anyhow::Result;
+
+use super::Output;
+use crate::config::{Source, Span};
+use crate::control::{Answer, Control, Request};
+use crate::stats::silent::Silent;
+use crate::stats::{Since, Summary};
+use crate::text;
+
+/// Without `--since`, the table has only the latest days.
+const USUAL_DAYS: usize = 31;
+const BAR_WIDTH: u64 = 30;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// From this long ago, such as 7d, or from this date [default: all 400 days that are kept]
+    #[arg(long, value_name = "WHEN")]
+    since: Option<Since>,
+    /// List clients that look like real mail servers but never retried
+    #[arg(long)]
+    never_retried: bool,
+}
+
+pub(super) fn run(
+    source: &Source,
+    Arguments { since, never_retried }: Arguments,
+    output: &mut Output,
+) -> Result<()> {
+    let mut control = Control::open(source)?;
+    if never_retried {
+        let mut table =
+            output.table(&["NAME", "DEFERRED", "LAST SEEN", "LAST SENDER", "TO LET IT PASS"]);
+        control.send(Request::NeverRetried { since }, &mut |answer| match answer {
+            Answer::Silent(client) => table.row(&*client, cells),
+            _ => Ok(()),
+        })?;
+        return table.finish("no client that looks like a mail server is overdue");
+    }
+    let mut show = |answer: Answer| match answer {
+        Answer::Summary(summary) if output.json => output.json_line(&summary),
+        Answer::Summary(summary) => {
+            lines(&summary, since.is_some()).iter().try_for_each(|line| output.line(line))
+        }
+        _ => Ok(()),
+    };
+    control.send(Request::Stats { since }, &mut show).map(drop)
+}
+
+fn cells(client: &Silent) -> Vec<String> {
+    let Silent { client_name, deferred, last_sender, last_seen, command, .. } = client;
+    vec![
+        client_name.clone(),
+        deferred.to_string(),
+        last_seen.to_string(),
+        last_sender.clone(),
+        command.clone(),
+    ]
+}
+
+/// Anything at all shows.
+fn bar(mark: &str, count: u64, most: u64) -> String {
+    mark.repeat((count * BAR_WIDTH).div_ceil(most.max(1)) as usize)
+}
+
+fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
+    let Summary { totals, days, waits, busiest_clients, store, .. } = summary;
+    let mut lines = Vec::new();
+    if summary.dry_run {
+        lines.push("Dry run: these deferrals would have happened. No sender was told to retry, so none is missed.".into());
+    }
+    let shown = &days[if all_days { 0 } else { days.len().saturating_sub(USUAL_DAYS) }..];
+    let most = shown.iter().map(|day| day.counts.deferred + day.counts.passed).max().unwrap_or(0);
+    lines.push(format!(
+        "{:10} {:>10} {:>10} {:>10}  █ passed ░ deferred",
+        "DAY (UTC)", "PASSED", "DEFERRED", "NEVER BACK"
+    ));
+    if shown.len() < days.len() {
+        lines.push(format!(
+            "({} earlier; see --since)",
+            text::counted((days.len() - shown.len()) as u64, "day")
+        ));
+    }
+    for (date, counts) in
+        shown.iter().map(|day| (day.date.as_str(), &day.counts)).chain([("total", totals)])
+    {
+        let bars = if date == "total" {
+            String::new()
+        } else {
+            bar("█", counts.passed, most) + &bar("░", counts.deferred, most)
+        };
+        let never = if date != "total" && counts.may_still_come_back > 0 {
+            "-".into()
+        } else {
+            counts.never_came_back.to_string()
+        };
+        lines.push(format!(
+            "{date:10} {:>10} {:>10} {never:>10}  {bars}",
+            counts.passed, counts.deferred
+        ));
+    }
+
+    let mut section = |heading: String, rows: Vec<(String, u64)>| {
+        let most = rows.iter().map(|&(_, count)| count).max().unwrap_or(0);
+        let width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0).max(19);
+        if most > 0 {
+            lines.extend([String::new(), heading]);
+            lines.extend(rows.into_iter().map(|(name, count)| {
+                format!("  {name:width$} {count:>10}  {}", bar("█", count, most))
+            }));
+        }
+    };
+    let mut reasons: Vec<_> = totals.passed_by_reason.clone().into_iter().collect();
+    reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+    section("Why mail passed".into(), reasons);
+    let fates = [
+        ("came back", totals.came_back),
+        ("never came back", totals.never_came_back),
+        ("may still come", totals.may_still_come_back),
+    ];
+    section("New tuples".into(), fates.map(|(fate, count)| (fate.into(), count)).into());
+    let spoken = |seconds: Option<u64>| text::spoken(Span::secs(seconds.unwrap_or(0)).0);
+    let column = |below: Option<u64>| {
+        below.map_or_else(|| "longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
+    };
+    section(
+        format!(
+            "Waits of those that came back: median {}, 95th percentile {}",
+            spoken(waits.median_seconds),
+            spoken(waits.p95_seconds)
+        ),
+        waits.histogram.iter().map(|each| (column(each.below_seconds), each.count)).collect(),
+    );
+    section(
+        "Busiest clients".into(),
+        busiest_clients.iter().map(|busy| (busy.client.clone(), busy.attempts)).collect(),
+    );
+    section(
+        "Web forms".into(),
+        vec![("passed".into(), totals.forms_passed), ("deferred".into(), totals.forms_deferred)],
+    );
+    let size = format!(
+        "The store has {} in {:.1} MiB.",
+        text::counted(store.records, "record"),
+        store.bytes as f64 / f64::from(1 << 20)
+    );
+    lines.extend([String::new(), size]);
+    lines
+}

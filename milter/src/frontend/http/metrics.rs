@@ -1,0 +1,97 @@
+//! Prometheus's text format. Every label has a small, fixed set of values.
+
+use std::fmt::{Display, Write};
+use std::time::Duration;
+
+use crate::engine::{Engine, Reason, dns_failures};
+use crate::frontend::ConnectionLimit;
+use crate::stats::{LATENCY_BOUNDS, Totals};
+
+struct Page(String);
+
+impl Page {
+    fn family(&mut self, name: &str, kind: &str, help: &str) {
+        let _ = writeln!(self.0, "# HELP greygate_{name} {help}\n# TYPE greygate_{name} {kind}");
+    }
+
+    fn sample(&mut self, series: &str, value: impl Display) {
+        let _ = writeln!(self.0, "greygate_{series} {value}");
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help);
+        self.sample(name, value);
+    }
+}
+
+pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
+    let Totals { mut decisions, within, seconds } = engine.counters.totals();
+    let mut page = Page(String::new());
+    // A series that starts at zero has a rate from its first event on.
+    for (deferred, reason) in
+        [(true, Reason::New), (true, Reason::EarlyRetry), (false, Reason::Tuple)]
+    {
+        decisions.entry((false, deferred, reason)).or_default();
+    }
+    page.family("decisions_total", "counter", "Decisions, one for each recipient or comment.");
+    for (&(form, deferred, reason), count) in &decisions {
+        let (source, action) =
+            (if form { "form" } else { "mail" }, if deferred { "defer" } else { "pass" });
+        page.sample(
+            &format!(
+                "decisions_total{{source=\"{source}\",action=\"{action}\",reason=\"{}\"}}",
+                reason.phrase()
+            ),
+            count,
+        );
+    }
+    let all: u64 = decisions.values().sum();
+    page.family(
+        "decision_duration_seconds",
+        "histogram",
+        "The time to decide, with DNS and the store but without the tarpit.",
+    );
+    let bounds = LATENCY_BOUNDS
+        .map(|bound| bound.to_string())
+        .into_iter()
+        .zip(within)
+        .chain([("+Inf".into(), all)]);
+    bounds.for_each(|(bound, count)| {
+        page.sample(&format!("decision_duration_seconds_bucket{{le=\"{bound}\"}}"), count)
+    });
+    page.sample("decision_duration_seconds_sum", seconds);
+    page.sample("decision_duration_seconds_count", all);
+
+    page.single("connections", "Open milter and policy connections.", mail.open());
+    page.single("connections_limit", "The most that may be open.", mail.most());
+    page.single(
+        "connections_refused_total",
+        "Connections closed because of that limit.",
+        mail.refused(),
+    );
+    page.single("dns_errors_total", "DNS look-ups that failed or came too late.", dns_failures());
+    let store_errors: u64 = decisions
+        .iter()
+        .filter(|((.., reason), _)| *reason == Reason::StoreError)
+        .map(|(_, count)| count)
+        .sum();
+    page.single("store_errors_total", "Decisions that followed store.on_error.", store_errors);
+    let is_up = engine.store().fault().is_none();
+    page.single("store_up", "Whether the store works.", u8::from(is_up));
+    if is_up
+        && let Ok(Ok(size)) =
+            tokio::time::timeout(Duration::from_secs(1), engine.store().size()).await
+    {
+        page.single(
+            "store_records",
+            "Records in the store; with Redis, keys in its database.",
+            size.records,
+        );
+        page.single(
+            "store_bytes",
+            "The database's size on disk; with Redis, its memory.",
+            size.bytes,
+        );
+    }
+    page.0
+}

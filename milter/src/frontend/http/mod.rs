@@ -1,0 +1,146 @@
+//! HTTP: metrics, the health check, and the check for web forms.
+
+mod check;
+mod metrics;
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{
+    ALLOW, AUTHORIZATION, CONTENT_TYPE, HeaderName, HeaderValue, WWW_AUTHENTICATE,
+};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use serde_json::json;
+use subtle::ConstantTimeEq;
+use tokio::sync::watch;
+
+use super::{Acceptor, Connection, ConnectionLimit};
+use crate::engine::Engine;
+
+/// For the headers, and for the body.
+const MAX_BYTES: usize = 16 << 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Then even a busy connection is closed, so that none is held for ever.
+const MAX_AGE: Duration = Duration::from_secs(600);
+
+type Response = hyper::Response<Full<Bytes>>;
+
+/// Serves until `shutdown` completes. `mail` counts the MTAs' connections.
+pub(crate) async fn serve(
+    acceptor: Acceptor,
+    engine: Arc<Engine>,
+    mail: Arc<ConnectionLimit>,
+    shutdown: impl Future,
+) -> io::Result<()> {
+    acceptor
+        .serve(shutdown, |connection, stopped| {
+            converse(connection, engine.clone(), mail.clone(), stopped)
+        })
+        .await
+}
+
+async fn converse(
+    connection: Connection,
+    engine: Arc<Engine>,
+    mail: Arc<ConnectionLimit>,
+    mut stopped: watch::Receiver<()>,
+) {
+    let is_local = connection.is_local();
+    let service = service_fn(|request| async {
+        Ok::<_, Infallible>(route(request, &engine, &mail, is_local).await)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_BYTES)
+        .half_close(true);
+    let mut conversation = std::pin::pin!(http.serve_connection(TokioIo::new(connection), service));
+    tokio::select! {
+        _ = &mut conversation => return,
+        _ = tokio::time::timeout(MAX_AGE, stopped.changed()) => conversation.as_mut().graceful_shutdown(),
+    }
+    let _ = tokio::time::timeout(MAX_AGE, conversation).await;
+}
+
+async fn route(
+    request: Request<Incoming>,
+    engine: &Engine,
+    mail: &ConnectionLimit,
+    is_local: bool,
+) -> Response {
+    let config = engine.config();
+    let has_token = config.token.as_ref().is_some_and(|token| bears(&request, token));
+    let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+    let wrong_method = |allowed: &'static str| {
+        with(
+            refusal(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}")),
+            ALLOW,
+            HeaderValue::from_static(allowed),
+        )
+    };
+    match request.uri().path() {
+        "/healthz" | "/metrics" if !is_read => wrong_method("GET"),
+        "/v1/check" if request.method() != Method::POST => wrong_method("POST"),
+        // The cause may name hosts and paths, so it is in the log only.
+        "/healthz" if engine.store().fault().is_some() => {
+            plain(StatusCode::SERVICE_UNAVAILABLE, "the store does not work; see the log\n".into())
+        }
+        "/healthz" => plain(StatusCode::OK, "ok\n".into()),
+        "/metrics" if is_local || has_token => {
+            plain(StatusCode::OK, metrics::text(engine, mail).await)
+        }
+        // Behind a proxy everyone is local, so a token that is set is always needed.
+        "/v1/check" if has_token || (is_local && config.token.is_none()) => {
+            check::answer(request.into_body(), engine).await
+        }
+        "/metrics" | "/v1/check" => {
+            let refusal = refusal(
+                StatusCode::UNAUTHORIZED,
+                "send the token of http.token_file as Authorization: Bearer TOKEN",
+            );
+            with(refusal, WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+        }
+        _ => refusal(
+            StatusCode::NOT_FOUND,
+            "there are GET /metrics, GET /healthz and POST /v1/check",
+        ),
+    }
+}
+
+fn bears(request: &Request<Incoming>, token: &str) -> bool {
+    let given =
+        request.headers().get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
+    given.is_some_and(|(scheme, given)| {
+        scheme.eq_ignore_ascii_case(b"bearer ") && given.trim_ascii().ct_eq(token.as_bytes()).into()
+    })
+}
+
+fn response(status: StatusCode, content_type: &'static str, body: String) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    with(response, CONTENT_TYPE, HeaderValue::from_static(content_type))
+}
+
+fn plain(status: StatusCode, body: String) -> Response {
+    response(status, "text/plain; version=0.0.4; charset=utf-8", body)
+}
+
+fn in_json(status: StatusCode, body: &serde_json::Value) -> Response {
+    response(status, "application/json", format!("{body}\n"))
+}
+
+fn refusal(status: StatusCode, why: &str) -> Response {
+    in_json(status, &json!({ "error": why }))
+}
+
+fn with(mut response: Response, name: HeaderName, value: HeaderValue) -> Response {
+    response.headers_mut().insert(name, value);
+    response
+}

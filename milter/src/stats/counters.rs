@@ -1,0 +1,145 @@
+//! Counts each decision, cheaply, and hands the counts to the store once a second.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use greygate_store::{Record, Store, Time};
+use parking_lot::Mutex;
+
+use super::busiest::Busiest;
+use super::{
+    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
+    start_of,
+};
+use crate::engine::{Attempt, Decision, Reason};
+
+/// In seconds.
+pub(crate) const LATENCY_BOUNDS: [f64; 8] = [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 2.5];
+
+/// Since the daemon started.
+#[derive(Clone, Default)]
+pub(crate) struct Totals {
+    /// By whether it was for a form, whether it was a deferral, and the reason.
+    pub decisions: BTreeMap<(bool, bool, Reason), u64>,
+    /// For each bound, the decisions that took no longer.
+    pub within: [u64; LATENCY_BOUNDS.len()],
+    pub seconds: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Counters(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    totals: Totals,
+    /// What the store has not been given yet.
+    days: BTreeMap<u64, Day>,
+    busiest: (u64, Busiest),
+}
+
+#[derive(Default)]
+struct Day {
+    /// When the last tuple was new. After the retry window, the day's outcome is known.
+    last_new: Time,
+    counts: BTreeMap<Counted, u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Counted {
+    Named(&'static str, &'static str),
+    Wait(u64),
+    Client(std::net::IpAddr),
+}
+
+impl State {
+    fn add(&mut self, day: u64, counted: Counted, count: u64) -> &mut Day {
+        let day = self.days.entry(day).or_default();
+        *day.counts.entry(counted).or_default() += count;
+        day
+    }
+
+    fn report_busiest(&mut self) {
+        let (day, leaders) = (self.busiest.0, self.busiest.1.take().collect::<Vec<_>>());
+        leaders
+            .into_iter()
+            .for_each(|(client, count)| _ = self.add(day, Counted::Client(client), count));
+    }
+}
+
+impl Counters {
+    pub fn count(
+        &self,
+        attempt: &Attempt<'_>,
+        decision: &Decision,
+        took: Duration,
+        by_client: bool,
+    ) {
+        let (mut state, today, deferred) =
+            (self.0.lock(), day_of(decision.at), decision.defer.is_some());
+        let (totals, took) = (&mut state.totals, took.as_secs_f64());
+        *totals.decisions.entry((attempt.form, deferred, decision.reason)).or_default() += 1;
+        totals
+            .within
+            .iter_mut()
+            .zip(LATENCY_BOUNDS)
+            .for_each(|(count, bound)| *count += u64::from(took <= bound));
+        totals.seconds += took;
+
+        if attempt.form {
+            state.add(today, Counted::Named(if deferred { FORM_DEFER } else { FORM_PASS }, ""), 1);
+            return;
+        }
+        let day = state.add(
+            today,
+            Counted::Named(if deferred { DEFER } else { PASS }, decision.reason.phrase()),
+            1,
+        );
+        if decision.reason == Reason::New {
+            day.last_new = decision.at;
+            if decision.dry_run {
+                state.add(today, Counted::Named(DRY_RUN, ""), 1);
+            }
+        }
+        if let Some(since) = decision.waiting_since.filter(|_| !decision.dry_run) {
+            state.add(day_of(since), Counted::Named(RETURNED, ""), 1);
+            state.add(today, Counted::Wait(two_digits(decision.at.since(since).as_secs())), 1);
+        }
+        let is_ours = matches!(decision.reason, Reason::Local | Reason::Authenticated);
+        if let Some(client) = attempt.client.ip.filter(|_| by_client && !is_ours) {
+            if state.busiest.0 != today {
+                state.report_busiest();
+                state.busiest = (today, Busiest::default());
+            }
+            state.busiest.1.count(client);
+        }
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.0.lock().totals.clone()
+    }
+
+    pub fn hand_to(&self, store: &Store) {
+        let days = {
+            let mut state = self.0.lock();
+            state.report_busiest();
+            std::mem::take(&mut state.days)
+        };
+        for (day, Day { last_new, counts }) in days {
+            let name = |counted: Counted| match counted {
+                Counted::Named(start, end) => format!("{start}{end}"),
+                Counted::Wait(seconds) => format!("{WAIT}{seconds}"),
+                Counted::Client(client) => format!("{CLIENT}{client}"),
+            };
+            let counts =
+                counts.into_iter().map(|(counted, count)| (name(counted), count)).collect();
+            let record = Record::new(start_of(day), Some(start_of(day + KEPT_DAYS)));
+            store.tally(key_of(day), Record { last: last_new.max(record.first), counts, ..record });
+        }
+    }
+}
+
+/// Rounds, so that a day has a few hundred different waits at most.
+fn two_digits(seconds: u64) -> u64 {
+    let unit = 10_u64.pow(seconds.checked_ilog10().unwrap_or(0).saturating_sub(1));
+    (seconds + unit / 2) / unit * unit
+}

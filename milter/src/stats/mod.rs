@@ -1,0 +1,41 @@
+//! What the daemon has decided: counted in memory, kept by day in the store, and summed up for
+//! `stats` and for Prometheus.
+
+mod busiest;
+mod counters;
+pub(crate) mod silent;
+mod summary;
+
+use greygate_store::{Key, Kind, Time};
+
+pub(crate) use self::counters::{Counters, LATENCY_BOUNDS, Totals};
+pub(crate) use self::summary::{Since, Summary, summarise};
+use crate::config::Span;
+
+const KEPT_DAYS: u64 = 400;
+
+// The names in a day's counts, which are part of the stored format.
+const DEFER: &str = "defer/";
+const PASS: &str = "pass/";
+const FORM_DEFER: &str = "form/defer";
+const FORM_PASS: &str = "form/pass";
+/// Tuples first seen on this day that came back, on whichever day.
+const RETURNED: &str = "returned";
+/// New tuples in a dry run, which were not told to come back.
+const DRY_RUN: &str = "dry-run";
+/// Followed by seconds, to two significant digits.
+const WAIT: &str = "wait/";
+const CLIENT: &str = greygate_store::BUSY_CLIENT;
+
+/// Days since 1970, in UTC.
+fn day_of(time: Time) -> u64 {
+    time.secs() / 86_400
+}
+
+fn start_of(day: u64) -> Time {
+    Time::default() + Span::days(day).0
+}
+
+fn key_of(day: u64) -> Key {
+    Key::of_client(Kind::Day, start_of(day).to_string().split('T').next().unwrap_or_default())
+}
