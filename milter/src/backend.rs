@@ -12,12 +12,22 @@ use crate::config::{Config, Storage};
 use crate::engine::{Engine, Privacy, wall_clock};
 use crate::{text, text_file, users};
 
+/// Who waits while the store is opened.
+pub(crate) enum Waiting {
+    Mail,
+    Operator,
+}
+
 /// Unless the store is in Redis, the caller must hold its directory.
-pub(crate) async fn open_engine(config: Config) -> Result<Engine> {
+pub(crate) async fn open_engine(config: Config, waiting: Waiting) -> Result<Engine> {
     let settings = &config.settings.store;
     let as_user = || format!("as user {}", users::current());
     let store = if settings.uses_redis() {
-        Store::new(Redis::open(redis_options(settings).with_context(as_user)?).await)
+        let options = redis_options(settings).with_context(as_user)?;
+        Store::new(match waiting {
+            Waiting::Mail => Redis::open_for_mail(options).await,
+            Waiting::Operator => Redis::open(options).await,
+        })
     } else {
         let options = embedded::Options {
             flush_interval: settings.flush_interval.0,

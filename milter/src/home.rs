@@ -66,10 +66,15 @@ impl Home {
         owner_of(&self.0.join(embedded::FILE_NAME)).or(configured).or_else(|| owner_of(&self.0))
     }
 
+    pub fn check_writable(&self) -> Result<()> {
+        let access = unistd::access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK);
+        access.map_err(io::Error::from).with_context(|| self.unusable())
+    }
+
     /// `None` if a daemon or a command has it.
     pub fn try_hold(&self) -> Result<Option<Held>> {
+        self.check_writable()?;
         let lock = || {
-            unistd::access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK)?;
             let directory = File::open(&self.0)?;
             match directory.try_lock() {
                 Ok(()) => Ok(Some(Held { _lock: directory })),

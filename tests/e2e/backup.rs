@@ -1,6 +1,8 @@
 //! `export`, `import`, and the databases of earlier releases.
 
 use std::fs;
+use std::io::Read;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::prelude::*;
@@ -124,4 +126,24 @@ fn the_database_and_export_of_format_1_open_whole() {
         site.passes(&stranger(0).at("198.51.100.7"));
         site.defers(&stranger(0));
     }
+}
+
+#[test]
+fn an_export_that_nobody_reads_fails_before_it_fills_the_disk() {
+    let site = Site::new("store.flush_interval = '0s'");
+    let _daemon = site.start();
+    // Far more than the pipe and the socket hold.
+    let long = |number: u64| stranger(number).to(format!("{}@example.com", "b".repeat(700)));
+    (0..1500).for_each(|number| drop(site.defers(&long(number))));
+    let mut export = site.command("export");
+    let mut export = export.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    export.stdout.as_mut().unwrap().read_exact(&mut [0; 100]).unwrap();
+    let mut rounds = (1500..30_000).step_by(100);
+    while !site.log().contains("ended a listing or export") {
+        let first = rounds.next().expect("the export was never ended");
+        (first..first + 100).for_each(|number| drop(site.defers(&stranger(number))));
+    }
+    let output = export.wait_with_output().unwrap();
+    assert!(!output.status.success());
+    assert_has!(String::from_utf8(output.stderr).unwrap(), "paused for too long");
 }

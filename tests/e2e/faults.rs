@@ -190,6 +190,18 @@ fn a_database_from_a_newer_version_is_refused_untouched() {
     }
 }
 
+#[test]
+fn so_is_one_in_a_later_file_format_of_redb() {
+    let (site, mut bytes) = site_with_records();
+    // Each of its two commit slots starts with the version.
+    for slot in [64, 192] {
+        bytes[slot] += 1;
+    }
+    site.write(DATABASE, &bytes);
+    assert_has!(site.refuses("serve"), "newer version", "upgrade");
+    assert!(fs::read(site.path(DATABASE)).unwrap() == bytes);
+}
+
 fn wait_for_socket(site: &Site) {
     eventually("the socket", || site.path("state/control.sock").exists());
 }

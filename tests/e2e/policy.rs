@@ -103,3 +103,14 @@ fn an_endless_request_ends_only_its_connection() {
     assert!(hung_up_on(&target, b"").is_empty());
     policy.defers(&mail());
 }
+
+#[test]
+fn repeating_data_does_not_get_a_bounce_through() {
+    let (site, target) = with_policy("");
+    let _daemon = site.start();
+    let (mut policy, bounce) = (Policy::open(&target), mail().from(""));
+    policy.send(&request(&bounce, "RCPT", 1, ""));
+    for _ in 0..2 {
+        assert_has!(policy.send(&request(&bounce, "DATA", 1, "")), "DEFER_IF_PERMIT");
+    }
+}

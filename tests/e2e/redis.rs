@@ -269,3 +269,13 @@ fn tls_checks_the_servers_certificate_and_shows_ours() {
     let _daemon = site.start();
     site.proves(&mail());
 }
+
+#[test]
+fn sites_whose_prefixes_differ_by_a_digit_stay_apart() {
+    let redis = Redis::start("");
+    let [one, other] = ["mx1", "mx"]
+        .map(|prefix| Site::new(&format!("{}store.redis_prefix = '{prefix}'", settings([&redis]))));
+    let _daemon = one.start();
+    one.proves(&mail());
+    assert_eq!(other.export().len(), 1);
+}

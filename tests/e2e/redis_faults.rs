@@ -132,3 +132,28 @@ fn when_the_primary_is_killed_under_load_sentinel_names_the_next_and_all_mail_ge
     site.proves(&mail());
     assert_has!(site.run("whitelist list"), "partner.example");
 }
+
+#[test]
+fn a_stalled_address_is_passed_over_and_does_not_hold_up_the_start() {
+    let (stalled, working) = (Redis::start(""), Redis::start(""));
+    stalled.daemon.as_ref().unwrap().signal(Signal::SIGSTOP);
+    let site = Site::new(&format!("store.redis = {:?}", [stalled.url(), working.url()]));
+    let _daemon = site.start();
+    assert_has!(site.logged("store failed"), "store.redis_timeout");
+    send_until(&site, 0, is_greylisted);
+    assert!(working.ask::<u64>("DBSIZE") > 0);
+}
+
+#[test]
+fn a_cluster_is_unwell_for_as_long_as_any_node_is() {
+    let nodes = Redis::cluster();
+    for (number, node) in (0..).zip(&nodes) {
+        node.ask::<()>("CONFIG SET maxmemory 1");
+        let site = Site::new(&settings(&nodes));
+        let _daemon = site.start();
+        assert_has!(site.logged("store failed"), "maxmemory");
+        (0..20).for_each(|number| drop(site.passes(&stranger(number))));
+        node.ask::<()>("CONFIG SET maxmemory 0");
+        send_until(&site, 100_000 * (number + 1), is_greylisted);
+    }
+}

@@ -160,3 +160,19 @@ fn sigterm_saves_everything_and_removes_the_sockets_despite_open_connections() {
     assert!(!site.path("milter.sock").exists() && !site.path("state/control.sock").exists());
     assert_eq!(site.rows("list").len(), 1);
 }
+
+#[test]
+fn a_successor_makes_no_file_until_its_predecessor_has_removed_its_own() {
+    let site = Site::new("daemon.pid_file = 'pid'");
+    std::fs::create_dir(site.path("state")).unwrap();
+    let predecessor = std::fs::File::open(site.path("state")).unwrap();
+    predecessor.lock().unwrap();
+    let log = std::fs::File::create(site.path("log")).unwrap();
+    let _daemon = Daemon::spawn(site.command("serve").stderr(log));
+    site.logged("waiting for another greygate");
+    assert!(!site.path("pid").exists() && !site.path("milter.sock").exists());
+    predecessor.unlock().unwrap();
+    site.logged("ready: ");
+    site.defers(&mail());
+    assert!(site.path("pid").exists());
+}

@@ -69,7 +69,8 @@ impl Control {
 
     fn direct(config: Config, held: Option<Held>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let engine = Box::new(runtime.block_on(backend::open_engine(config))?);
+        let engine =
+            Box::new(runtime.block_on(backend::open_engine(config, backend::Waiting::Operator))?);
         runtime.block_on(engine.read_entries())?;
         Ok(Self::Direct { engine, runtime, _held: held })
     }

@@ -20,7 +20,7 @@ use crate::users::Account;
 
 const MAX_REQUEST: u64 = 8 << 20;
 const READ_PATIENCE: Duration = Duration::from_secs(60);
-/// Long enough to page through a listing. Meanwhile the database cannot reuse its freed pages.
+/// Long enough to page through a listing.
 const WRITE_PATIENCE: Duration = Duration::from_secs(600);
 
 pub(crate) async fn serve(mut acceptor: Acceptor, door: Door, engine: Arc<Engine>) {

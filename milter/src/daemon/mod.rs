@@ -57,15 +57,16 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let settings = config.settings.clone();
     let (home, account) = (Home::of(&settings)?, account(&config)?);
     home.create(account)?;
-    refuse_second_copy(&home)?;
+    // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
+    let _held = hold(&home)?;
     let mut sockets = Sockets::open(&settings, account)?;
     let _pid_file = settings.daemon.pid_file.as_deref().map(sockets::PidFile::write).transpose()?;
     account.map_or(Ok(()), Account::assume)?;
-    let _held = hold(&home)?;
+    home.check_writable()?;
     let reports = sockets.open_control(&home, Door::Reporter)?;
     let control = sockets.open_control(&home, Door::Operator)?;
     upkeep::log_complaints(&config);
-    let engine = backend::open_engine(config).await?;
+    let engine = backend::open_engine(config, backend::Waiting::Mail).await?;
     let engine = Arc::new(if settings.store.uses_redis() {
         engine.with_copy_of_entries(home.path().join("whitelist.json"))
     } else {
@@ -116,16 +117,16 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         Some(ended) = answering.join_next() => Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
     };
     systemd::notify(NotifyState::Stopping);
+    // Without the control socket, a successor waits for us and does not take us for a second copy.
+    background.shutdown().await;
     drop(stop);
     engine.tarpit.release();
     engine.form_tarpit.release();
     let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
-    background.shutdown().await;
     engine.counters.hand_to(engine.store());
     if let Err(error) = engine.store().close(engine.now()).await {
         log::error!("the last records were not saved: {error}");
     }
-    // While we hold the directory, so that a successor's sockets are not the ones removed.
     drop(sockets);
     log::info!("stopped");
     result
@@ -154,6 +155,10 @@ fn refuse_second_copy(home: &Home) -> Result<()> {
 fn hold(home: &Home) -> Result<Held> {
     let began = Instant::now();
     let mut held = home.try_hold()?;
+    if held.is_none() {
+        refuse_second_copy(home)?;
+        log::info!("waiting for another greygate to finish with {}", home.path().display());
+    }
     while held.is_none() && began.elapsed() < PATIENCE {
         refuse_second_copy(home)?;
         std::thread::sleep(Duration::from_millis(20));

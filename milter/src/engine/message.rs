@@ -57,7 +57,8 @@ impl Message {
 
     /// The deferral for the whole message, if there is one.
     pub async fn end(&mut self, engine: &Engine, client: &Client) -> Option<Reply> {
-        let recipients = std::mem::take(&mut self.postponed);
+        // They stay until the message passes, since Postfix lets a client repeat DATA.
+        let recipients = self.postponed.clone();
         // Together, so that their look-ups share one deadline.
         let decisions =
             recipients.iter().map(async |to| (engine.decide(&self.attempt(client, to)).await, to));
@@ -73,6 +74,7 @@ impl Message {
                 engine.forget_bounce(&self.attempt(client, recipient)).await;
             }
         }
+        self.postponed.clear();
         None
     }
 

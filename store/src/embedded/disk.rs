@@ -7,15 +7,13 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
-use async_trait::async_trait;
-use redb::{Database, OwnedRange, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::file::GuardedFile;
-use super::row::{self, Hasher, Place, RowKey};
-use crate::backend::Scan;
+use super::row::{Hasher, Place, RowKey};
+use super::snapshot::{Readers, Snapshot};
 use crate::codec::FORMAT;
-use crate::pace::Pace;
-use crate::{Class, Error, Row};
+use crate::{Class, Error};
 
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 pub(super) const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");
@@ -60,6 +58,7 @@ pub(super) struct Disk {
     pub database: Database,
     pub file: GuardedFile,
     pub hasher: Hasher,
+    pub readers: Readers,
     inode: u64,
 }
 
@@ -88,7 +87,15 @@ impl Disk {
         let newer = |found: u64| Fault::Refused(Error::Newer { path: path.into(), found });
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
-        let database = builder.create_with_backend(file.clone())?;
+        let database = builder.create_with_backend(file.clone()).map_err(|error| {
+            let remedy = "upgrade Greygate, or point store.path at another directory";
+            match Fault::from(error) {
+                Fault::Damaged(how) if is_of_newer_redb(&how) => Fault::Refused(Error::Setup(
+                    format!("{} was written by a newer version of redb; {remedy}", path.display()),
+                )),
+                fault => fault,
+            }
+        })?;
         let meta = database.begin_read()?.open_table(META)?;
         let read = |name: &str| -> Result<u64, Fault> {
             Ok(meta.get(name)?.ok_or_else(|| Fault::Damaged(format!("no {name}")))?.value())
@@ -97,7 +104,13 @@ impl Disk {
             found if found > u64::from(FORMAT) => Err(newer(found)),
             _ => {
                 let hasher = Hasher::new([read("secret0")?, read("secret1")?]);
-                Ok(Self { database, file, hasher, inode: metadata.ino() })
+                Ok(Self {
+                    database,
+                    file,
+                    hasher,
+                    inode: metadata.ino(),
+                    readers: Readers::default(),
+                })
             }
         }
     }
@@ -124,8 +137,15 @@ impl Disk {
 
     pub fn snapshot(&self, classes: RangeInclusive<Class>) -> Result<Snapshot, Fault> {
         let range = Place::start_of(*classes.start())..=Place::end_of(*classes.end());
-        guarded(|| Ok(Snapshot { rows: self.rows()?.range_owned(range)?, pace: Pace::default() }))
+        guarded(|| Ok(self.readers.add(self.rows()?.range_owned(range)?, self.file.clone())))
     }
+}
+
+/// redb reports a later file format as damage. Real damage seldom gives the next few numbers.
+fn is_of_newer_redb(complaint: &str) -> bool {
+    let found =
+        complaint.split_once("file format version").and_then(|(_, rest)| rest.rsplit(' ').next());
+    found.and_then(|found| found.parse::<u8>().ok()).is_some_and(|found| (4..16).contains(&found))
 }
 
 /// Builds the database under another name, so that a crash cannot leave half of one.
@@ -165,28 +185,5 @@ pub(super) fn keep_aside(path: &Path) -> io::Result<PathBuf> {
             return Ok(aside);
         }
         number += 1;
-    }
-}
-
-/// The rows as they stood at one commit.
-pub(super) struct Snapshot {
-    rows: OwnedRange<RowKey, &'static [u8]>,
-    pace: Pace,
-}
-
-#[async_trait]
-impl Scan for Snapshot {
-    async fn next(&mut self) -> crate::Result<Option<Vec<Row>>> {
-        let read = || {
-            let mut rows = Vec::new();
-            for entry in self.rows.by_ref().take(32) {
-                let row = row::decode(entry?.1.value());
-                rows.push(row.ok_or_else(|| Fault::Damaged("an unreadable record".into()))?);
-                self.pace.step();
-            }
-            Ok(rows)
-        };
-        let rows = guarded(read).map_err(Error::unavailable)?;
-        Ok((!rows.is_empty()).then_some(rows))
     }
 }

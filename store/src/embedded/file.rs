@@ -21,6 +21,7 @@ struct Inner {
     mode: RwLock<Mode>,
     /// The length that we last gave the file, or found it to have.
     len: AtomicU64,
+    written: AtomicU64,
 }
 
 impl Inner {
@@ -50,6 +51,7 @@ impl GuardedFile {
             file,
             mode: RwLock::new(Mode::Holding(Vec::new())),
             len: len.into(),
+            written: 0.into(),
         }))
     }
 
@@ -79,6 +81,11 @@ impl GuardedFile {
         let mut start = [0; 4];
         self.0.file.read_exact_at(&mut start, 0)?;
         Ok(&start == b"redb" && self.0.file.metadata()?.len() >= self.0.len.load(Relaxed))
+    }
+
+    /// Bytes, since it was opened.
+    pub fn written(&self) -> u64 {
+        self.0.written.load(Relaxed)
     }
 
     pub fn shut(&self) {
@@ -170,6 +177,7 @@ impl StorageBackend for GuardedFile {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.written.fetch_add(data.len() as u64, Relaxed);
         self.change(|file| file.write_all_at(data, offset), || Step::Write(offset, data.to_vec()))
     }
 }

@@ -9,6 +9,7 @@ mod disk;
 mod file;
 mod index;
 mod row;
+mod snapshot;
 mod sweep;
 mod writer;
 

@@ -173,6 +173,7 @@ impl Writer {
         fresh.sort_unstable_by_key(|&(key, _)| key);
 
         disk.file.release()?;
+        disk.readers.end_paused(&disk.file);
         let transaction = disk.database.begin_write()?;
         let mut rows = transaction.open_table(ROWS)?;
         for key in stale {

@@ -14,7 +14,9 @@ pub(super) struct Keys {
 
 impl Keys {
     pub fn new(prefix: &str) -> Self {
-        Self { prefix: prefix.into() }
+        // The kind's number comes next, so `mx1` would otherwise share names with `mx`.
+        let stop = if prefix.ends_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
+        Self { prefix: format!("{prefix}{stop}") }
     }
 
     pub fn of(&self, key: &Key) -> String {

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
@@ -19,6 +20,8 @@ use crate::backend::Size;
 
 /// For a command that no mail is waiting for.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// A Cluster spreads keys by their hash, so with this many some reach each node.
+const PROBES_A_NODE: usize = 16;
 
 /// A server's URL. It shows no password, however it is printed.
 #[derive(Clone)]
@@ -141,19 +144,7 @@ pub(super) enum Link {
 pub(super) type Node = Option<(String, u16)>;
 
 impl Link {
-    /// Tries the addresses in turn.
-    pub async fn open(options: &Options) -> Result<Self, String> {
-        let mut first_failure = None;
-        for address in &options.addresses {
-            match Self::through(address, options).await {
-                Ok(link) => return Ok(link),
-                Err(error) => _ = first_failure.get_or_insert_with(|| options.describe(&error)),
-            }
-        }
-        Err(first_failure.unwrap_or_else(|| "store.redis names no server".into()))
-    }
-
-    async fn through(address: &Address, options: &Options) -> RedisResult<Self> {
+    pub async fn open(address: &Address, options: &Options) -> RedisResult<Self> {
         let info = options.with_password(address);
         // A Sentinel has no databases, and may have another password, or none.
         let logins = [
@@ -174,8 +165,12 @@ impl Link {
                     }
                     server => server?,
                 };
+            // A proxy may not know the command, but whatever does not answer is of no use.
             let hello: HashMap<String, Value> =
-                cmd("HELLO").arg(2).query_async(&mut server).await.unwrap_or_default();
+                match cmd("HELLO").arg(2).query_async(&mut server).await {
+                    Err(error) if error.is_io_error() => return Err(error),
+                    hello => hello.unwrap_or_default(),
+                };
             return match hello
                 .get("mode")
                 .and_then(|mode| String::from_redis_value_ref(mode).ok())
@@ -249,6 +244,20 @@ impl Link {
         };
         let route = RoutingInfo::SingleNode(SingleNodeRoutingInfo::ByAddress { host, port });
         Ok(T::from_redis_value(cluster.route_command(command, route).await?.extract_error()?)?)
+    }
+
+    /// Whether every server that holds keys takes writes.
+    pub async fn probe(&mut self, key: &str) -> RedisResult<()> {
+        let count = match self {
+            Self::Single(_) => 1,
+            Self::Cluster(_) => self.nodes().await?.len() * PROBES_A_NODE,
+        };
+        let write = async |number: usize| {
+            let mut command = cmd("SET");
+            command.arg(format!("{key}-{number}")).arg(1).arg("PX").arg(1);
+            self.clone().query::<()>(command).await
+        };
+        try_join_all((0..count).map(write)).await.map(drop)
     }
 
     /// Every server that holds keys.

@@ -37,26 +37,47 @@ pub struct Redis {
 impl Redis {
     /// A server that cannot be reached is not an error: the back end starts as unavailable.
     pub async fn open(options: Options) -> Self {
-        let redis = Self {
-            keys: Keys::new(&options.prefix),
-            options,
-            link: Mutex::default(),
-            health: Health::default(),
-        };
+        let redis = Self::new(options);
         redis.connect().await;
         redis
     }
 
-    /// Finds the primary anew, since it may have changed, and checks that it takes writes.
+    /// As `open`, but takes no longer than mail may wait, and leaves the rest to upkeep.
+    pub async fn open_for_mail(options: Options) -> Self {
+        let redis = Self::new(options);
+        if tokio::time::timeout(redis.deadline(), redis.connect()).await.is_err() {
+            redis.overdue();
+        }
+        redis
+    }
+
+    fn new(options: Options) -> Self {
+        let keys = Keys::new(&options.prefix);
+        Self { keys, options, link: Mutex::default(), health: Health::default() }
+    }
+
+    /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until
+    /// one leads to servers that take writes.
     async fn connect(&self) {
-        let link = Link::open(&self.options).await;
-        *self.link.lock() = link.as_ref().ok().cloned();
-        let mut probe = cmd("SET");
-        probe.arg(self.keys.probe()).arg(1).arg("PX").arg(1);
-        match link {
-            Ok(_) if self.query::<()>(probe).await.is_ok() => self.health.recover(),
-            Ok(_) => {}
-            Err(why) => drop(self.health.fail(why)),
+        let mut failure = None;
+        for address in &self.options.addresses {
+            let (link, error) = match Link::open(address, &self.options).await {
+                Err(error) => (None, error),
+                Ok(mut link) => match link.probe(&self.keys.probe()).await {
+                    Err(error) => (Some(link), error),
+                    Ok(()) => {
+                        *self.link.lock() = Some(link);
+                        return self.health.recover();
+                    }
+                },
+            };
+            if failure.as_ref().is_none_or(|(earlier, _): &(Option<Link>, _)| earlier.is_none()) {
+                failure = Some((link, error));
+            }
+        }
+        if let Some((link, error)) = failure {
+            *self.link.lock() = link;
+            self.fail(&error);
         }
     }
 

@@ -1,0 +1,82 @@
+//! The rows as they stood at one commit.
+//!
+//! While a snapshot is open, redb reuses no page, so the file grows by all that is written. A
+//! listing that waits in a pager must not fill the disk, so it loses its snapshot.
+
+use std::sync::{Arc, Weak};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use redb::OwnedRange;
+
+use super::disk::{Fault, guarded};
+use super::file::GuardedFile;
+use super::row::{self, RowKey};
+use crate::backend::Scan;
+use crate::pace::Pace;
+use crate::{Error, Result, Row};
+
+/// Bytes that may be written while a snapshot is not read.
+const MAX_UNREAD: u64 = 64 << 20;
+
+type Rows = OwnedRange<RowKey, &'static [u8]>;
+
+struct Reader {
+    rows: Option<Rows>,
+    /// The file's count of written bytes when it last read.
+    written: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Readers(Mutex<Vec<Weak<Mutex<Reader>>>>);
+
+impl Readers {
+    pub fn add(&self, rows: Rows, file: GuardedFile) -> Snapshot {
+        let reader = Arc::new(Mutex::new(Reader { rows: Some(rows), written: file.written() }));
+        let mut readers = self.0.lock();
+        readers.retain(|reader| reader.strong_count() > 0);
+        readers.push(Arc::downgrade(&reader));
+        Snapshot { reader, file, pace: Pace::default() }
+    }
+
+    pub fn end_paused(&self, file: &GuardedFile) {
+        for reader in self.0.lock().iter().filter_map(Weak::upgrade) {
+            if let Some(mut reader) = reader.try_lock()
+                && file.written() - reader.written > MAX_UNREAD
+                && reader.rows.take().is_some()
+            {
+                log::warn!(
+                    "ended a listing or export that was paused, since the database grew meanwhile"
+                );
+            }
+        }
+    }
+}
+
+pub(super) struct Snapshot {
+    reader: Arc<Mutex<Reader>>,
+    file: GuardedFile,
+    pace: Pace,
+}
+
+#[async_trait]
+impl Scan for Snapshot {
+    async fn next(&mut self) -> Result<Option<Vec<Row>>> {
+        let mut reader = self.reader.lock();
+        reader.written = self.file.written();
+        let unread = reader.rows.as_mut().ok_or_else(|| {
+            Error::Setup("the output was paused for too long; send it to a file".into())
+        })?;
+        let read = || {
+            let mut rows = Vec::new();
+            for entry in unread.take(32) {
+                let row = row::decode(entry?.1.value());
+                rows.push(row.ok_or_else(|| Fault::Damaged("an unreadable record".into()))?);
+                self.pace.step();
+            }
+            Ok(rows)
+        };
+        let rows = guarded(read).map_err(Error::unavailable)?;
+        Ok((!rows.is_empty()).then_some(rows))
+    }
+}
