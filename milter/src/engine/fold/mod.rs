@@ -3,32 +3,38 @@
 //! Folding too little costs one more delay; folding too much lets one person's pass serve another.
 //! So numbers go only from addresses that a machine plainly made.
 
+mod words;
+
 use std::borrow::Cow;
 
+use self::words::{has_digit, has_uuid, is_counter, is_hex, is_separator, is_token, varies, words};
 use super::address::split;
 use super::registrable;
 
 /// Forwarders and signers wrap each other's addresses, but not this deeply.
 const MAX_WRAPPINGS: usize = 6;
 
-/// Words after which a list or a sending service puts its counters.
-const MARKERS: &[&str] =
-    &["bounce", "bounces", "bounced", "bnc", "return", "returns", "errors", "sentto", "verp"];
+/// Words that only a list or a sending service uses. What follows them is its own business.
+const MARKERS: &[&str] = &["bounce", "bounces", "bounced", "bnc", "sentto", "verp"];
+/// Words that it puts its counters after, but that a department's address may have too.
+const ROLES: &[&str] = &["return", "returns", "errors", "owner", "reply"];
 
 pub(crate) fn fold(address: &str) -> Cow<'_, str> {
     let (local, domain) = split(address);
-    if domain.is_empty()
-        || (local.bytes().all(|byte| byte.is_ascii_lowercase())
-            && local.len() < 16
-            && !has_digit(domain))
-    {
+    if domain.is_empty() {
         return address.into();
     }
-    let (local, machine_made) = fold_local(local, MAX_WRAPPINGS);
+    let (mut local, machine_made) = fold_local(local, MAX_WRAPPINGS);
+    // At a service's bounce host, an address that starts with a token has nothing that stays.
+    if words(&local).next().is_some_and(|word| word == "#" || varies(word))
+        && below_registered(domain).split('.').any(|label| MARKERS.contains(&label))
+    {
+        local = "#".into();
+    }
     format!("{local}@{}", fold_domain(domain, machine_made)).into()
 }
 
-/// The folded local part, and whether it had tokens or counters.
+/// The folded local part, and whether a machine made it.
 fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
     if let Some(inner) = without_batv(local).filter(|_| wrappings > 0) {
         return fold_local(inner, wrappings - 1);
@@ -41,10 +47,8 @@ fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
     let end = local.bytes().skip(1).position(|byte| byte == b'+').map_or(local.len(), |at| at + 1);
     let (base, extension) = local.split_at(end);
     let (folded, machine_made) = without_tokens(base);
-    (
-        folded,
-        machine_made || (has_digit(extension) && words(base).any(|word| MARKERS.contains(&word))),
-    )
+    let has = |known: &[&str]| words(base).any(|word| known.contains(&word));
+    (folded, machine_made || has(MARKERS) || (has_digit(extension) && has(ROLES)))
 }
 
 /// The address inside `prvs=TAG=user`, `prvs=user=TAG` or `btv1==TAG==user`.
@@ -53,10 +57,11 @@ fn without_batv(local: &str) -> Option<&str> {
         return Some(rest.split_once("==")?.1);
     }
     let rest = local.strip_prefix("prvs=").or_else(|| local.strip_prefix("msprvs1="))?;
-    // The standard's tag is four digits and six hexadecimal ones; some signers use any letters.
+    // The standard's tag is four digits and six hexadecimal ones; signers take liberties with both.
     let likeness = |text: &str| {
-        let digits_first = text.bytes().take(4).all(|byte| byte.is_ascii_digit());
+        let digits_first = text.bytes().take(3).all(|byte| byte.is_ascii_digit());
         (text.len() >= 8 && !text.contains('=')).then_some((
+            (9..=12).contains(&text.len()),
             is_hex(text),
             digits_first,
             has_digit(text),
@@ -83,107 +88,70 @@ fn without_srs(local: &str) -> Option<(&str, &str)> {
 }
 
 fn without_tokens(local: &str) -> (String, bool) {
-    let mut end = 0;
+    let mut start = 0;
     for word in local.split(is_separator) {
-        end += word.len();
-        let rest = local.get(end + 1..).unwrap_or_default();
-        if MARKERS.contains(&word) && (has_digit(rest) || words(rest).any(|word| word.len() >= 12))
-        {
-            return (format!("{}-#", &local[..end]), true);
+        let marker = word.trim_end_matches(|c: char| c.is_ascii_digit());
+        let (upto, rest) = local.split_at(start + marker.len());
+        if MARKERS.contains(&marker) && (has_digit(rest) || words(rest).any(|w| w.len() >= 12)) {
+            return (format!("{upto}-#"), true);
         }
-        end += 1;
+        start += word.len() + 1;
     }
-    // A relay's aliases are short random words, and each is a person.
-    let shortest = if words(local).count() == 1 { 16 } else { 12 };
-    let names_recipient = local.split_once('=').is_some_and(|(_, domain)| domain.contains('.'));
-    if !(names_recipient || has_uuid(local) || words(local).any(|word| is_token(word, shortest))) {
+    if !has_changing_part(local) {
         return (local.into(), false);
     }
-    let mut kept: Vec<&str> =
-        words(local).map(|word| if varies(word) { "#" } else { word }).collect();
+    // A relay writes `anna.1984_at_example_org_TOKEN`.
+    let person = words(local).position(|word| word == "at").unwrap_or(0);
+    let mut kept: Vec<&str> = words(local).collect();
+    let mut changing = (person..kept.len()).filter(|&at| varies(kept[at]));
     // A token may itself hold separators, so what lies between two of them is part of it.
-    if let (Some(first), Some(last)) =
-        (kept.iter().position(|&w| w == "#"), kept.iter().rposition(|&w| w == "#"))
-    {
-        kept.drain(first..last);
+    if let Some(first) = changing.next() {
+        let last = changing.next_back().unwrap_or(first);
+        kept.splice(first..=last, ["#"]);
     }
     (kept.join("-"), true)
 }
 
-/// Only labels below the registered name can be random.
-fn fold_domain(domain: &str, machine_made: bool) -> Cow<'_, str> {
-    let registered = registrable(domain);
-    let Some(below) = domain.strip_suffix(registered).and_then(|below| below.strip_suffix('.'))
-    else {
-        return domain.into();
+fn has_changing_part(local: &str) -> bool {
+    // A relay's aliases are short random words, and each is a person.
+    let shortest = if words(local).count() == 1 { 16 } else { 12 };
+    // In `list-5009-bob=example.com`, but not in the name of `anna.1984=example.com`.
+    let counts_for_recipient = || {
+        let (before, _) = local.split_once('=').filter(|(_, domain)| domain.contains('.'))?;
+        Some(
+            before
+                .rsplit('-')
+                .skip(1)
+                .any(|part| part.bytes().all(|b| b.is_ascii_hexdigit()) && has_digit(part)),
+        )
     };
+    // The groups of a date or a telephone number are shorter, or start with a zero.
+    let is_large = |word: &&str| is_counter(word) && word.len() >= 5 && !word.starts_with('0');
+    words(local).any(|word| is_token(word, shortest))
+        || has_uuid(local)
+        || counts_for_recipient() == Some(true)
+        || words(local).skip_while(|word| !ROLES.contains(word)).any(|w| has_digit(w) && varies(w))
+        || words(local).skip(1).filter(is_large).count() >= 2
+}
+
+/// The labels that the owner of a domain is free to choose.
+fn below_registered(domain: &str) -> &str {
+    domain.strip_suffix(registrable(domain)).and_then(|rest| rest.strip_suffix('.')).unwrap_or("")
+}
+
+fn fold_domain(domain: &str, machine_made: bool) -> Cow<'_, str> {
+    let below = below_registered(domain);
+    if below.is_empty() {
+        return domain.into();
+    }
     let is_random = |label: &str| {
-        let is_random = |word: &str| {
-            is_token(word, 8) || (machine_made && (has_digit(word) || varies_without_digits(word)))
-        };
+        let is_random =
+            |word: &str| is_token(word, 8) || (machine_made && (has_digit(word) || varies(word)));
         !label.starts_with("xn--") && (has_uuid(label) || words(label).any(is_random))
     };
     let labels: Vec<&str> =
         below.split('.').map(|label| if is_random(label) { "#" } else { label }).collect();
-    format!("{}.{registered}", labels.join(".")).into()
-}
-
-fn is_separator(c: char) -> bool {
-    matches!(c, '-' | '.' | '_' | '=' | '/')
-}
-
-fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(is_separator).filter(|word| !word.is_empty())
-}
-
-fn has_digit(text: &str) -> bool {
-    text.bytes().any(|byte| byte.is_ascii_digit())
-}
-
-fn is_hex(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_hexdigit())
-}
-
-fn has_uuid(text: &str) -> bool {
-    let groups: Vec<&str> = text.split(is_separator).collect();
-    groups.windows(5).any(|five| {
-        five.iter()
-            .zip([8, 4, 4, 4, 12])
-            .all(|(group, length)| group.len() == length && is_hex(group))
-    })
-}
-
-/// Whether a word is unmistakably random: no name, year or telephone number looks like this.
-fn is_token(word: &str, shortest: usize) -> bool {
-    if word.len() < shortest || !word.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-        return false;
-    }
-    let changes = word
-        .as_bytes()
-        .windows(2)
-        .filter(|pair| pair[0].is_ascii_digit() != pair[1].is_ascii_digit())
-        .count();
-    changes >= 4
-        || (is_hex(word) && (changes >= 1 || word.len() >= 16))
-        || (word.len() >= 20 && is_unpronounceable(word))
-}
-
-/// Names in any language have more vowels than this; random letters have about one in four.
-fn is_unpronounceable(word: &str) -> bool {
-    let is_vowel = |c: char| "aeiouy".contains(c);
-    word.matches(is_vowel).count() * 100 <= word.len() * 30
-        && word.split(is_vowel).any(|run| run.len() >= 6)
-}
-
-/// Whether a word of a machine-made address may differ in the next one.
-fn varies(word: &str) -> bool {
-    has_digit(word) || varies_without_digits(word)
-}
-
-fn varies_without_digits(word: &str) -> bool {
-    (word.len() >= 4 && is_hex(word))
-        || word.len() >= 16
-        || (word.len() >= 6 && is_unpronounceable(word))
+    format!("{}{}", labels.join("."), &domain[below.len()..]).into()
 }
 
 #[cfg(test)]
