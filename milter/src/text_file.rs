@@ -14,7 +14,7 @@ const MAX_FILE: u64 = 64 << 20;
 const MAX_LINE: u64 = 1 << 20;
 
 /// The input without its byte-order mark, and as UTF-8 if it was UTF-16.
-fn decoded<'a>(input: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
+pub fn decoded<'a>(input: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
     let mut input = BufReader::new(input);
     let unmarked = match input.fill_buf()? {
         [1..=255, 0, ..] => Some(UTF_16LE),
@@ -65,6 +65,11 @@ pub fn read(path: &Path) -> io::Result<String> {
     Ok(text)
 }
 
+/// What ends the lines of a text that starts like this.
+pub fn line_end(start: &[u8]) -> u8 {
+    if start.trim_ascii_end().contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' }
+}
+
 /// Calls `each` with every line that is not blank, trimmed, without holding the whole input.
 /// Errors are given the number of their line.
 pub fn for_each_line(
@@ -72,10 +77,10 @@ pub fn for_each_line(
     mut each: impl FnMut(usize, &[u8]) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let mut input = decoded(input)?;
-    let mut line = Vec::new();
+    let (end, mut line) = (line_end(input.fill_buf()?), Vec::new());
     for number in 1.. {
         line.clear();
-        if input.by_ref().take(MAX_LINE + 1).read_until(b'\n', &mut line)? == 0 {
+        if input.by_ref().take(MAX_LINE + 1).read_until(end, &mut line)? == 0 {
             break;
         }
         anyhow::ensure!(line.len() as u64 <= MAX_LINE, "line {number}: it is longer than 1 MiB");

@@ -30,6 +30,7 @@ fn a_mistake_is_refused_with_the_file_the_key_and_what_was_expected() {
         ("listen.milter = 'tcp:8894'x", "line 1", "expected"),
         ("listen.milter = 8894", "listen.milter", "inet:PORT@HOST"),
         ("listen.socket_mode = 660", "listen.socket_mode", "octal"),
+        ("store.path = ''", "store.path", "a path"),
         ("store.on_error = 'reject'", "store.on_error", "`defer`"),
     ];
     let site = Site::on_real_time("");

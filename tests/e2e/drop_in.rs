@@ -160,7 +160,7 @@ fn flags_that_would_bounce_mail_or_listen_nowhere_are_refused() {
     assert_has!(site.refuses("postgrey --delay=60"), "--inet or --unix");
     assert_has!(
         site.refuses("postgrey --inet=10023 --greylist-action=REJECT"),
-        "would bounce mail"
+        "might bounce mail"
     );
     assert_has!(site.refuses("postgrey --inet=10023 --retry-window=soon"), "hours as in 6h");
 }
@@ -223,4 +223,16 @@ fn the_first_start_in_postgreys_directory_takes_over_what_it_knew() {
     daemon.stop();
     let _daemon = drop_in(&site, "postgrey", &[]);
     assert!(!site.log().contains("imported"));
+}
+
+#[test]
+fn a_trial_action_and_an_empty_count_are_taken_as_postgrey_takes_them() {
+    let site = Site::new("");
+    let config =
+        site.run("postgrey --greylist-action=DUNNO --auto-whitelist-clients= --print-config");
+    assert_has!(config, "policy_action = \"DUNNO\"", "after = 5");
+    assert_has!(
+        site.refuses("postgrey --greylist-action=my_class --print-config"),
+        "--greylist-action"
+    );
 }

@@ -179,3 +179,30 @@ fn the_whitelist_rules_of_a_greylist_conf_become_entries_and_the_rest_is_named()
     site.defers(&mail().from("late@example.org"));
     assert_has!(site.run("whitelist list"), "from greylist.conf, line 9");
 }
+
+#[test]
+fn a_greylist_conf_may_shout_and_its_unused_lists_are_named() {
+    let site = Site::new("");
+    let conf = "LIST \"spare\" addr { 10.0.0.1 }\nextendedregex\nRACL Whitelist FROM /^<(a|b)@/ autowhite 1d\n";
+    site.write("greylist.conf", conf);
+    assert_has!(
+        site.run("import --from milter-greylist greylist.conf"),
+        "line 1: list \"spare\"",
+        "whitelist: 1"
+    );
+    let _daemon = site.start();
+    site.passes(&mail().from("b@example.org"));
+}
+
+#[test]
+fn a_dump_is_known_by_its_rows_however_it_was_saved_and_other_text_is_refused() {
+    let site = Site::new("");
+    site.set_clock(1_797_746_040);
+    let dump = fs::read_to_string(repository("tests/fixtures/milter-greylist.db")).unwrap();
+    for saved in [dump.replace('\n', "\r"), format!("Our old greylist\n{dump}")] {
+        site.write("dump", saved);
+        assert_has!(site.run("import --from milter-greylist dump"), "passed: 4", "pending: 2");
+    }
+    site.write("notes", "Buy milk\n192.0.2.1 is the printer\n");
+    assert_has!(site.refuses("import --from milter-greylist notes"), "no tuple and no rule");
+}

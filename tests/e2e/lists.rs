@@ -157,3 +157,24 @@ fn a_mistake_on_reload_leaves_the_old_configuration_running() {
     assert_has!(site.reload(&daemon), "error: reload failed", "greylist.delay");
     site.passes(&mail());
 }
+
+#[test]
+fn an_international_entry_matches_in_any_case_and_either_spelling() {
+    let sim = Sim::new(
+        "whitelist.senders = ['Bücher.example', 'xn--caf-dma.example', 'JÖRG@example.org']",
+    );
+    for sender in
+        ["a@xn--bcher-kva.example", "a@BÜCHER.example", "a@café.example", "jörg@example.org"]
+    {
+        sim.passes(&mail().from(sender));
+    }
+    sim.defers(&mail().from("a@bucher.example"));
+}
+
+#[test]
+fn a_wildcard_is_not_silently_taken_for_a_letter() {
+    assert_has!(
+        Site::new("").refuses("whitelist add sender news*@example.org"),
+        "/regex/ has wildcards"
+    );
+}

@@ -165,3 +165,15 @@ fn the_modelled_month_meets_its_targets() {
         );
     }
 }
+
+#[test]
+fn a_subdomain_revokes_the_trust_that_it_earned_for_its_domain() {
+    for command in ["whitelist remove sender", "forget --sender"] {
+        let site = Site::new("");
+        let _daemon = site.start();
+        site.proves(&mail().from("a@news.shop.example"));
+        site.passes(&mail().from("b@news.shop.example"));
+        site.run(&format!("{command} news.shop.example"));
+        site.defers(&mail().from("c@news.shop.example"));
+    }
+}

@@ -71,6 +71,10 @@ fn however_it_is_handed_over_only_the_spammer_waits_once_more() {
             "Content-Type: application/octet-stream; name=\"Offer.eml\"\nContent-Transfer-Encoding: quoted-printable",
             &encoded,
         ),
+        raw.replace('\n', "\r"),
+        raw.chars().flat_map(|c| [c, '\0']).collect(),
+        attached(from_our_user, "Content-Type: text/rfc822-headers", SPAM),
+        attached(from_our_user, "Content-Disposition: attachment; filename=source.txt", &raw),
         // The spammer's own attachment is no forward.
         attached(SPAM, "Content-Type: message/rfc822", FRAMED),
     ];
@@ -175,4 +179,17 @@ fn a_named_user_or_group_may_report_from_a_pipe_and_do_nothing_else() {
     assert_has!(String::from_utf8(answer).unwrap(), "only spam reports");
     daemon.stop();
     assert_eq!(report("nobody").status.code(), Some(75));
+}
+
+#[test]
+fn a_report_says_what_it_could_not_use() {
+    let site = Site::new("");
+    let without_sender = SPAM.split_once('\n').unwrap().1.to_string();
+    let from_outside = attached(SPAM, "Content-Type: message/rfc822", FRAMED);
+    for (message, notice) in
+        [(without_sender, "no Return-Path"), (from_outside, "attachment is ignored")]
+    {
+        site.write("spam", message);
+        assert_has!(succeed(&mut site.shell("\"$0\" report-spam spam 2>&1")), notice);
+    }
 }

@@ -101,6 +101,11 @@ fn a_dry_run_shows_what_would_have_happened_and_misses_nobody() {
     assert_eq!([&stats["totals"]["deferred"], &stats["totals"]["never_came_back"]], [24, 0]);
     assert_has!(site.run("stats"), "Dry run");
     assert!(site.rows("stats --never-retried").is_empty());
+    assert_has!(succeed(&mut site.shell("\"$0\" stats --never-retried 2>&1")), "cannot show");
+    assert_has!(
+        Site::new("store.privacy = true").refuses("stats --never-retried"),
+        "store.privacy"
+    );
 }
 
 #[test]

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf, absolute};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
 use nix::unistd::Uid;
 use serde_json::{Value, json};
 
 use super::Output;
-use crate::config::{Source, Span};
+use crate::config::{Source, Span, check_policy_action};
 use crate::{daemon, text, users};
 
 const NAME: &str = "postgrey's flags";
@@ -66,7 +66,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "BITS", default_value_t = 64)]
     ipv6cidr: u8,
     /// Whitelist a client after this many retries; 0 is never
-    #[arg(long, value_name = "N", default_value_t = 5, num_args = 0..=1, default_missing_value = "5")]
+    #[arg(long, value_name = "N", default_value_t = 5, num_args = 0..=1, default_missing_value = "5", value_parser = count_or_five)]
     auto_whitelist_clients: u32,
     /// A list of clients, in place of the usual ones; may be repeated
     #[arg(long, value_name = "FILE")]
@@ -110,6 +110,10 @@ pub(super) struct Flags {
     /// Print help
     #[arg(long, hide = true)]
     man: bool,
+}
+
+fn count_or_five(text: &str) -> Result<u32, std::num::ParseIntError> {
+    or(text, "5").parse()
 }
 
 fn days_or_hours(text: &str) -> Result<Span, &'static str> {
@@ -220,9 +224,7 @@ impl Flags {
     fn reply(&self) -> Result<(&str, String)> {
         let action = or(self.greylist_action.trim(), "DEFER_IF_PERMIT");
         let (action, start) = action.split_once(' ').unwrap_or((action, ""));
-        if action.starts_with('5') || action.eq_ignore_ascii_case("reject") {
-            bail!("--greylist-action: {action} would bounce mail; use DEFER_IF_PERMIT or 451");
-        }
+        check_policy_action(action).context("--greylist-action")?;
         let text = format!("{start} {}", or(self.greylist_text.as_str(), DEFAULT_TEXT));
         let text = template(text.trim(), &[("%s", "{seconds}"), ("%r", "{domain}")]);
         let has_status = text.split(' ').next().is_some_and(|word| {

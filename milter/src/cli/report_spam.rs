@@ -49,8 +49,10 @@ fn report(
     let settings = source.settings()?;
     let read = || {
         let mut input = Vec::new();
-        text_file::open(file)?.take(MAX_INPUT + 1).read_to_end(&mut input)?;
+        text_file::decoded(text_file::open(file)?)?.take(MAX_INPUT + 1).read_to_end(&mut input)?;
         ensure!(input.len() as u64 <= MAX_INPUT, "it is larger than 256 MiB; split it");
+        let end = text_file::line_end(&input);
+        input.iter_mut().filter(|byte| **byte == end).for_each(|byte| *byte = b'\n');
         report::deliveries(&input, *pipe, &settings)
     };
     let deliveries = match read() {

@@ -1,8 +1,9 @@
 //! Limits that a setting's type cannot state, and settings that contradict each other.
 
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{Action, Endpoint, RuleSettings, Settings, Span};
 use crate::engine::lists::{Field, Pattern};
@@ -23,19 +24,19 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         greylist.retry_window
     );
     ensure!(!greylist.lifetime.0.is_zero(), "greylist.lifetime: expected more than \"0s\"");
-    let action = greylist.policy_action.to_ascii_uppercase();
-    ensure!(
-        matches!(
-            action.as_bytes(),
-            b"DEFER_IF_PERMIT"
-                | b"DEFER"
-                | b"DEFER_IF_REJECT"
-                | b"WARN"
-                | b"INFO"
-                | [b'4', b'0'..=b'5', b'0'..=b'9']
-        ),
-        "greylist.policy_action: expected DEFER_IF_PERMIT, DEFER, DEFER_IF_REJECT, WARN, INFO or a code such as \"451\""
-    );
+    check_policy_action(&greylist.policy_action).context("greylist.policy_action")?;
+    let paths = [
+        ("store.path", &store.path),
+        ("daemon.pid_file", &daemon.pid_file),
+        ("log.socket", &log.socket),
+    ];
+    for (key, path) in paths {
+        // It would stand for the configuration's own directory.
+        ensure!(
+            path.as_deref() != Some(Path::new("")),
+            "{key}: expected a path; leave the key out for the default"
+        );
+    }
     ensure!(listen.max_connections > 0, "listen.max_connections: expected at least 1");
     // The prefix is also part of a pattern for SCAN.
     ensure!(
@@ -80,6 +81,17 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     for (at, rule) in settings.rule.iter().enumerate() {
         check_rule(rule, greylist.retry_window).map_err(|error| anyhow!("rule[{at}].{error}"))?;
     }
+    Ok(())
+}
+
+pub(crate) fn check_policy_action(action: &str) -> Result<()> {
+    let action = action.to_ascii_uppercase();
+    ensure!(
+        ["DEFER_IF_PERMIT", "DEFER", "DEFER_IF_REJECT", "WARN", "INFO", "DUNNO"]
+            .contains(&action.as_str())
+            || matches!(action.as_bytes(), [b'4', b'0'..=b'5', b'0'..=b'9']),
+        "expected DEFER_IF_PERMIT, DEFER, DEFER_IF_REJECT, WARN, INFO, DUNNO or a code such as \"451\"; others might bounce mail"
+    );
     Ok(())
 }
 

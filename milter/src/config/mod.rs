@@ -9,6 +9,7 @@ mod values;
 
 use anyhow::{Context, Result};
 
+pub(crate) use self::checks::check_policy_action;
 pub use self::endpoint::Endpoint;
 pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub use self::settings::*;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
@@ -54,11 +54,22 @@ pub(super) async fn execute(
         Request::Stats { since } => {
             answers(Answer::Summary(Box::new(stats::summarise(engine, since).await?))).map(|()| 0)
         }
-        Request::NeverRetried { since } => stats::silent::list(engine, since)
-            .await?
-            .into_iter()
-            .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
-            .map(|()| 0),
+        Request::NeverRetried { since } => {
+            ensure!(
+                !engine.privacy.is_on(),
+                "with store.privacy no client's name is kept; search the log instead"
+            );
+            if engine.config().settings.greylist.dry_run {
+                answers(Answer::Notice(
+                    "a dry run tells nobody to retry, so it cannot show who would not".into(),
+                ))?;
+            }
+            let silent = stats::silent::list(engine, since).await?;
+            silent
+                .into_iter()
+                .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
+                .map(|()| 0)
+        }
         Request::ReportSpam(delivery) => report::withdraw(engine, &delivery, answers).await,
         Request::Export => {
             engine.write_counts().await?;

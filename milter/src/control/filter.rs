@@ -78,11 +78,7 @@ impl Wanted {
             Some(Pattern::Mailbox(mailbox)) => !mailbox.ends_with('@'),
             pattern => pattern.is_none(),
         };
-        let domain = if address.as_str().contains('@') {
-            registrable(address.domain())
-        } else {
-            address.as_str()
-        };
+        let domain = registrable(address.as_str().rsplit('@').next().unwrap_or_default());
         Ok(Self {
             list: List::of(pattern.filter(|_| !engine.privacy.is_on())),
             network,
@@ -98,7 +94,8 @@ impl Wanted {
     }
 
     fn is_domain(&self, stored: &str) -> bool {
-        self.domain == stored || self.list.find_name(stored, ANY_TIME).is_some()
+        (!stored.is_empty() && self.domain == stored)
+            || self.list.find_name(stored, ANY_TIME).is_some()
     }
 
     fn is_client_of(&self, row: &Row) -> bool {

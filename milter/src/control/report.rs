@@ -27,6 +27,11 @@ pub(super) async fn withdraw(
     let mut choice = Choice::default();
     choice.answers.spf = Some(Spf::Pass);
 
+    if delivery.sender.is_none() {
+        answers(Answer::Notice(
+            "the message has no Return-Path, so a pass that its sender earned from another client stays; see `greygate forget --sender`".into(),
+        ))?;
+    }
     let (mut withdrawn, mut last_visit) = (0, None);
     for recipient in &recipients {
         let attempt = Attempt::new(&client, &sender, recipient);

@@ -2,31 +2,69 @@
 //!
 //! A rule is taken only if an entry means the same. Every other line is named, with the reason.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use greygate_store::{Record, Row};
 
 use super::Stage;
+use super::greylist_item::entry;
 use crate::engine::entries;
-use crate::engine::lists::{Field, Pattern};
 
 const MAX_STATEMENT: usize = 16 << 20;
 
 /// Statements that whitelist everything they name.
 const CLAUSES: [&str; 4] = ["addr", "domain", "from", "rcpt"];
 
+/// These may be written in any case.
+const KEYWORDS: [&str; 21] = [
+    "acl",
+    "addheader",
+    "addr",
+    "auth",
+    "autowhite",
+    "blacklist",
+    "dacl",
+    "default",
+    "delay",
+    "domain",
+    "extendedregex",
+    "from",
+    "greylist",
+    "list",
+    "log",
+    "msg",
+    "nolog",
+    "racl",
+    "rcpt",
+    "report",
+    "whitelist",
+];
+
+struct NamedList {
+    line: usize,
+    clause: String,
+    items: Vec<String>,
+    is_taken: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Conf {
+    pub has_rules: bool,
+    /// Regexes are in POSIX's extended syntax, not its basic one.
+    extended: bool,
     /// A statement that goes on in the next line, and the line that it began in.
     open: Option<(usize, String)>,
-    /// Each list's clause and items.
-    lists: HashMap<String, (String, Vec<String>)>,
+    lists: BTreeMap<String, NamedList>,
     /// The line of a rule that matches everything, after which no other applied.
     final_rule: Option<usize>,
 }
 
 impl Conf {
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
     pub fn line(&mut self, number: usize, line: &str, stage: &mut Stage<'_>) -> Result<()> {
         let (start, mut statement) = self.open.take().unwrap_or((number, String::new()));
         let mut words = words(line);
@@ -43,10 +81,15 @@ impl Conf {
         self.statement(start, &statement, stage)
     }
 
-    pub fn finish(mut self, stage: &mut Stage<'_>) -> Result<()> {
-        self.open
-            .take()
-            .map_or(Ok(()), |(start, statement)| self.statement(start, &statement, stage))
+    pub fn finish(&mut self, stage: &mut Stage<'_>) -> Result<()> {
+        if let Some((start, statement)) = self.open.take() {
+            self.statement(start, &statement, stage)?;
+        }
+        for (name, list) in self.lists.iter().filter(|(_, list)| !list.is_taken) {
+            stage
+                .skip(format!("line {}: list {name}: no rule whitelists it as a whole", list.line));
+        }
+        Ok(())
     }
 
     fn statement(&mut self, line: usize, statement: &str, stage: &mut Stage<'_>) -> Result<()> {
@@ -60,7 +103,7 @@ impl Conf {
             }
         };
         for item in items {
-            match entry(&clause, &item) {
+            match entry(&clause, &item, self.extended) {
                 Ok((field, pattern)) => {
                     let note = format!("from greylist.conf, line {line}");
                     let record = Record { passed: true, note, ..Record::new(stage.now, None) };
@@ -79,13 +122,18 @@ impl Conf {
         words: &[&str],
     ) -> Result<(String, Vec<String>), String> {
         const AS_RULE: &str = "write it as a [[rule]] in greygate.toml";
+        self.has_rules |=
+            words.first().is_some_and(|first| ["racl", "acl", "dacl", "list"].contains(first));
         let rule = match words {
             [] => return Ok(Default::default()),
+            ["extendedregex"] => {
+                self.extended = true;
+                return Ok(Default::default());
+            }
             ["list", name, clause, "{", items @ .., "}"] => {
-                self.lists.insert(
-                    name.to_string(),
-                    (clause.to_string(), items.iter().map(ToString::to_string).collect()),
-                );
+                let items = items.iter().map(ToString::to_string).collect();
+                let list = NamedList { line, clause: clause.to_string(), items, is_taken: false };
+                self.lists.insert(name.to_string(), list);
                 return Ok(Default::default());
             }
             ["list", ..] => return Err("the list is not closed".into()),
@@ -105,12 +153,15 @@ impl Conf {
             }
             _ => return Err("it is a setting; see greygate.toml(5) for ours".into()),
         };
+        self.has_rules = true;
         if let Some(earlier) = self.final_rule.filter(|_| rule.len() < words.len()) {
             return Err(format!("it never applied, because line {earlier} matches everything"));
         }
         match without_remarks(rule)[..] {
             ["list", name] => {
-                self.lists.get(name).cloned().ok_or_else(|| "the list is not defined".into())
+                let list = self.lists.get_mut(name).ok_or("the list is not defined")?;
+                list.is_taken = true;
+                Ok((list.clause.clone(), list.items.clone()))
             }
             [clause, item] if CLAUSES.contains(&clause) => Ok((clause.into(), vec![item.into()])),
             ["auth", ..] => Err("authenticated clients always pass, so it is not needed".into()),
@@ -119,12 +170,12 @@ impl Conf {
     }
 }
 
-/// Leaves out the words that only affect what is logged or reported.
+/// Leaves out the words that do not affect what a whitelist rule matches.
 fn without_remarks<'a>(rule: &[&'a str]) -> Vec<&'a str> {
     let (mut words, mut kept) = (rule.iter().copied(), Vec::new());
     while let Some(word) = words.next() {
         match word {
-            "report" | "msg" | "addheader" | "log" => _ = words.next(),
+            "report" | "msg" | "addheader" | "log" | "autowhite" | "delay" => _ = words.next(),
             "nolog" => {}
             _ => kept.push(word),
         }
@@ -149,32 +200,10 @@ fn words(mut line: &str) -> Vec<&str> {
                 .unwrap_or(line.len()),
         };
         let (word, rest) = line.split_at(end);
-        words.push(word);
+        words.push(
+            KEYWORDS.into_iter().find(|known| known.eq_ignore_ascii_case(word)).unwrap_or(word),
+        );
         line = rest;
-    }
-}
-
-fn entry(clause: &str, item: &str) -> Result<(Field, Pattern), String> {
-    let field = match clause {
-        "addr" | "domain" => Field::Client,
-        "from" => Field::Sender,
-        "rcpt" => Field::Recipient,
-        _ => return Err(format!("a list of {clause} is no whitelist; write it as a [[rule]]")),
-    };
-    let item = item.trim_matches('"');
-    let is_regex = item.starts_with('/');
-    // POSIX's basic syntax is the default there, in which these marks mean the opposite.
-    if is_regex && ["\\(", "\\{", "\\|", "\\+", "\\<"].iter().any(|mark| item.contains(mark)) {
-        return Err("the expression may be in basic syntax; add it by hand in Perl's".into());
-    }
-    match Pattern::parse(field, item) {
-        Ok(pattern) if field == Field::Client || is_regex => Ok((field, pattern)),
-        Ok(pattern) if item.contains(['@', '.']) => Ok((field, pattern)),
-        // Any part of an address matched.
-        _ if field != Field::Client && !is_regex && !item.is_empty() => {
-            Ok((field, Pattern::Regex(regex::escape(item))))
-        }
-        parsed => parsed.map(|pattern| (field, pattern)).map_err(|bad| bad.to_string()),
     }
 }
 
@@ -200,9 +229,13 @@ mod tests {
         ];
         crate::junk::for_any_text(&pieces, |line| {
             let words = words(line);
-            assert!(words.iter().all(|word| !word.is_empty() && line.contains(word)));
+            assert!(words.iter().all(|word| !word.is_empty()
+                && line.to_ascii_lowercase().contains(&word.to_ascii_lowercase())));
             let (clause, items) = Conf::default().whitelisted(1, &words).unwrap_or_default();
-            assert!(items.iter().all(|item| entry(&clause, item).is_err() || CLAUSES.contains(&clause.as_str())));
+            assert!(
+                items.iter().all(|item| entry(&clause, item, false).is_err()
+                    || CLAUSES.contains(&clause.as_str()))
+            );
         });
     }
 }

@@ -13,23 +13,26 @@ use crate::engine::imported::Program;
 use crate::engine::{Address, parse_ip};
 use crate::text_file;
 
+const EXPECTED: &str = "expected milter-greylist's dump or its greylist.conf";
+
 pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>) -> Result<()> {
     let (mut tuples, mut conf) = (Tuples::new(Program::MilterGreylist, settings), Conf::default());
-    // Every row of a dump starts with an address, and no statement does.
-    let mut is_dump = None;
+    let (mut has_text, mut has_rows) = (false, false);
     text_file::for_each_line(input, |number, line| {
-        ensure!(
-            !line.contains(&0),
-            "this is no text; expected milter-greylist's dump or its greylist.conf"
-        );
+        ensure!(!line.contains(&0), "this is no text; {EXPECTED}");
         if line.starts_with(b"#") {
             return Ok(());
         }
-        if !*is_dump.get_or_insert_with(|| fields(line).next().and_then(parse_ip).is_some()) {
+        has_text = true;
+        // Every row of a dump starts with an address, and no statement does.
+        if !has_rows && (conf.is_open() || fields(line).next().and_then(parse_ip).is_none()) {
             return conf.line(number, &text_file::utf8_or_latin1(line), stage);
         }
         match row(line, settings) {
-            Some(tuple) => tuples.take(&tuple, stage)?,
+            Some(tuple) => {
+                has_rows = true;
+                tuples.take(&tuple, stage)?;
+            }
             None => stage.skip(format!(
                 "line {number}: expected an address, a sender, a recipient and a time"
             )),
@@ -37,6 +40,7 @@ pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>)
         Ok(())
     })?;
     conf.finish(stage)?;
+    ensure!(has_rows || conf.has_rules || !has_text, "it has no tuple and no rule; {EXPECTED}");
     tuples.finish(stage)
 }
 

@@ -5,6 +5,7 @@ mod berkeley;
 mod foreign;
 mod greygate;
 mod greylist_conf;
+mod greylist_item;
 mod milter_greylist;
 mod postgrey;
 mod stage;

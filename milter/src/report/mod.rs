@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
 use mail_parser::mailbox::mbox::MessageIterator;
-use mail_parser::{Message, MessageParser, MimeHeaders};
+use mail_parser::{Message, MessageParser, MessagePart, MimeHeaders};
 use serde::{Deserialize, Serialize};
 
 use self::received::Hop;
@@ -29,7 +29,7 @@ pub(crate) struct Delivery {
 /// One for each spam in a message or an mbox. What an MTA pipes `is_one` message, even though it
 /// starts like an mbox and lines in it that do too are not quoted.
 pub(crate) fn deliveries(input: &[u8], is_one: bool, settings: &Settings) -> Result<Vec<Delivery>> {
-    let input = input.strip_prefix("\u{feff}".as_bytes()).unwrap_or(input).trim_ascii_start();
+    let input = input.trim_ascii_start();
     let mut found = Vec::new();
     if !input.starts_with(b"From ") {
         search(input, None, settings, MAX_DEPTH, &mut found);
@@ -50,7 +50,7 @@ pub(crate) fn deliveries(input: &[u8], is_one: bool, settings: &Settings) -> Res
     }
     ensure!(
         !found.is_empty(),
-        "no Received header of ours shows this coming from outside; give the whole message with its headers, or forward it as an attachment"
+        "no Received header of ours shows this coming from outside; give the whole message with its headers, or forward it as an attachment (see also report.mx_names and report.relays)"
     );
     found.dedup();
     Ok(found)
@@ -66,16 +66,23 @@ fn search(
     found: &mut Vec<Delivery>,
 ) {
     let Some(message) = MessageParser::new().with_mime_headers().parse(raw) else { return };
-    if let Some(delivery) = delivery(&message, mbox_sender, settings) {
-        return found.push(delivery);
+    let mut attached = message.parts.iter().filter(|part| depth > 0 && may_be_mail(part));
+    let Some(delivery) = delivery(&message, mbox_sender, settings) else {
+        return attached.for_each(|part| search(part.contents(), None, settings, depth - 1, found));
+    };
+    if attached.any(|part| part.is_message()) {
+        log::warn!(
+            "the message came from outside, so it is taken as the spam and its attachment is ignored; forward spam through our own server"
+        );
     }
-    for part in message.parts.iter().filter(|_| depth > 0) {
-        let is_saved_mail =
-            part.attachment_name().is_some_and(|name| name.to_ascii_lowercase().ends_with(".eml"));
-        if part.is_message() || is_saved_mail {
-            search(part.contents(), None, settings, depth - 1, found);
-        }
-    }
+    found.push(delivery);
+}
+
+fn may_be_mail(part: &MessagePart<'_>) -> bool {
+    let name = part.attachment_name().unwrap_or_default().to_ascii_lowercase();
+    part.is_message()
+        || part.is_content_type("text", "rfc822-headers")
+        || [".eml", ".txt"].iter().any(|end| name.ends_with(end))
 }
 
 /// Each server puts its headers on top. So down to the first that names a client outside, they

@@ -88,6 +88,8 @@ impl Hop {
             [word, ..] if word.starts_with("helo=") || word.starts_with("port=") => {
                 self.client = literal(&String::from_utf8_lossy(first_word));
             }
+            // Exchange gives the address alone.
+            [address] => self.client = parse_ip(address.as_bytes()),
             [name, address, ref rest @ ..] => {
                 self.client = literal(address);
                 if name != "unknown" && rest.is_empty() {
@@ -157,6 +159,7 @@ mod tests {
             ),
             ("from h (forged.example.net [192.0.2.1] (may be forged))\n\tby us with ESMTP", ""),
             ("from [192.0.2.1] (helo=[203.0.113.1]) by us with esmtp (Exim)", ""),
+            ("from h (192.0.2.1) by us (10.0.0.5) with Microsoft SMTP Server", ""),
             ("from h (h.example [IPv6:::ffff:192.0.2.1]) by us with ESMTP", "h.example"),
         ];
         for (header, name) in cases {

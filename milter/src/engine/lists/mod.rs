@@ -5,6 +5,7 @@ mod load;
 mod pattern;
 mod regexes;
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::net::IpAddr;
@@ -21,7 +22,7 @@ use super::{Address, Attempt, Client, Reason, address};
 use crate::config::Network;
 
 /// How a sender list names bounces.
-const NULL_SENDER: &str = "<>";
+pub(crate) const NULL_SENDER: &str = "<>";
 
 /// Where an entry came from, and how long it holds.
 #[derive(Clone, Debug)]
@@ -69,6 +70,15 @@ impl fmt::Display for Match {
     }
 }
 
+/// A name or address in the one spelling that lists compare: lower case, and the domain as in DNS.
+fn comparable(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() {
+        return text.into();
+    }
+    let (local, domain) = text.split_at(text.rfind('@').map_or(0, |at| at + 1));
+    (local.to_lowercase() + &idna::domain_to_ascii(domain).unwrap_or_else(|_| domain.into())).into()
+}
+
 fn live(value: &dyn fmt::Display, place: &Place, now: Time) -> Option<Match> {
     (now <= place.expires).then(|| Match { value: value.to_string(), place: place.clone() })
 }
@@ -97,7 +107,7 @@ impl ListBuilder {
                 self.list.networks.entry(network).or_insert(place);
             }
             Pattern::Domain(word) | Pattern::Mailbox(word) => {
-                self.list.words.entry(word.into()).or_insert(place);
+                self.list.words.entry(comparable(&word).into()).or_insert(place);
             }
             Pattern::Regex(regex) => self.regexes.push((regex, place)),
         }
@@ -138,11 +148,12 @@ impl List {
     }
 
     pub fn find_name(&self, name: &str, now: Time) -> Option<Match> {
-        self.find_domain(name, now).or_else(|| self.find_regex(name, now))
+        self.find_domain(&comparable(name), now).or_else(|| self.find_regex(name, now))
     }
 
     pub fn find_address(&self, address: &str, now: Time) -> Option<Match> {
-        let (local, domain) = address::split(address);
+        let word = comparable(address);
+        let (local, domain) = address::split(&word);
         let mut mailbox = String::new();
         // `bob+shop@` is also `bob@`.
         let ends = local.match_indices('+').map(|(at, _)| at).take(4).chain([local.len()]);

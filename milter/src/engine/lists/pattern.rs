@@ -54,7 +54,7 @@ pub(crate) enum Pattern {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct BadPattern {
     message: String,
-    /// It would be fine in a list of another kind.
+    /// It is well formed, but means nothing in this list.
     pub misplaced: bool,
 }
 
@@ -94,6 +94,9 @@ impl Pattern {
         match (field, pattern.or_else(|| mailbox(text).map(Self::Mailbox))) {
             (Field::Client, Some(Self::Mailbox(_))) => {
                 Err(bad(", which belongs in a sender or recipient list", true))
+            }
+            (_, Some(Self::Mailbox(mailbox))) if mailbox.contains('*') => {
+                Err(bad(", but only a /regex/ has wildcards", true))
             }
             (Field::Sender | Field::Recipient, Some(Self::Network(_))) => {
                 Err(bad(", which belongs in a client list", true))
