@@ -39,6 +39,8 @@ pub(crate) fn run(source: &Source, when_ready: fn() -> Result<()>) -> Result<()>
     // One thread answers faster than several that hand sessions to each other.
     let runtime = tokio::runtime::Builder::new_current_thread()
         .max_blocking_threads(READER_THREADS)
+        // A session takes dozens of task switches, so the default would poll the sockets too often.
+        .event_interval(255)
         .enable_all()
         .build()?;
     let result = runtime.block_on(serve(source, config, when_ready));

@@ -185,9 +185,11 @@ impl Backend for Embedded {
             let mut on_disk = Vec::new();
             {
                 let state = self.shared.state.lock();
-                for at in unread.drain(..) {
-                    let hash = state.hasher.of(&keys[at]);
-                    let place = state.place(hash);
+                // In steps of their own, so that the look-ups wait for memory together.
+                let hashes: Vec<u64> =
+                    unread.iter().map(|&at| state.hasher.of(&keys[at])).collect();
+                let places: Vec<_> = hashes.iter().map(|&hash| state.place(hash)).collect();
+                for ((at, hash), place) in unread.drain(..).zip(hashes).zip(places) {
                     // Asked for before and still there, yet not on disk: it is being swept.
                     if std::mem::replace(&mut slots[at].version, version(place)) == version(place) {
                         continue;

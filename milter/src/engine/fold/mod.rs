@@ -26,12 +26,12 @@ pub(crate) fn fold(address: &str) -> Cow<'_, str> {
     }
     let (mut local, machine_made) = fold_local(local, MAX_WRAPPINGS);
     // At a service's bounce host, an address that starts with a token has nothing that stays.
-    if words(&local).next().is_some_and(|word| word == "#" || varies(word))
-        && below_registered(domain).split('.').any(|label| MARKERS.contains(&label))
+    if below_registered(domain).split('.').any(|label| MARKERS.contains(&label))
+        && words(&local).next().is_some_and(|word| word == "#" || varies(word))
     {
         local = "#".into();
     }
-    format!("{local}@{}", fold_domain(domain, machine_made)).into()
+    [&local, "@", &fold_domain(domain, machine_made)].concat().into()
 }
 
 /// The folded local part, and whether a machine made it.
@@ -136,6 +136,10 @@ fn has_changing_part(local: &str) -> bool {
 
 /// The labels that the owner of a domain is free to choose.
 fn below_registered(domain: &str) -> &str {
+    // Most domains have two labels, and then the list of suffixes need not be asked.
+    if domain.bytes().filter(|&byte| byte == b'.').count() < 2 {
+        return "";
+    }
     domain.strip_suffix(registrable(domain)).and_then(|rest| rest.strip_suffix('.')).unwrap_or("")
 }
 

@@ -148,16 +148,22 @@ impl List {
     }
 
     pub fn find_name(&self, name: &str, now: Time) -> Option<Match> {
+        if self.has_no_text() {
+            return None;
+        }
         self.find_domain(&comparable(name), now).or_else(|| self.find_regex(name, now))
     }
 
     pub fn find_address(&self, address: &str, now: Time) -> Option<Match> {
+        if self.has_no_text() {
+            return None;
+        }
         let word = comparable(address);
         let (local, domain) = address::split(&word);
         let mut mailbox = String::new();
         // `bob+shop@` is also `bob@`.
         let ends = local.match_indices('+').map(|(at, _)| at).take(4).chain([local.len()]);
-        for end in ends.filter(|_| !self.words.is_empty()) {
+        for end in ends {
             mailbox.clear();
             for part in [&[&local[..end], "@"][..], &[domain]] {
                 mailbox.extend(part.iter().copied());
@@ -175,10 +181,14 @@ impl List {
             return self.find_word(NULL_SENDER, now);
         }
         self.find_address(sender.as_str(), now).or_else(|| {
-            let folded = (!self.words.is_empty() || !self.regexes.is_empty())
-                .then(|| fold(sender.as_str()))?;
+            let folded = (!self.has_no_text()).then(|| fold(sender.as_str()))?;
             (folded != sender.as_str()).then(|| self.find_address(&folded, now))?
         })
+    }
+
+    /// Most lists are empty, and each mail meets several.
+    fn has_no_text(&self) -> bool {
+        self.words.is_empty() && self.regexes.is_empty()
     }
 
     fn find_domain(&self, name: &str, now: Time) -> Option<Match> {
