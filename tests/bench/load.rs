@@ -175,7 +175,11 @@ pub struct Rounds<const N: usize>(Vec<[Run; N]>);
 
 impl<const N: usize> Rounds<N> {
     pub fn of(contenders: [&dyn Fn() -> Run; N]) -> Self {
-        Self((0..ROUNDS).map(|_| contenders.map(|run| run())).collect())
+        Self::times(ROUNDS, contenders)
+    }
+
+    pub fn times(rounds: usize, contenders: [&dyn Fn() -> Run; N]) -> Self {
+        Self((0..rounds).map(|_| contenders.map(|run| run())).collect())
     }
 
     /// Each contender's median.

@@ -97,7 +97,8 @@ pub fn long_whitelists() {
     let site = Site::on_real_time("");
     site.configure(fill::long_whitelists(&site));
     let (plain, listed) = (Server::start(Site::on_real_time("")), Server::start(site));
-    let [without, with] = Rounds::of([&|| plain.load(2 * SESSIONS), &|| listed.load(2 * SESSIONS)])
+    // A shared machine drifts by more than the lists cost, so the turns are short and many.
+    let [without, with] = Rounds::times(101, [&|| plain.load(3000), &|| listed.load(3000)])
         .medians(|run| run.per_second);
     println!(
         "sessions a second: {with:.0} with 100,000 whitelist entries, {without:.0} without: {:.2} times",
