@@ -49,13 +49,25 @@ mount -t proc proc root/proc && mount --rbind /dev root/dev && mount -t tmpfs ru
 cp greygate_*.deb root/run/package.deb
 ip link set lo up
 exec chroot root sh -ec '
+    # Neither case may depend on what this machine has installed or run.
+    dpkg --purge greygate && rm -rf /etc/greygate /var/lib/greygate
     dpkg -i /run/package.deb
     echo "verified: [$(systemd-analyze verify greygate.service greygate.socket 2>&1)]"
     greygate whitelist add sender example.net
     export GREYGATE_GREYLIST__DELAY=1s
-    setpriv --reuid=greygate --regid=greygate --clear-groups greygate serve &
-    until greygate probe --sender a@example.net; do kill -0 $!; sleep 0.1; done
+    serve() {
+        setpriv --reuid=greygate --regid=greygate --clear-groups greygate serve &
+        until greygate probe --sender a@example.net; do kill -0 $!; sleep 0.1; done
+    }
+    serve
     greygate probe --retry
+    kill $! && wait
+
+    # As a trial run by root leaves the store.
+    chown -R root:root /var/lib/greygate
+    dpkg -i /run/package.deb
+    serve
+    echo "kept: $(greygate probe --sender b@example.net)"
     kill $! && wait
     dpkg --purge greygate && test ! -e /var/lib/greygate
 '
@@ -76,6 +88,7 @@ fn the_debian_package_is_clean_installs_and_greylists() {
             .args(["--mount", "--net", "--pid", "--fork", "sh", "-ec", ON_A_COPY]),
     );
     assert_has!(output, "verified: []", "\npassed\ndeferred: 451 4.7.1", "passed: X-Greylist");
+    assert_has!(output, "kept: passed");
 }
 
 #[test]
