@@ -1,11 +1,11 @@
 //! kill -9.
 
-use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use greygate_tests::milter;
 
+use super::limits::stored_senders;
 use crate::prelude::*;
 
 /// Sends new mail from four clients while `meanwhile` runs, then kills the daemon. Returns the
@@ -36,8 +36,7 @@ fn load_then_kill(
 
 #[track_caller]
 fn assert_remembered(site: &Site, numbers: impl Iterator<Item = u64>) {
-    let stored: HashSet<Vec<u8>> =
-        site.rows("list").iter().map(|row| row["sender"].as_str().unwrap().into()).collect();
+    let stored = stored_senders(site);
     let numbers: Vec<u64> = numbers.collect();
     assert!(!numbers.is_empty());
     numbers.iter().for_each(|&number| {

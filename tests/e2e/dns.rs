@@ -74,7 +74,7 @@ fn a_list_that_is_broken_grants_no_pass_and_says_why() {
     ];
     for (zone, why) in cases {
         let site = Site::new(&format!(
-            "{}[[rule]]\ndns_list = '{zone}.example'\naction = 'pass'",
+            "{}dns.timeout = '5s'\n[[rule]]\ndns_list = '{zone}.example'\naction = 'pass'",
             dns.setting()
         ));
         let _daemon = site.start();

@@ -1,5 +1,6 @@
 //! Floods and oversized input, under a cap on memory.
 
+use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::process::Command;
 
@@ -134,8 +135,19 @@ fn an_endless_list_file_is_refused() {
     site.defers(&mail());
 }
 
-fn is_stored(site: &Site, mail: &Mail) -> bool {
-    !site.rows(&format!("list --sender {}", mail.sender.escape_ascii())).is_empty()
+pub fn stored_senders(site: &Site) -> HashSet<Vec<u8>> {
+    site.rows("list").iter().map(|row| row["sender"].as_str().unwrap().into()).collect()
+}
+
+/// Records are dropped with each commit, and what is left must not depend on when those fall.
+fn on_a_small_store(test: impl Fn(&Site)) {
+    for flush_interval in ["0s", "1h"] {
+        let site = Site::new(&format!(
+            "store = {{ max_records = 200, flush_interval = '{flush_interval}' }}"
+        ));
+        let _daemon = site.start();
+        test(&site);
+    }
 }
 
 fn flood(site: &Site, mails: impl Iterator<Item = Mail>) {
@@ -145,47 +157,53 @@ fn flood(site: &Site, mails: impl Iterator<Item = Mail>) {
 
 #[test]
 fn a_flood_drops_the_oldest_pending_records_and_nothing_else() {
-    let site = Site::new("store.max_records = 200");
-    let _daemon = site.start();
-    site.run("whitelist add sender listed.example");
-    site.proves(&mail());
-    flood(&site, (0..1000).map(stranger));
-    assert!(
-        is_stored(&site, &mail())
-            && is_stored(&site, &stranger(999))
-            && is_stored(&site, &stranger(850))
-    );
-    assert!(!is_stored(&site, &stranger(0)) && !is_stored(&site, &stranger(750)));
-    assert_has!(site.run("whitelist list"), "listed.example", "example.org");
-    site.logged("store full");
+    on_a_small_store(|site| {
+        site.run("whitelist add sender listed.example");
+        site.proves(&mail());
+        flood(site, (0..1000).map(stranger));
+        let stored = stored_senders(site);
+        assert!(stored.contains(&mail().sender));
+        assert_eq!(
+            [0, 750, 850, 999].map(|number| stored.contains(&stranger(number).sender)),
+            [false, false, true, true]
+        );
+        assert_has!(site.run("whitelist list"), "listed.example", "example.org");
+        site.logged("store full");
+    });
 }
 
 #[test]
 fn one_network_pays_for_its_own_flood() {
-    let site = Site::new("store.max_records = 200");
-    let _daemon = site.start();
-    flood(&site, (0..100).map(stranger));
-    flood(
-        &site,
-        (1000..2000).map(|number| stranger(number).at(&format!("203.0.113.{}", number % 250))),
-    );
-    flood(
-        &site,
-        (2000..3000).map(|number| stranger(number).at(&format!("2001:db8:1:{number}::1"))),
-    );
-    site.wait(60);
-    (0..100).for_each(|number| drop(site.passes(&stranger(number))));
+    on_a_small_store(|site| {
+        flood(site, (0..100).map(stranger));
+        flood(
+            site,
+            (1000..2000).map(|number| stranger(number).at(&format!("203.0.113.{}", number % 250))),
+        );
+        flood(
+            site,
+            (2000..3000).map(|number| stranger(number).at(&format!("2001:db8:1:{number}::1"))),
+        );
+        // Retrying them all would not show it: what they earn takes the room of those that wait.
+        let stored = stored_senders(site);
+        let (kept, lost): (Vec<Mail>, Vec<Mail>) =
+            (0..100).map(stranger).partition(|mail| stored.contains(&mail.sender));
+        // One network in 65,536, chosen by the database's secret, is counted with each flooder.
+        assert!(lost.len() <= 2, "{} were dropped", lost.len());
+        site.wait(60);
+        site.passes(&kept[0]);
+    });
 }
 
 #[test]
 fn a_store_full_of_passed_mail_still_has_room_for_a_newcomer() {
-    let site = Site::new("store.max_records = 200");
-    let _daemon = site.start();
-    for number in 0..300 {
-        site.proves(&stranger(number));
-    }
-    site.defers(&mail());
-    flood(&site, (1000..1010).map(stranger));
-    site.wait(60);
-    site.passes(&mail());
+    on_a_small_store(|site| {
+        for number in 0..300 {
+            site.proves(&stranger(number));
+        }
+        site.defers(&mail());
+        flood(site, (1000..1010).map(stranger));
+        site.wait(60);
+        site.passes(&mail());
+    });
 }
