@@ -22,11 +22,17 @@ pub struct Store {
     /// Counts that many sessions add to. They are written once a second, so that they cost a
     /// decision no round trip and daemons do not fight over them.
     tallies: Mutex<HashMap<Key, Record>>,
+    /// Held while tallies are on their way, when they are neither here nor in the back end.
+    writing_tallies: tokio::sync::Mutex<()>,
 }
 
 impl Store {
     pub fn new(backend: impl Backend + 'static) -> Self {
-        Self { backend: Box::new(backend), tallies: Mutex::default() }
+        Self {
+            backend: Box::new(backend),
+            tallies: Mutex::default(),
+            writing_tallies: tokio::sync::Mutex::default(),
+        }
     }
 
     /// Judges a visit and records it.
@@ -137,8 +143,10 @@ impl Store {
         self.write_tallies(now).await
     }
 
-    /// Writes the tallies now, so that what is read next includes them.
+    /// Writes the tallies now, so that what is read next includes them. Cancelling this, or
+    /// `tick`, may lose some.
     pub async fn write_tallies(&self, now: Time) -> Result<()> {
+        let _writing = self.writing_tallies.lock().await;
         let keys: Vec<Key> = self.tallies.lock().keys().cloned().collect();
         // In small groups, since this shares a thread with mail.
         for group in keys.chunks(32) {

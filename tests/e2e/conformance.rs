@@ -1,6 +1,8 @@
 //! What every back end must do, with the rules on top of it.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use greygate_store::backend::{Backend, Change, Version};
@@ -161,6 +163,24 @@ async fn of_many_at_once_one_is_first_and_one_is_the_retry(store: &Arc<Store>) {
     );
 }
 
+async fn a_reader_gets_the_tallies_that_upkeep_is_still_writing(store: &Arc<Store>) {
+    let key = Key::new(Kind::Pool, "tallied", "", "");
+    store.tally(key.clone(), Record { deferred: 7, ..Record::new(at(0), Some(at(1000))) });
+    let mut upkeep = Box::pin({
+        let store = store.clone();
+        async move { store.tick(at(0)).await.unwrap() }
+    });
+    // As far as its first wait for the back end.
+    let begun = poll_fn(|context| Poll::Ready(upkeep.as_mut().poll(context))).await;
+    let upkeep = begun.is_pending().then(|| tokio::spawn(upkeep));
+    store.write_tallies(at(0)).await.unwrap();
+    let rows = store.get(vec![key], at(0)).await.unwrap();
+    assert_eq!(rows.iter().map(|row| row.record.deferred).collect::<Vec<_>>(), [7]);
+    if let Some(upkeep) = upkeep {
+        upkeep.await.unwrap();
+    }
+}
+
 async fn conforms(backend: impl Backend + 'static) {
     a_change_is_applied_only_to_the_value_it_was_based_on(&backend).await;
     let store = Arc::new(Store::new(backend));
@@ -168,6 +188,7 @@ async fn conforms(backend: impl Backend + 'static) {
     a_tuple_waits_passes_and_expires_despite_skew(&store).await;
     a_merge_keeps_the_first_sighting_and_never_undoes_a_pass(&store).await;
     of_many_at_once_one_is_first_and_one_is_the_retry(&store).await;
+    a_reader_gets_the_tallies_that_upkeep_is_still_writing(&store).await;
     store.close(at(0)).await.unwrap();
 }
 

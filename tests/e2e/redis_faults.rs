@@ -85,6 +85,25 @@ fn a_daemon_starts_without_redis_and_still_knows_the_whitelist() {
 }
 
 #[test]
+fn a_stop_waits_for_counts_that_are_on_their_way_to_redis() {
+    let redis = Redis::start("");
+    let site = Site::new(&settings([&redis]));
+    let mut daemon = site.start();
+    redis.ask::<()>("CLIENT PAUSE 600000 WRITE");
+    site.passes(&mail().to("postmaster@example.com"));
+    eventually("the count is on its way", || {
+        redis.ask::<String>("INFO clients").contains("blocked_clients:1")
+    });
+    daemon.signal(Signal::SIGTERM);
+    eventually("it is stopping", || site.milter().connect().is_err());
+    // So that a daemon which does not wait is gone before Redis goes on.
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    redis.ask::<()>("CLIENT UNPAUSE");
+    assert!(daemon.ended().success());
+    assert_eq!(site.json("stats")["totals"]["passed"], 1);
+}
+
+#[test]
 fn a_record_of_a_newer_format_is_left_alone() {
     let redis = Redis::start("");
     let (site, key) =

@@ -96,8 +96,9 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     background.spawn(systemd::feed_watchdog());
     background.spawn(control::serve(control, Door::Operator, engine.clone()));
     background.spawn(control::serve(reports, Door::Reporter, engine.clone()));
-    background.spawn(upkeep::tend_store(engine.clone()));
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
+    // Not cut off with the others at a stop, since it may hold counts that are not yet written.
+    tokio::spawn(upkeep::tend_store(engine.clone()));
     log::info!(
         "ready: version {}, {}, store in {}",
         env!("CARGO_PKG_VERSION"),
