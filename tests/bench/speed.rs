@@ -1,6 +1,5 @@
 //! Cost per session, memory, and the time to start.
 
-use std::collections::HashSet;
 use std::time::Instant;
 
 use greygate_tests::Site;
@@ -59,12 +58,7 @@ fn oldest_loss() -> f64 {
         });
         server.daemon.0.kill().unwrap();
         server.daemon.0.wait().unwrap();
-        let stored: HashSet<Vec<u8>> = server
-            .site
-            .rows("list")
-            .iter()
-            .map(|row| row["sender"].as_str().unwrap().into())
-            .collect();
+        let stored = server.site.stored_senders();
         let killed = run.answered.last().unwrap().1;
         let lost =
             run.answered.iter().find(|&&(number, _)| !stored.contains(&stranger(number).sender));

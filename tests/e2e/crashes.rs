@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use greygate_tests::milter;
 
-use super::limits::stored_senders;
 use crate::prelude::*;
 
 /// Sends new mail from four clients while `meanwhile` runs, then kills the daemon. Returns the
@@ -36,7 +35,7 @@ fn load_then_kill(
 
 #[track_caller]
 fn assert_remembered(site: &Site, numbers: impl Iterator<Item = u64>) {
-    let stored = stored_senders(site);
+    let stored = site.stored_senders();
     let numbers: Vec<u64> = numbers.collect();
     assert!(!numbers.is_empty());
     numbers.iter().for_each(|&number| {

@@ -1,6 +1,5 @@
 //! Floods and oversized input, under a cap on memory.
 
-use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::process::Command;
 
@@ -135,10 +134,6 @@ fn an_endless_list_file_is_refused() {
     site.defers(&mail());
 }
 
-pub fn stored_senders(site: &Site) -> HashSet<Vec<u8>> {
-    site.rows("list").iter().map(|row| row["sender"].as_str().unwrap().into()).collect()
-}
-
 /// Records are dropped with each commit, and what is left must not depend on when those fall.
 fn on_a_small_store(test: impl Fn(&Site)) {
     for flush_interval in ["0s", "1h"] {
@@ -161,7 +156,7 @@ fn a_flood_drops_the_oldest_pending_records_and_nothing_else() {
         site.run("whitelist add sender listed.example");
         site.proves(&mail());
         flood(site, (0..1000).map(stranger));
-        let stored = stored_senders(site);
+        let stored = site.stored_senders();
         assert!(stored.contains(&mail().sender));
         assert_eq!(
             [0, 750, 850, 999].map(|number| stored.contains(&stranger(number).sender)),
@@ -185,7 +180,7 @@ fn one_network_pays_for_its_own_flood() {
             (2000..3000).map(|number| stranger(number).at(&format!("2001:db8:1:{number}::1"))),
         );
         // Retrying them all would not show it: what they earn takes the room of those that wait.
-        let stored = stored_senders(site);
+        let stored = site.stored_senders();
         let (kept, lost): (Vec<Mail>, Vec<Mail>) =
             (0..100).map(stranger).partition(|mail| stored.contains(&mail.sender));
         // One network in 65,536, chosen by the database's secret, is counted with each flooder.

@@ -1,5 +1,6 @@
 //! The real binary, with a directory, a configuration and a wall clock of its own.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -142,6 +143,11 @@ impl Site {
     #[track_caller]
     pub fn rows(&self, arguments: &str) -> Vec<Value> {
         self.json(arguments).as_array().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn stored_senders(&self) -> HashSet<Vec<u8>> {
+        self.rows("list").iter().map(|row| row["sender"].as_str().unwrap().into()).collect()
     }
 
     #[track_caller]
