@@ -45,6 +45,18 @@ pub struct Size {
     pub bytes: u64,
 }
 
+/// What a back end has given up for lack of room, since it was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Losses {
+    /// Records that may have been tuples of mail that is still waiting.
+    pub records: u64,
+    /// How often all its room for them was replaced within an hour.
+    pub turnovers: u64,
+    /// How many records it holds when it is full.
+    pub capacity: u64,
+}
+
 #[async_trait]
 pub trait Backend: Send + Sync {
     /// One slot for each key, in order.
@@ -72,6 +84,11 @@ pub trait Backend: Send + Sync {
 
     /// The fault that keeps the back end from working now.
     fn fault(&self) -> Option<String>;
+
+    /// This must not block: mail asks.
+    fn losses(&self) -> Losses {
+        Losses::default()
+    }
 
     /// The longest that mail may wait for this back end.
     fn deadline(&self) -> Duration;

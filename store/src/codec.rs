@@ -30,6 +30,13 @@ pub fn read_key(bytes: &[u8]) -> Option<(Key, &[u8])> {
     Some((Key::new(*Kind::ALL.get(usize::from(kind))?, client, sender, recipient), rest))
 }
 
+/// The kind and the last use of a key that is followed by its record.
+pub(crate) fn glance(bytes: &[u8]) -> Option<(Kind, Time)> {
+    let ((kind, _key, _format, _first, last), _): ((u8, [&[u8]; 3], u8, u64, u64), _) =
+        postcard::take_from_bytes(bytes).ok()?;
+    Some((*Kind::ALL.get(usize::from(kind))?, Time::from_millis(last)))
+}
+
 pub fn write_record(record: &Record, bytes: Vec<u8>) -> Vec<u8> {
     let Origin { address, block, name, network, pool, spf } = &record.origin;
     let fields: RecordFields<_> = (

@@ -5,6 +5,7 @@
 //! recognised as one without touching the disk. Changes wait in memory as drafts until the writer
 //! thread commits them.
 
+mod ages;
 mod disk;
 mod file;
 mod index;
@@ -28,7 +29,7 @@ use self::disk::{Disk, Fault};
 use self::index::{ByHash, Index};
 use self::row::{Hasher, Place, RowKey};
 use self::writer::Writer;
-use crate::backend::{Backend, Change, Scan, Size, Slot, Version};
+use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
 use crate::health::Health;
 use crate::{Class, Error, Key, Result, Time};
 
@@ -61,6 +62,7 @@ struct Shared {
     /// The number of the last batch on disk. It is also sent when a commit fails.
     committed: watch::Sender<u64>,
     health: Health,
+    losses: Mutex<Losses>,
     /// Until then, rows are read on other threads.
     slow_until: Mutex<Option<Instant>>,
 }
@@ -79,6 +81,8 @@ struct State {
     entries_version: u64,
     /// Rows that expired before this time are to be swept.
     now: Time,
+    /// The time that was last given with anything, which after a jump of the clock is ahead of `now`.
+    clock: Time,
     /// Someone waits for the drafts.
     urgent: bool,
     closing: bool,
@@ -115,6 +119,7 @@ impl Embedded {
             wake_writer: Condvar::new(),
             committed: watch::Sender::new(0),
             health: Health::default(),
+            losses: Mutex::new(Losses { capacity: options.max_records, ..Losses::default() }),
             slow_until: Mutex::default(),
         });
         let mut writer = Writer::new(shared.clone());
@@ -217,9 +222,11 @@ impl Backend for Embedded {
         Ok(slots)
     }
 
-    async fn swap(&self, changes: &[Change<'_>], _now: Time) -> Result<Vec<bool>> {
+    async fn swap(&self, changes: &[Change<'_>], now: Time) -> Result<Vec<bool>> {
         self.shared.health.check()?;
         let mut state = self.shared.state.lock();
+        // A clock that was set back must not have its new records swept.
+        (state.now, state.clock) = (state.now.min(now), now);
         let waiting = state.drafts.len();
         if waiting >= MAX_DRAFTS || state.closing {
             return Err(self.shared.health.fail("the disk is not keeping up with new records"));
@@ -286,12 +293,17 @@ impl Backend for Embedded {
     }
 
     async fn tend(&self, now: Time) {
-        self.shared.state.lock().now = now;
+        let mut state = self.shared.state.lock();
+        (state.now, state.clock) = (now, now);
         self.shared.wake_writer.notify_one();
     }
 
     fn fault(&self) -> Option<String> {
         self.shared.health.fault()
+    }
+
+    fn losses(&self) -> Losses {
+        *self.shared.losses.lock()
     }
 
     /// Half of Sendmail's default time-out.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
-use crate::{Class, Key, Record, Row, Time, codec};
+use crate::{Class, Key, Kind, Record, Row, Time, codec};
 
 /// A row's key: its place, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
@@ -16,6 +16,7 @@ pub(super) struct Place(pub u64);
 
 impl Place {
     const SERIAL_BITS: u32 = 28;
+    pub const LAST_SERIAL: u64 = (1 << Self::SERIAL_BITS) - 1;
     const NEVER: u64 = (1 << 34) - 1;
 
     pub fn new(class: Class, expires: Option<Time>, serial: u64) -> Self {
@@ -38,6 +39,10 @@ impl Place {
     /// Rows of the class that sort before this key have expired.
     pub fn first_live(class: Class, now: Time) -> RowKey {
         (Self::new(class, Some(now), 0).0, 0)
+    }
+
+    pub fn expires(self) -> Time {
+        Time::from_secs(self.0 >> Self::SERIAL_BITS & Self::NEVER)
     }
 
     pub fn is_in(self, class: Class) -> bool {
@@ -90,6 +95,11 @@ pub(super) fn decode(bytes: &[u8]) -> Option<Row> {
 /// `None` in the unlikely case that another key has the same hash.
 pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
     decode(bytes).filter(|row| row.key == *key).map(|row| row.record)
+}
+
+/// The row's kind and last use, for a fraction of the cost of `decode`.
+pub(super) fn glance(bytes: &[u8]) -> (Kind, Time) {
+    bytes.get(2..).and_then(codec::glance).unwrap_or((Kind::Silent, Time::default()))
 }
 
 pub(super) fn share_of(bytes: &[u8]) -> usize {

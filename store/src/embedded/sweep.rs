@@ -1,35 +1,67 @@
 //! Chooses the rows to drop: expired ones, and the least valuable ones when the store is full.
 
+use std::time::Duration;
+
 use redb::ReadableTable;
 
+use super::ages::{Ages, Cohort};
 use super::disk::Fault;
 use super::row::{self, Place, RowKey};
+use crate::backend::Losses;
 use crate::pace::Pace;
 use crate::{Class, Time};
+
+/// Most servers have retried by then.
+const YOUNG: Duration = Duration::from_secs(3600);
+
+pub(super) trait Rows: ReadableTable<RowKey, &'static [u8]> {}
+impl<T: ReadableTable<RowKey, &'static [u8]>> Rows for T {}
+
+/// Up to `most` rows.
+pub(super) fn expired(rows: &impl Rows, now: Time, most: usize) -> Result<Vec<RowKey>, Fault> {
+    let (mut chosen, mut pace) = (Vec::new(), Pace::default());
+    for class in [Class::Pending, Class::Kept, Class::Counters, Class::Operator] {
+        let range = Place::start_of(class)..Place::first_live(class, now);
+        for entry in rows.range(range)?.take(most - chosen.len()) {
+            chosen.push(entry?.0.value());
+            pace.step();
+        }
+    }
+    Ok(chosen)
+}
 
 /// Counts the rows on disk, to know what must go.
 pub(super) struct Sweeper {
     max_records: u64,
-    kept: u64,
-    pending: u64,
+    kept: Ages,
+    pending: Ages,
     /// Pending rows, by their network's share.
     shares: Vec<u32>,
     /// Where the search for a greedy network's rows goes on.
     cursor: RowKey,
+    /// Young tuples that were dropped since the last one that was not young.
+    young_dropped: u64,
 }
 
 impl Sweeper {
     pub fn new(max_records: u64) -> Self {
-        let cursor = Place::start_of(Class::Pending);
-        Self { max_records, kept: 0, pending: 0, shares: vec![0; 1 << 16], cursor }
+        Self {
+            max_records,
+            kept: Ages::default(),
+            pending: Ages::default(),
+            shares: vec![0; 1 << 16],
+            cursor: Place::start_of(Class::Pending),
+            young_dropped: 0,
+        }
     }
 
     /// Notes a row that was added (1) or removed (-1).
     pub fn count(&mut self, place: Place, bytes: &[u8], change: i8) {
+        let cohort = Cohort::of(place, row::glance(bytes));
         if place.is_in(Class::Kept) {
-            self.kept = self.kept.saturating_add_signed(change.into());
+            self.kept.count(cohort, change);
         } else if place.is_in(Class::Pending) {
-            self.pending = self.pending.saturating_add_signed(change.into());
+            self.pending.count(cohort, change);
             let share = &mut self.shares[row::share_of(bytes)];
             *share = share.saturating_add_signed(change.into());
         }
@@ -41,57 +73,54 @@ impl Sweeper {
     }
 
     fn pending_room(&self) -> u64 {
-        self.max_records - self.kept.min(self.kept_room())
+        self.max_records - self.kept.rows.min(self.kept_room())
     }
 
     pub fn is_over_full(&self) -> bool {
-        self.kept > self.kept_room() || self.pending > self.pending_room()
+        self.kept.rows > self.kept_room() || self.pending.rows > self.pending_room()
     }
 
-    /// Up to `most` rows that should go. Expired ones go first, since that may make room enough.
-    pub fn choose(
+    /// Up to `most` rows for which there is no room.
+    pub fn excess(
         &mut self,
-        rows: &impl ReadableTable<RowKey, &'static [u8]>,
+        rows: &impl Rows,
         now: Time,
         most: usize,
+        losses: &mut Losses,
     ) -> Result<Vec<RowKey>, Fault> {
-        let mut chosen = Vec::new();
-        let mut pace = Pace::default();
-        let mut take = |from: RowKey, to: RowKey, count: u64, chosen: &mut Vec<RowKey>| {
-            let count = usize::try_from(count).unwrap_or(most).min(most - chosen.len());
-            for entry in rows.range(from..to)?.take(count) {
-                chosen.push(entry?.0.value());
-                pace.step();
-            }
-            Ok::<(), Fault>(())
+        let over = |ages: &Ages, room: u64| {
+            usize::try_from(ages.rows.saturating_sub(room)).map_or(most, |over| over.min(most))
         };
-        for class in [Class::Pending, Class::Kept, Class::Counters, Class::Operator] {
-            take(Place::start_of(class), Place::first_live(class, now), u64::MAX, &mut chosen)?;
-        }
-        if chosen.is_empty() {
-            let excess = self.kept.saturating_sub(self.kept_room());
-            take(Place::start_of(Class::Kept), Place::end_of(Class::Kept), excess, &mut chosen)?;
-        }
-        let excess = self.pending.saturating_sub(self.pending_room());
-        if !chosen.is_empty() || excess == 0 {
-            return Ok(chosen);
+        let (kept, pending) =
+            (over(&self.kept, self.kept_room()), over(&self.pending, self.pending_room()));
+        if kept > 0 || pending == 0 {
+            return least_worth(rows, Class::Kept, &self.kept, kept, now, |_| ());
         }
         let fair = u32::try_from(self.pending_room() / 10).unwrap_or(u32::MAX).max(1);
-        if self.shares.iter().any(|&share| share > fair) {
-            return self.oldest_of_greedy(
-                rows,
-                fair,
-                most.min(usize::try_from(excess).unwrap_or(most)),
-            );
+        let has_notes = self.pending.has_notes();
+        if !has_notes && self.shares.iter().any(|&share| share > fair) {
+            let chosen = self.oldest_of_greedy(rows, fair, pending)?;
+            losses.records += chosen.len() as u64;
+            return Ok(chosen);
         }
-        take(Place::start_of(Class::Pending), Place::end_of(Class::Pending), excess, &mut chosen)?;
-        Ok(chosen)
+        let room = self.pending_room();
+        least_worth(rows, Class::Pending, &self.pending, pending, now, |bytes| {
+            let (kind, first) = row::glance(bytes);
+            if kind.is_tuple() && !first.is_ahead_of(now) {
+                losses.records += 1;
+                self.young_dropped =
+                    if now.since(first) < YOUNG { self.young_dropped + 1 } else { 0 };
+                if self.young_dropped >= room {
+                    (self.young_dropped, losses.turnovers) = (0, losses.turnovers + 1);
+                }
+            }
+        })
     }
 
     /// A network that holds more than its `fair` share pays for its own flood.
     fn oldest_of_greedy(
         &mut self,
-        rows: &impl ReadableTable<RowKey, &'static [u8]>,
+        rows: &impl Rows,
         fair: u32,
         most: usize,
     ) -> Result<Vec<RowKey>, Fault> {
@@ -114,4 +143,29 @@ impl Sweeper {
         }
         Ok(chosen)
     }
+}
+
+fn least_worth(
+    rows: &impl Rows,
+    class: Class,
+    ages: &Ages,
+    wanted: usize,
+    now: Time,
+    mut each: impl FnMut(&[u8]),
+) -> Result<Vec<RowKey>, Fault> {
+    let (mut chosen, mut pace) = (Vec::new(), Pace::default());
+    for cohort in ages.least_worth(wanted, now) {
+        for entry in rows.range(cohort.rows(class))? {
+            if chosen.len() == wanted {
+                return Ok(chosen);
+            }
+            let (key, bytes) = entry?;
+            if Cohort::of(Place(key.value().0), row::glance(bytes.value())) == cohort {
+                each(bytes.value());
+                chosen.push(key.value());
+            }
+            pace.step();
+        }
+    }
+    Ok(chosen)
 }

@@ -8,7 +8,7 @@ use redb::{ReadableTable, ReadableTableMetadata};
 use super::disk::{self, Disk, Fault, ROWS, guarded};
 use super::index::{ByHash, Index};
 use super::row::{self, Place, RowKey};
-use super::sweep::Sweeper;
+use super::sweep::{self, Sweeper};
 use super::{Draft, FULL_BATCH, Shared};
 use crate::Time;
 use crate::pace::Pace;
@@ -37,6 +37,7 @@ pub(super) struct Writer {
 struct Batch {
     drafts: Arc<ByHash<Draft>>,
     now: Time,
+    clock: Time,
     urgent: bool,
     last: bool,
 }
@@ -56,7 +57,7 @@ impl Writer {
             // A reader may have met a fault meanwhile.
             let recovering = self.shared.health.fault().is_some();
             match if recovering {
-                self.recover(batch.now)
+                self.recover(&batch)
             } else {
                 guarded(|| self.commit(&batch, false))
             } {
@@ -118,7 +119,13 @@ impl Writer {
             }
         }
         let urgent = std::mem::take(&mut state.urgent) || state.closing;
-        Batch { drafts: state.committing.clone(), now: state.now, urgent, last: state.closing }
+        Batch {
+            drafts: state.committing.clone(),
+            now: state.now,
+            clock: state.clock,
+            urgent,
+            last: state.closing,
+        }
     }
 
     /// Writes the batch and one step of the sweep in a single transaction.
@@ -134,7 +141,13 @@ impl Writer {
         self.warn_if_full();
         // A sweep must outrun a flood, whatever else is waiting.
         let step = if batch.urgent { URGENT_SWEEP_STEP } else { SWEEP_STEP } + batch.drafts.len();
-        let swept = self.sweeper.choose(&disk.rows()?, batch.now, step)?;
+        let mut swept = sweep::expired(&disk.rows()?, batch.now, step)?;
+        // Only then, since what has expired may make room enough.
+        if swept.is_empty() {
+            let mut losses = *self.shared.losses.lock();
+            swept = self.sweeper.excess(&disk.rows()?, batch.clock, step, &mut losses)?;
+            *self.shared.losses.lock() = losses;
+        }
         self.dropped += swept.len();
         if swept.is_empty() {
             self.swept = batch.now;
@@ -216,10 +229,10 @@ impl Writer {
     }
 
     /// After an I/O error redb works again only once it is reopened.
-    fn recover(&mut self, now: Time) -> Result<(), Fault> {
+    fn recover(&mut self, batch: &Batch) -> Result<(), Fault> {
         self.load()?;
         let drafts = self.shared.state.lock().committing.clone();
-        guarded(|| self.commit(&Batch { drafts, now, urgent: true, last: false }, true))
+        guarded(|| self.commit(&Batch { drafts, urgent: true, last: false, ..*batch }, true))
     }
 
     /// Opens the database and builds its index, starting afresh if the file is damaged.

@@ -278,15 +278,23 @@ impl Link {
     }
 
     pub async fn size(&mut self) -> RedisResult<Size> {
-        let mut size = Size::default();
+        let mut size = Size { records: 0, bytes: self.total("memory", "used_memory").await? };
         for node in self.nodes().await? {
-            size.records += self.query_node::<u64>(node.clone(), cmd("DBSIZE")).await?;
-            let mut command = cmd("INFO");
-            command.arg("memory");
-            let memory: redis::InfoDict = self.query_node(node, command).await?;
-            size.bytes += memory.get::<u64>("used_memory").unwrap_or_default();
+            size.records += self.query_node::<u64>(node, cmd("DBSIZE")).await?;
         }
         Ok(size)
+    }
+
+    /// A number from INFO, summed over the servers.
+    pub async fn total(&mut self, section: &str, name: &str) -> RedisResult<u64> {
+        let mut total = 0_u64;
+        for node in self.nodes().await? {
+            let mut command = cmd("INFO");
+            command.arg(section);
+            let info: redis::InfoDict = self.query_node(node, command).await?;
+            total = total.saturating_add(info.get(name).unwrap_or_default());
+        }
+        Ok(total)
     }
 }
 

@@ -20,7 +20,7 @@ use self::keys::Keys;
 use self::link::Link;
 pub use self::link::{Address, Options, Tls};
 use self::scan::RedisScan;
-use crate::backend::{Backend, Change, Scan, Size, Slot, Version};
+use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
 use crate::health::Health;
 use crate::{Class, Error, Key, Record, Result, Time, codec};
 
@@ -32,6 +32,8 @@ pub struct Redis {
     /// `None` while unreachable, so that mail need not wait to find that out.
     link: Mutex<Option<Link>>,
     health: Health,
+    /// The servers' own count of evictions when it was last read, and what that has added up to.
+    losses: Mutex<(Option<u64>, Losses)>,
 }
 
 impl Redis {
@@ -53,7 +55,13 @@ impl Redis {
 
     fn new(options: Options) -> Self {
         let keys = Keys::new(&options.prefix);
-        Self { keys, options, link: Mutex::default(), health: Health::default() }
+        Self {
+            keys,
+            options,
+            link: Mutex::default(),
+            health: Health::default(),
+            losses: Mutex::default(),
+        }
     }
 
     /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until
@@ -79,6 +87,19 @@ impl Redis {
             *self.link.lock() = link;
             self.fail(&error);
         }
+    }
+
+    /// Under any policy but `noeviction`, a full Redis drops keys without a word.
+    async fn count_evictions(&self) -> Option<()> {
+        let mut link = self.link().ok()?;
+        let evicted = link.total("stats", "evicted_keys").await.ok()?;
+        let before = self.losses.lock().0.replace(evicted)?;
+        if evicted > before {
+            let capacity = link.size().await.ok()?.records;
+            let losses = &mut self.losses.lock().1;
+            (losses.records, losses.capacity) = (losses.records + (evicted - before), capacity);
+        }
+        Some(())
     }
 
     fn link(&self) -> Result<Link> {
@@ -192,7 +213,14 @@ impl Backend for Redis {
     async fn tend(&self, _now: Time) {
         if self.health.fault().is_some() {
             self.connect().await;
+        } else {
+            // A login that may not ask is no fault.
+            self.count_evictions().await;
         }
+    }
+
+    fn losses(&self) -> Losses {
+        self.losses.lock().1
     }
 
     fn fault(&self) -> Option<String> {

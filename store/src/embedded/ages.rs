@@ -1,0 +1,89 @@
+//! Finds the least recently used rows of a class.
+//!
+//! Rows are ordered by expiry, which is the order of use only among those that last equally long.
+//! So they are counted in cohorts, of rows that were used and that expire at about the same times.
+
+use std::collections::BTreeMap;
+
+use super::row::{Place, RowKey};
+use crate::{Class, Kind, Time};
+
+/// The seconds that count as about the same time.
+const PERIOD: u64 = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Cohort {
+    /// Zero for notes, which go before anything that decides about mail.
+    used: u64,
+    expires: u64,
+}
+
+impl Cohort {
+    pub fn of(place: Place, (kind, used): (Kind, Time)) -> Self {
+        let used = if kind == Kind::Silent { 0 } else { period_of(used) };
+        Self { used, expires: place.expires().secs() / PERIOD }
+    }
+
+    /// Other cohorts may have rows there too.
+    pub fn rows(self, class: Class) -> std::ops::RangeInclusive<RowKey> {
+        let start = |period: u64| Place::first_live(class, Time::from_secs(period * PERIOD));
+        start(self.expires)..=(start(self.expires + 1).0 | Place::LAST_SERIAL, u64::MAX)
+    }
+}
+
+fn period_of(time: Time) -> u64 {
+    1 + time.secs() / PERIOD
+}
+
+#[derive(Default)]
+pub(super) struct Ages {
+    /// Each cohort's rows, and the number of its last addition.
+    cohorts: BTreeMap<Cohort, (u64, u64)>,
+    additions: u64,
+    pub rows: u64,
+}
+
+impl Ages {
+    /// Notes a row that was added (1) or removed (-1).
+    pub fn count(&mut self, cohort: Cohort, change: i8) {
+        self.rows = self.rows.saturating_add_signed(change.into());
+        let (rows, last_addition) = self.cohorts.entry(cohort).or_default();
+        *rows = rows.saturating_add_signed(change.into());
+        if change > 0 {
+            self.additions += 1;
+            *last_addition = self.additions;
+        } else if *rows == 0 {
+            self.cohorts.remove(&cohort);
+        }
+    }
+
+    pub fn has_notes(&self) -> bool {
+        self.cohorts.first_key_value().is_some_and(|(cohort, _)| cohort.used == 0)
+    }
+
+    /// The first to go, until they hold `wanted` rows: notes, what a wrong clock dated in the
+    /// future, and then the oldest.
+    pub fn least_worth(&self, wanted: usize, now: Time) -> Vec<Cohort> {
+        let from = |used: u64| Cohort { used, expires: 0 };
+        let (first, future) = (from(1), from(period_of(now) + 2));
+        let parts = [
+            self.cohorts.range(..first),
+            self.cohorts.range(future..),
+            self.cohorts.range(first..future),
+        ];
+        let (mut chosen, mut rows) = (Vec::<(Cohort, u64)>::new(), 0);
+        for (&cohort, &(count, last_addition)) in parts.into_iter().flatten() {
+            if rows >= wanted as u64 && chosen.last().is_none_or(|last| last.0.used != cohort.used)
+            {
+                break;
+            }
+            chosen.push((cohort, last_addition));
+            rows += count;
+        }
+        // Within a period, the order of writing tells which is older.
+        for period in chosen.chunk_by_mut(|a, b| a.0.used == b.0.used) {
+            period.sort_by_key(|&(_, last_addition)| last_addition);
+        }
+        chosen.into_iter().map(|(cohort, _)| cohort).collect()
+    }
+}
