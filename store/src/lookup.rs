@@ -1,11 +1,12 @@
 //! The records that bear on one visit, read in a single round trip.
 
 use crate::backend::Slot;
-use crate::{Key, Kind, Policy, Record, Time, Visit};
+use crate::{Details, Key, Kind, Policy, Record, Time, Visit};
 
 /// Every key that the rules may ask about. The visit's own tuple comes first.
-pub(crate) fn keys(visit: &Visit, policy: &Policy) -> Vec<Key> {
-    let mut keys = visit.tuple_keys(&visit.origin, policy.key);
+pub(crate) fn keys(visit: &Visit, details: &Details, policy: &Policy) -> Vec<Key> {
+    let mut keys = visit.tuple_keys(details, &visit.origin, policy.key);
+    keys.extend(visit.folded_keys(details, policy.key));
     keys.extend(visit.imported.iter().cloned());
     keys.push(visit.client_key());
     if policy.sender_domains {
@@ -15,7 +16,7 @@ pub(crate) fn keys(visit: &Visit, policy: &Policy) -> Vec<Key> {
         keys.extend(visit.pool_key());
     }
     if policy.replies && !visit.is_bounce() {
-        keys.push(visit.reply_key());
+        keys.extend(visit.reply_keys(details));
     }
     keys
 }
@@ -44,6 +45,10 @@ impl<'a> Seen<'a> {
 
     pub fn client(&self) -> Option<Found<'a>> {
         self.first(Kind::Client).or_else(|| self.first(Kind::FormClient))
+    }
+
+    pub fn is_unscoped(&self, at: usize) -> bool {
+        self.keys.get(at).is_some_and(|key| key.client.is_empty())
     }
 
     pub fn is_imported(&self, at: usize) -> bool {

@@ -160,7 +160,8 @@ pub struct Record {
     /// Tuples that a pool or a silent client was deferred on.
     #[serde(default, skip_serializing_if = "is_default")]
     pub deferred: u32,
-    /// Domain and pool trust earned before this time does not cover this client.
+    /// Domain and pool trust earned before this time does not cover this client. For a bounce's
+    /// tuple, when its pass ends.
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: Option<Time>,
     /// The client that proved the retry, or else the first one seen.
@@ -179,6 +180,11 @@ impl Record {
 
     pub fn is_live(&self, now: Time) -> bool {
         self.expires.is_none_or(|expires| now <= expires)
+    }
+
+    /// Whether this is the tuple of a bounce whose pass has ended.
+    pub fn has_lapsed(&self, now: Time) -> bool {
+        self.passed && self.revoked.is_some_and(|ends| ends < now)
     }
 
     pub fn class(&self, kind: Kind) -> Class {

@@ -4,7 +4,11 @@
 use std::time::Duration;
 
 use crate::lookup::{Found, Seen};
-use crate::{Kind, Origin, Policy, Record, Time, Visit, trust};
+use crate::{Details, Kind, Origin, Policy, Record, Time, Visit, trust};
+
+/// How long a bounce's pass lasts from its last use: enough for a second judge, and for the rest of
+/// its server's queue.
+const BRIEF: Duration = Duration::from_secs(30 * 60);
 
 /// What the store knows about a visit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,18 +49,24 @@ pub(crate) struct Plan {
     pub proven: bool,
 }
 
-pub(crate) fn plan(seen: &Seen, visit: &Visit, policy: &Policy) -> Plan {
+pub(crate) fn plan(seen: &Seen, visit: &Visit, details: &Details, policy: &Policy) -> Plan {
     let now = seen.now;
-    let known = seen.all(Kind::is_tuple).find(|(_, tuple)| tuple.passed);
+    let tuples = || {
+        seen.all(Kind::is_tuple).filter(|&(at, tuple)| {
+            let by_folding = seen.is_unscoped(at) && !details.spelling.is_empty();
+            !tuple.has_lapsed(now)
+                && (!by_folding || tuple.origin.shares_a_group_with(&visit.origin))
+        })
+    };
+    let known = tuples().find(|(_, tuple)| tuple.passed);
     // A first sighting in the future would make the sender wait for the clock to catch up.
-    let pending = seen
-        .all(Kind::is_tuple)
+    let pending = tuples()
         .filter(|(_, tuple)| !tuple.passed && !tuple.first.is_ahead_of(now))
         .min_by_key(|(_, tuple)| tuple.first)
         .filter(|_| known.is_none());
     let wait = pending.map_or(policy.delay, |(_, tuple)| (tuple.first + policy.delay).since(now));
     let ripe = pending.is_some() && wait.is_zero();
-    let trust = trust::covering(seen, visit, policy);
+    let trust = trust::covering(seen, visit, details, policy);
 
     let finding = match trust.first().map(|&(finding, _)| finding) {
         _ if ripe => Finding::Tuple,
@@ -64,13 +74,13 @@ pub(crate) fn plan(seen: &Seen, visit: &Visit, policy: &Policy) -> Plan {
         _ if known.is_some() => Finding::Tuple,
         Some(finding) => finding,
         None if pending.is_some() => return deferral(Finding::Early, wait, Vec::new()),
-        None => return deferral(Finding::New, wait, sightings(seen, visit, policy)),
+        None => return deferral(Finding::New, wait, sightings(seen, visit, details, policy)),
     };
 
     let proven = ripe && pending.is_some_and(|(_, t)| t.origin.shares_a_group_with(&visit.origin));
     let mut writes = Vec::new();
     if let Some((at, tuple)) = pending.or(known) {
-        let mut tuple = used(tuple, policy, now);
+        let mut tuple = passed(tuple, details, policy, now);
         if proven {
             tuple.proven = 1;
             tuple.origin = visit.origin.clone();
@@ -78,12 +88,12 @@ pub(crate) fn plan(seen: &Seen, visit: &Visit, policy: &Policy) -> Plan {
         // An imported tuple is left to expire; one of our own takes over.
         writes.push((if seen.is_imported(at) { 0 } else { at }, tuple));
     }
-    let twins = seen.all(|kind| kind.is_tuple() && !kind.is_imported());
-    for (at, record) in twins.chain(trust.iter().map(|&(_, found)| found)) {
+    for (at, twin) in tuples().filter(|&(at, _)| !seen.is_imported(at)) {
         if writes.iter().all(|&(written, _)| written != at) {
-            writes.push((at, used(record, policy, now)));
+            writes.push((at, passed(twin, details, policy, now)));
         }
     }
+    writes.extend(trust.iter().map(|&(_, (at, record))| (at, used(record, policy, now))));
     if !proven {
         let passed_by = known.into_iter().chain(trust.iter().map(|&(_, found)| found));
         writes.extend(repeat_pass(seen, passed_by, visit, policy));
@@ -98,13 +108,39 @@ fn deferral(finding: Finding, wait: Duration, writes: Vec<(usize, Record)>) -> P
     Plan { outcome, decisive: !writes.is_empty(), writes, proven: false }
 }
 
-fn sightings(seen: &Seen, visit: &Visit, policy: &Policy) -> Vec<(usize, Record)> {
+fn sightings(
+    seen: &Seen,
+    visit: &Visit,
+    details: &Details,
+    policy: &Policy,
+) -> Vec<(usize, Record)> {
+    let again = seen.all(Kind::is_tuple).any(|(_, tuple)| tuple.has_lapsed(seen.now));
     let record = || Record {
+        deferred: again.into(),
         origin: visit.origin.clone(),
         ..Record::new(seen.now, Some(seen.now + policy.retry_window))
     };
-    let own = seen.keys.iter().take_while(|key| key.kind.is_tuple() && !key.kind.is_imported());
-    (0..own.count()).map(|at| (at, record())).collect()
+    (0..visit.tuple_keys(details, &visit.origin, policy.key).len())
+        .map(|at| (at, record()))
+        .collect()
+}
+
+/// The tuple as it stands after letting mail through.
+///
+/// All bounces from a server to a user share one tuple, so a newer one may use up the wait of one
+/// that retries slowly. The record therefore outlasts its pass, and the pass after a second wait
+/// lasts until that one must have come back.
+pub(crate) fn passed(tuple: &Record, details: &Details, policy: &Policy, now: Time) -> Record {
+    if !details.brief {
+        return Record { revoked: None, ..used(tuple, policy, now) };
+    }
+    let lasting = if !tuple.passed && tuple.deferred > 0 { policy.retry_window } else { BRIEF };
+    let ends = (now + lasting.max(policy.delay)).max(tuple.revoked.unwrap_or(now));
+    Record {
+        revoked: Some(ends),
+        expires: Some(ends + policy.retry_window),
+        ..used(tuple, policy, now)
+    }
 }
 
 /// The record as it stands after letting mail through.

@@ -7,8 +7,10 @@ use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Scan, Size, Slot};
 use crate::lookup::{self, Seen};
+use crate::overflow::Overflow;
 use crate::{
-    Class, Error, Finding, Key, Kind, Origin, Outcome, Policy, Record, Result, Row, Time, Visit,
+    Class, Details, Error, Finding, Key, Kind, Origin, Outcome, Policy, Record, Result, Row, Time,
+    Visit,
 };
 use crate::{rules, trust};
 
@@ -24,6 +26,7 @@ pub struct Store {
     tallies: Mutex<HashMap<Key, Record>>,
     /// Held while tallies are on their way, when they are neither here nor in the back end.
     writing_tallies: tokio::sync::Mutex<()>,
+    overflow: Mutex<Overflow>,
 }
 
 impl Store {
@@ -32,12 +35,23 @@ impl Store {
             backend: Box::new(backend),
             tallies: Mutex::default(),
             writing_tallies: tokio::sync::Mutex::default(),
+            overflow: Mutex::default(),
         }
     }
 
     /// Judges a visit and records it.
     pub async fn check(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<Outcome> {
-        self.for_mail(self.judge(visit, policy, now)).await
+        self.check_with(visit, &Details::default(), policy, now).await
+    }
+
+    pub async fn check_with(
+        &self,
+        visit: &Visit,
+        details: &Details,
+        policy: &Policy,
+        now: Time,
+    ) -> Result<Outcome> {
+        self.for_mail(self.judge(visit, details, policy, now)).await
     }
 
     /// What `check` would say, and the records that it would rest on. Changes nothing.
@@ -47,9 +61,22 @@ impl Store {
         policy: &Policy,
         now: Time,
     ) -> Result<(Outcome, Vec<Row>)> {
-        let keys = lookup::keys(visit, policy);
+        self.peek_with(visit, &Details::default(), policy, now).await
+    }
+
+    pub async fn peek_with(
+        &self,
+        visit: &Visit,
+        details: &Details,
+        policy: &Policy,
+        now: Time,
+    ) -> Result<(Outcome, Vec<Row>)> {
+        let keys = lookup::keys(visit, details, policy);
         let slots = self.backend.get(&keys).await?;
-        let outcome = rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, policy).outcome;
+        let outcome =
+            rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, details, policy).outcome;
+        let own = visit.tuple_keys(details, &visit.origin, policy.key);
+        self.overflow.lock().check(&own, outcome.finding, now)?;
         Ok((outcome, live_rows(keys, &slots, now)))
     }
 
@@ -61,7 +88,7 @@ impl Store {
 
     /// Forgets the tuple of a bounce that has come through.
     pub async fn forget_tuple(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<()> {
-        let keys = visit.tuple_keys(&visit.origin, policy.key);
+        let keys = visit.tuple_keys(&Details::default(), &visit.origin, policy.key);
         self.for_mail(self.update(keys, now, |_, _| None)).await.map(drop)
     }
 
@@ -73,20 +100,42 @@ impl Store {
         policy: &Policy,
         now: Time,
     ) -> Result<()> {
-        let key = Key::new(Kind::Reply, "", correspondent, user);
+        self.learn_reply_with(user, correspondent, &Details::default(), policy, now).await
+    }
+
+    pub async fn learn_reply_with(
+        &self,
+        user: &str,
+        correspondent: &str,
+        details: &Details,
+        policy: &Policy,
+        now: Time,
+    ) -> Result<()> {
+        let reply = Visit { sender: correspondent.into(), user: user.into(), ..Visit::default() };
         let new = Record::new(now, None);
         let edit =
             |_: &Key, old: Option<&Record>| Some(rules::used(old.unwrap_or(&new), policy, now));
-        self.for_mail(self.update(vec![key], now, edit)).await.map(drop)
+        self.for_mail(self.update(reply.reply_keys(details), now, edit)).await.map(drop)
     }
 
     /// Withdraws the passes and the trust that would let this visit in, and returns them.
     pub async fn withdraw(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<Vec<Row>> {
+        self.withdraw_with(visit, &Details::default(), policy, now).await
+    }
+
+    pub async fn withdraw_with(
+        &self,
+        visit: &Visit,
+        details: &Details,
+        policy: &Policy,
+        now: Time,
+    ) -> Result<Vec<Row>> {
         let everything = Policy { sender_domains: true, pools: true, replies: true, ..*policy };
         let edit =
             |key: &Key, old: Option<&Record>| trust::withdrawn(key.kind, old, visit, policy, now);
-        let mut before =
-            self.for_mail(self.update(lookup::keys(visit, &everything), now, edit)).await?;
+        let mut before = self
+            .for_mail(self.update(lookup::keys(visit, details, &everything), now, edit))
+            .await?;
         before.retain(|row| row.record.passed);
         Ok(before)
     }
@@ -140,6 +189,7 @@ impl Store {
     /// Upkeep, to be called about once a second: writes the tallies and has expired records swept.
     pub async fn tick(&self, now: Time) -> Result<()> {
         self.backend.tend(now).await;
+        self.overflow.lock().watch(self.backend.losses(), now);
         self.write_tallies(now).await
     }
 
@@ -172,7 +222,7 @@ impl Store {
 
     /// The fault that keeps the store from working now.
     pub fn fault(&self) -> Option<String> {
-        self.backend.fault()
+        self.backend.fault().or_else(|| self.overflow.lock().fault())
     }
 
     /// Returns once every earlier change is safe.
@@ -187,7 +237,7 @@ impl Store {
 
     /// Runs work that an MTA is waiting for.
     async fn for_mail<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
+        self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
         let settled = async {
             let result = work.await?;
             self.backend.settle().await?;
@@ -199,11 +249,18 @@ impl Store {
         })
     }
 
-    async fn judge(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<Outcome> {
-        let keys = lookup::keys(visit, policy);
+    async fn judge(
+        &self,
+        visit: &Visit,
+        details: &Details,
+        policy: &Policy,
+        now: Time,
+    ) -> Result<Outcome> {
+        let keys = lookup::keys(visit, details, policy);
         for _ in 0..TRIES {
             let slots = self.backend.get(&keys).await?;
-            let plan = rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, policy);
+            let plan =
+                rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, details, policy);
             let changes = plan.writes.into_iter().filter_map(|(at, record)| {
                 Some(Change {
                     key: keys.get(at)?,
@@ -216,12 +273,18 @@ impl Store {
             if plan.decisive && applied.first() != Some(&true) {
                 continue;
             }
+            if !plan.outcome.passes() {
+                let own = visit.tuple_keys(details, &visit.origin, policy.key);
+                let mut overflow = self.overflow.lock();
+                overflow.watch(self.backend.losses(), now);
+                overflow.admit(&own, plan.outcome.finding, policy.retry_window, now)?;
+            }
             if plan.outcome.finding == Finding::New {
                 self.count_deferral(visit, policy, now);
             }
             if let Some((_, origin)) = &plan.outcome.came_back {
                 // The pass is stored. If its credit is lost, trust only comes a little later.
-                let _ = self.end_wait(visit, origin, plan.proven, policy, now).await;
+                let _ = self.end_wait(visit, details, origin, plan.proven, policy, now).await;
             }
             return Ok(plan.outcome);
         }
@@ -241,6 +304,7 @@ impl Store {
     async fn end_wait(
         &self,
         visit: &Visit,
+        details: &Details,
         first: &Origin,
         proven: bool,
         policy: &Policy,
@@ -249,8 +313,8 @@ impl Store {
         let mut keys = if proven { trust::earners(visit, policy) } else { Vec::new() };
         // The pool's share must include the deferrals that are still in memory.
         self.write_tallies_of(&keys, now).await?;
-        let own = visit.tuple_keys(&visit.origin, policy.key);
-        let mut left_behind = visit.tuple_keys(first, policy.key);
+        let own = visit.tuple_keys(details, &visit.origin, policy.key);
+        let mut left_behind = visit.tuple_keys(details, first, policy.key);
         left_behind.retain(|key| !own.contains(key));
         keys.extend(left_behind);
         for origin in [first, &visit.origin] {
@@ -263,8 +327,7 @@ impl Store {
         let edit = |key: &Key, old: Option<&Record>| match key.kind {
             kind if kind.is_trust() => Some(trust::credit(kind, old, first, visit, policy, now)),
             Kind::Silent => None,
-            _ if visit.is_bounce() => None,
-            _ => old.map(|tuple| rules::used(tuple, policy, now)),
+            _ => old.map(|tuple| rules::passed(tuple, details, policy, now)),
         };
         self.update(keys, now, edit).await.map(drop)
     }

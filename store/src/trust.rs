@@ -2,7 +2,7 @@
 
 use crate::lookup::{Found, Seen};
 use crate::rules::used;
-use crate::{Finding, Key, KeyMode, Kind, Origin, Policy, Record, Time, Visit};
+use crate::{Details, Finding, Key, KeyMode, Kind, Origin, Policy, Record, Time, Visit};
 
 /// Proven retries that a pool needs before all of it is trusted.
 const POOL_PROOFS: u32 = 4;
@@ -13,12 +13,14 @@ const SHARED_QUEUE_PROOFS: u32 = 3;
 pub(crate) fn covering<'a>(
     seen: &Seen<'a>,
     visit: &Visit,
+    details: &Details,
     policy: &Policy,
 ) -> Vec<(Finding, Found<'a>)> {
-    let mut found = Vec::new();
-    if let Some(reply) = seen.first(Kind::Reply).filter(|_| may_reply(seen, visit, policy)) {
-        found.push((Finding::Reply, reply));
-    }
+    let replies = seen.all(|kind| kind == Kind::Reply).filter(|&(at, _)| {
+        let is_exact = !(details.had_token && seen.is_unscoped(at));
+        (policy.key == KeyMode::Pair && is_exact) || may_reply(seen, visit, policy)
+    });
+    let mut found: Vec<_> = replies.map(|reply| (Finding::Reply, reply)).collect();
     if policy.ignore_trust {
         return found;
     }
@@ -37,11 +39,10 @@ pub(crate) fn covering<'a>(
 /// sender's domain or have shown that it retries, in which case a delay would not stop it.
 fn may_reply(seen: &Seen, visit: &Visit, policy: &Policy) -> bool {
     let origin = &visit.origin;
-    policy.key == KeyMode::Pair
-        || !origin.spf.is_empty()
-        || (!origin.pool.is_empty() && origin.pool == visit.domain)
+    let is_trusted = (!origin.pool.is_empty() && origin.pool == visit.domain)
         || seen.client().is_some_and(|(_, client)| client.proven > 0)
-        || seen.first(Kind::Pool).is_some_and(|(_, pool)| mostly_retries(pool))
+        || seen.first(Kind::Pool).is_some_and(|(_, pool)| mostly_retries(pool));
+    !origin.spf.is_empty() || (is_trusted && !policy.ignore_trust)
 }
 
 /// An ISP's or a hoster's domain has some real servers, but never this share.

@@ -53,21 +53,49 @@ pub struct Visit {
     pub form: bool,
 }
 
+/// More about a visit.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Details {
+    /// Stands for the sender as it was given, unless that is the same as folded.
+    pub spelling: String,
+    /// Folding took a token from the sender, so that nobody need know an address to match it.
+    pub had_token: bool,
+    /// A bounce's pass is to last only a short while.
+    pub brief: bool,
+}
+
 impl Visit {
     pub(crate) fn is_bounce(&self) -> bool {
         self.sender.is_empty() && !self.form
     }
 
     /// The keys of this mail when it comes from `origin`. A retry may match any of them.
-    pub(crate) fn tuple_keys(&self, origin: &Origin, mode: KeyMode) -> Vec<Key> {
+    pub(crate) fn tuple_keys(&self, details: &Details, origin: &Origin, mode: KeyMode) -> Vec<Key> {
         let kind = if self.form { Kind::FormTuple } else { Kind::Tuple };
         let key = |client: &str| Key::new(kind, client, &self.sender, &self.recipient);
         match mode {
             // All bounces have one sender, so a pair would let any client use another's wait.
-            KeyMode::Pair if !self.is_bounce() => vec![key("")],
-            KeyMode::Pair | KeyMode::Pool => origin.groups().map(key).collect(),
+            KeyMode::Pair if self.is_bounce() => origin.groups().map(key).collect(),
+            KeyMode::Pair if details.spelling.is_empty() => vec![key("")],
+            // Anyone can make up a sender that folds the same.
+            KeyMode::Pair => {
+                [&*details.spelling].into_iter().chain(origin.groups()).map(key).collect()
+            }
+            KeyMode::Pool => origin.groups().map(key).collect(),
             KeyMode::Subnet => vec![key(&origin.network)],
             KeyMode::Host => vec![key(&origin.address)],
+        }
+    }
+
+    /// Where other spellings of the sender have left their tuples, under the pair key.
+    pub(crate) fn folded_keys(&self, details: &Details, mode: KeyMode) -> Vec<Key> {
+        let key = |client: &str| Key::new(Kind::Tuple, client, &self.sender, &self.recipient);
+        match mode {
+            KeyMode::Pair if self.is_bounce() => Vec::new(),
+            KeyMode::Pair if details.spelling.is_empty() => self.origin.groups().map(key).collect(),
+            KeyMode::Pair => vec![key("")],
+            _ => Vec::new(),
         }
     }
 
@@ -94,7 +122,8 @@ impl Visit {
             .collect()
     }
 
-    pub(crate) fn reply_key(&self) -> Key {
-        Key::new(Kind::Reply, "", &self.sender, &self.user)
+    pub(crate) fn reply_keys(&self, details: &Details) -> Vec<Key> {
+        let scopes = details.had_token.then_some(&*details.spelling).into_iter().chain([""]);
+        scopes.map(|scope| Key::new(Kind::Reply, scope, &self.sender, &self.user)).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! One file for each behaviour, in one program so that it is linked once.
 
 mod backup;
+mod bypasses;
 mod commands;
 mod configuration;
 mod conformance;
@@ -13,6 +14,7 @@ mod http;
 mod importers;
 mod limits;
 mod lists;
+mod lockouts;
 mod logging;
 mod manual;
 mod milter;

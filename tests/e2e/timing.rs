@@ -93,11 +93,13 @@ fn the_key_says_where_a_retry_may_come_from() {
 }
 
 #[test]
-fn a_bounce_is_deferred_at_the_end_and_forgotten_once_through() {
+fn a_bounce_is_deferred_at_the_end_and_passes_for_a_short_while() {
     let (sim, bounce) = (Sim::new(""), mail().from(""));
     assert!(sim.ask(&bounce).at_end);
     sim.at(60).defers(&bounce.at("203.0.113.1"));
     assert_eq!(sim.passes(&bounce).headers.len(), 1);
+    assert!(sim.passes(&bounce).headers.is_empty());
+    sim.wait(30 * MINUTE + 1);
     assert!(sim.ask(&bounce).at_end);
 }
 

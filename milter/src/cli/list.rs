@@ -49,7 +49,7 @@ impl From<Row> for Listed {
             recipient: key.recipient,
             first_seen: record.first,
             last_seen: record.last,
-            expires: record.expires,
+            expires: record.revoked.or(record.expires),
         }
     }
 }

@@ -36,8 +36,12 @@ pub(super) async fn execute(
         }
         Request::List { selection, pending } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
-            let wanted =
-                |row: &Row| is_mail(row) && !(pending && row.record.passed) && filter.selects(row);
+            let wanted = |row: &Row| {
+                is_mail(row)
+                    && !row.record.has_lapsed(engine.now())
+                    && !(pending && row.record.passed)
+                    && filter.selects(row)
+            };
             let classes = if pending { Class::Pending..=Class::Pending } else { LEARNT };
             each_row(engine, classes, |row| {
                 if wanted(&row) { answers(Answer::Row(Box::new(row))) } else { Ok(()) }

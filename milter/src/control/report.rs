@@ -36,7 +36,11 @@ pub(super) async fn withdraw(
     for recipient in &recipients {
         let attempt = Attempt::new(&client, &sender, recipient);
         let (visit, policy) = engine.question(&config, &attempt, &choice, now);
-        withdrawn += engine.store().withdraw(&visit, &policy, now).await?.len() as u64;
+        withdrawn += engine
+            .store()
+            .withdraw_with(&visit, &engine.details(&config, &sender), &policy, now)
+            .await?
+            .len() as u64;
         if let Some((reason, entry)) = engine.listed(&config, &attempt, now) {
             answers(Answer::Notice(format!(
                 "this mail is on the {}, as {entry}; only an operator can change that",

@@ -60,7 +60,10 @@ impl Engine {
             Assessment::Ruled(choice) => {
                 steps.extend(ruled(&config, attempt, &choice, now));
                 let (visit, policy) = &self.question(&config, attempt, &choice, now);
-                let found = self.store.peek(visit, policy, now).await;
+                let found = self
+                    .store
+                    .peek_with(visit, &self.details(&config, attempt.sender), policy, now)
+                    .await;
                 let outcome = found.map_err(|error| steps.push(step("store", error))).ok().map(
                     |(outcome, rows)| {
                         steps.extend(stored(&rows, policy));

@@ -9,6 +9,7 @@ pub(crate) mod explain;
 mod fold;
 mod form;
 pub(crate) mod imported;
+mod inbound;
 pub(crate) mod lists;
 mod message;
 mod privacy;
@@ -23,7 +24,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
 use greygate_store::{Outcome, Row, Store, Time, pace};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 pub use self::address::Address;
 pub(crate) use self::client::registrable;
@@ -33,6 +34,7 @@ pub(crate) use self::decision::{Attempt, Decision, Reason};
 pub(crate) use self::dns::failures as dns_failures;
 use self::entries::Entries;
 use self::imported::Program;
+use self::inbound::Inbound;
 use self::lists::Match;
 pub use self::message::Message;
 pub(crate) use self::privacy::Privacy;
@@ -57,6 +59,7 @@ pub struct Engine {
     copy_of_entries: Option<PathBuf>,
     store: Store,
     clock: Clock,
+    inbound: Mutex<Inbound>,
     pub(crate) tarpit: Tarpit,
     /// Its own, so that comments cannot take the places of mail.
     pub(crate) form_tarpit: Tarpit,
@@ -83,6 +86,7 @@ impl Engine {
             store,
             clock,
             copy_of_entries: None,
+            inbound: Mutex::default(),
             tarpit: Tarpit::default(),
             form_tarpit: Tarpit::default(),
             counters: Counters::default(),
@@ -161,6 +165,10 @@ impl Engine {
         let mut decision = judged
             .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
         decision.dry_run = config.settings.greylist.dry_run;
+        let is_ours = matches!(decision.reason, Reason::Local | Reason::Authenticated);
+        if decision.enforced().is_none() && !is_ours && !attempt.form {
+            self.inbound.lock().note(attempt, decision.at);
+        }
         self.counters.count(attempt, &decision, began.elapsed(), !self.privacy.is_on());
         if decision.reason == Reason::New && !decision.dry_run && !self.privacy.is_on() {
             silent::note(self, &config, attempt, decision.at);
@@ -189,7 +197,9 @@ impl Engine {
             Assessment::Ruled(choice) if choice.passes() => conclude(config, &choice, None, now),
             Assessment::Ruled(choice) => {
                 let (visit, policy) = self.question(config, attempt, &choice, now);
-                conclude(config, &choice, self.store.check(&visit, &policy, now).await.ok(), now)
+                let details = self.details(config, attempt.sender);
+                let outcome = self.store.check_with(&visit, &details, &policy, now).await;
+                conclude(config, &choice, outcome.ok(), now)
             }
         }
     }
@@ -246,7 +256,9 @@ impl Engine {
     /// Whoever writes to a spam trap starts again as a stranger.
     async fn spring_trap(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let (visit, policy) = self.question(config, attempt, &Choice::default(), now);
-        let withdrawn = self.store.withdraw(&visit, &policy, now).await.unwrap_or_default();
+        let details = self.details(config, attempt.sender);
+        let withdrawn =
+            self.store.withdraw_with(&visit, &details, &policy, now).await.unwrap_or_default();
         if let Some(ip) =
             attempt.client.ip.filter(|_| withdrawn.iter().any(|row| row.key.kind.is_trust()))
         {
@@ -263,19 +275,20 @@ impl Engine {
         let Attempt { sender, recipient, .. } = *attempt;
         let (user, correspondent) =
             [sender, recipient].map(|address| self.privacy.stored(folded(config, address))).into();
-        if config.settings.greylist.learn_outbound && !sender.is_null() && user != correspondent {
+        let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);
+        if config.settings.greylist.learn_outbound
+            && is_ours
+            && !sender.is_null()
+            && user != correspondent
+        {
             // The store reports its own faults, and our user's mail passes regardless.
+            let (details, policy) = (self.details(config, recipient), visit::policy(config));
             let _ =
-                self.store.learn_reply(&user, &correspondent, &visit::policy(config), now).await;
+                self.store.learn_reply_with(&user, &correspondent, &details, &policy, now).await;
         }
     }
 
-    async fn forget_bounce(&self, attempt: &Attempt<'_>) {
-        let now = self.now();
-        let (visit, policy) = self.question(&self.config(), attempt, &Choice::default(), now);
-        // At worst one more bounce passes unchallenged.
-        let _ = self.store.forget_tuple(&visit, &policy, now).await;
-    }
+    async fn forget_bounce(&self, _: &Attempt<'_>) {}
 }
 
 /// The decision that follows from the rule and the store's answer, or its failure to give one.

@@ -1,12 +1,12 @@
 //! Puts an attempt and the settings in the store's terms.
 
-use greygate_store::{Policy, Time, Visit};
+use greygate_store::{Details, Policy, Time, Visit};
 
 use super::fold::fold;
 use super::imported::Program;
 use super::rules::Choice;
 use super::{Address, Attempt, Engine, registrable};
-use crate::config::{Config, Folding, Spf};
+use crate::config::{Bounces, Config, Folding, Spf};
 
 pub(crate) fn policy(config: &Config) -> Policy {
     let (greylist, trust) = (&config.settings.greylist, &config.settings.auto_whitelist);
@@ -71,6 +71,17 @@ impl Engine {
         };
         self.privacy.conceal_visit(&mut visit);
         (visit, policy)
+    }
+
+    pub(crate) fn details(&self, config: &Config, sender: &Address) -> Details {
+        let (folded, mut details) = (folded(config, sender), Details::default());
+        details.had_token = folded.contains('#');
+        // A sender may also be given as folding would have written it.
+        if folded != sender.as_str() || details.had_token || folded.starts_with("srs=") {
+            details.spelling = self.privacy.stored(format!("from:{sender}"));
+        }
+        details.brief = sender.is_null() && config.settings.greylist.bounces == Bounces::Data;
+        details
     }
 }
 

@@ -1,0 +1,41 @@
+//! Mail that came in lately. A content filter hands it back from a local address, where it would
+//! pass for our own user's, and its sender is whoever a stranger claimed to be.
+
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+
+use greygate_store::Time;
+
+use super::{Attempt, registrable};
+
+/// As long as an MTA queues mail for a filter that is down.
+const KEPT: Duration = Duration::from_secs(5 * 86_400);
+const MOST: usize = 100_000;
+
+#[derive(Default)]
+pub(super) struct Inbound {
+    hasher: RandomState,
+    newer: HashSet<u64>,
+    older: HashSet<u64>,
+    since: Time,
+}
+
+impl Inbound {
+    pub fn note(&mut self, attempt: &Attempt<'_>, now: Time) {
+        if self.newer.len() >= MOST || now > self.since + KEPT {
+            (self.older, self.since) = (std::mem::take(&mut self.newer), now);
+        }
+        self.newer.insert(self.hash(attempt));
+    }
+
+    pub fn has(&self, attempt: &Attempt<'_>) -> bool {
+        let hash = self.hash(attempt);
+        self.newer.contains(&hash) || self.older.contains(&hash)
+    }
+
+    /// Of the recipient only the domain, since aliases may have been expanded meanwhile.
+    fn hash(&self, attempt: &Attempt<'_>) -> u64 {
+        self.hasher.hash_one((attempt.sender.as_str(), registrable(attempt.recipient.domain())))
+    }
+}

@@ -1,0 +1,133 @@
+//! Keeps a store that drops records for lack of room from deferring the same mail for ever.
+//!
+//! While records are being lost, first attempts are also noted in a Bloom filter. Mail that is new
+//! to the store but not to the filter has lost its record, which is a fault of the store.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+
+use crate::backend::Losses;
+use crate::{Error, Finding, Key, Result, Time};
+
+/// After a turnover, all new mail meets a fault for this long.
+const FLOOD: Duration = Duration::from_secs(15 * 60);
+const FLOODED: &str = "a flood turns it over faster than servers retry";
+const DROPPED: &str = "it is full, and has dropped this mail's record";
+const BITS_A_KEY: u64 = 4;
+
+#[derive(Clone, Copy, Hash)]
+enum Note {
+    Tried,
+    Lost,
+}
+
+#[derive(Default)]
+pub(crate) struct Overflow {
+    losses: Losses,
+    last_loss: Option<Time>,
+    flooded_at: Option<Time>,
+    hasher: RandomState,
+    /// The newer is last. Each takes keys for one retry window, and is kept for another.
+    filters: Vec<Filter>,
+}
+
+struct Filter {
+    bits: Vec<u8>,
+    since: Time,
+}
+
+impl Filter {
+    /// Eight bytes for each record of the store, within bounds.
+    fn new(capacity: u64, since: Time) -> Self {
+        Self { bits: vec![0; capacity.clamp(1 << 16, 1 << 23) as usize * 8], since }
+    }
+
+    fn places(&self, hash: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
+        let size = self.bits.len() as u64 * 8;
+        (0..BITS_A_KEY)
+            .map(move |turn| hash.wrapping_add((hash >> 32) * turn) % size)
+            .map(|bit| ((bit / 8) as usize, 1 << (bit % 8)))
+    }
+
+    fn has(&self, hash: u64) -> bool {
+        self.places(hash).all(|(byte, mask)| self.bits[byte] & mask != 0)
+    }
+
+    fn add(&mut self, hash: u64) {
+        self.places(hash).for_each(|(byte, mask)| self.bits[byte] |= mask);
+    }
+}
+
+/// Whichever way the clock has jumped.
+fn is_within(span: Duration, time: Time, now: Time) -> bool {
+    now.since(time).max(time.since(now)) <= span
+}
+
+impl Overflow {
+    pub fn watch(&mut self, losses: Losses, now: Time) {
+        let before = std::mem::replace(&mut self.losses, losses);
+        if losses.records > before.records && self.last_loss.replace(now).is_none() {
+            log::warn!(
+                "store full: it drops records of mail that still waits; such mail follows \
+                 store.on_error when it comes back"
+            );
+        }
+        if losses.turnovers > before.turnovers {
+            if self.flooded_at.replace(now).is_none() {
+                log::error!(
+                    "store failed: {FLOODED}; new mail follows store.on_error until it ends; \
+                     raise store.max_records"
+                );
+            }
+        } else if self.flooded_at.take_if(|at| !is_within(FLOOD, *at, now)).is_some() {
+            log::warn!("store recovered: the flood has ended");
+        }
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.flooded_at.map(|_| FLOODED.into())
+    }
+
+    /// Fails if mail that would be deferred under these keys could not count on its record.
+    pub fn check(&self, keys: &[Key], finding: Finding, now: Time) -> Result<()> {
+        let has = |note: Note| {
+            let hashes = || keys.iter().map(|key| self.hasher.hash_one((note, key)));
+            self.filters.iter().any(|filter| hashes().any(|hash| filter.has(hash)))
+        };
+        match finding {
+            Finding::New if self.flooded_at.is_some_and(|at| is_within(FLOOD, at, now)) => {
+                Err(Error::unavailable(FLOODED))
+            }
+            Finding::New if has(Note::Tried) => Err(Error::unavailable(DROPPED)),
+            // The record was made anew, and says nothing about how long this message has waited.
+            Finding::Early if has(Note::Lost) => Err(Error::unavailable(DROPPED)),
+            _ => Ok(()),
+        }
+    }
+
+    /// As `check`, and notes the attempt.
+    pub fn admit(
+        &mut self,
+        keys: &[Key],
+        finding: Finding,
+        window: Duration,
+        now: Time,
+    ) -> Result<()> {
+        self.filters.retain(|filter| is_within(window * 2, filter.since, now));
+        self.last_loss = self.last_loss.filter(|&at| is_within(window, at, now));
+        let checked = self.check(keys, finding, now);
+        let note = match checked {
+            Ok(()) if self.last_loss.is_some() => Note::Tried,
+            Err(_) if self.flooded_at.is_none() => Note::Lost,
+            _ => return checked,
+        };
+        if self.filters.last().is_none_or(|newer| !is_within(window, newer.since, now)) {
+            self.filters.drain(..self.filters.len().saturating_sub(1));
+            self.filters.push(Filter::new(self.losses.capacity, now));
+        }
+        if let Some(newer) = self.filters.last_mut() {
+            keys.iter().for_each(|key| newer.add(self.hasher.hash_one((note, key))));
+        }
+        checked
+    }
+}
