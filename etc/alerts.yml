@@ -22,7 +22,8 @@ groups:
         annotations:
           summary: A tenth of the decisions on {{ $labels.instance }} lack a DNS answer. The log names the list.
       - alert: GreygateSlow
-        expr: histogram_quantile(0.99, rate(greygate_decision_duration_seconds_bucket[10m])) > 2
+        # Keep the threshold above dns.timeout, and on a bucket's bound: between two, the quantile is a guess.
+        expr: histogram_quantile(0.99, rate(greygate_decision_duration_seconds_bucket[10m])) > 2.5
         for: 15m
         annotations:
-          summary: The slowest decisions on {{ $labels.instance }} take over 2 s.
+          summary: The slowest decisions on {{ $labels.instance }} take over 2.5 s.

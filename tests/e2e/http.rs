@@ -64,6 +64,36 @@ fn promtool_accepts_the_metrics_and_the_alerts_that_use_them() {
 }
 
 #[test]
+fn the_latency_alert_fires_for_slow_decisions_but_not_for_a_dns_time_out() {
+    let (site, http) = with_http("");
+    let _daemon = site.start();
+    let metrics = get(&http, "/metrics").body;
+    let buckets = metrics.lines().filter_map(|line| line.split_once("_bucket{le=\""));
+    let bounds: Vec<&str> = buckets.map(|(_, rest)| rest.split('"').next().unwrap()).collect();
+    for old in ["0.0001", "0.0005", "0.001", "0.005", "0.025", "0.1", "0.5", "2.5", "+Inf"] {
+        assert!(bounds.contains(&old), "{old}");
+    }
+    // A tenth of the decisions take `seconds`, and the others no time.
+    let case = |(seconds, fires): (f64, bool)| {
+        let series = bounds.iter().map(|bound| {
+            let step = if seconds <= bound.parse().unwrap() { 100 } else { 90 };
+            let series = format!("greygate_decision_duration_seconds_bucket{{le=\"{bound}\"}}");
+            json!({ "series": series, "values": format!("0+{step}x40") })
+        });
+        let expr = "count(ALERTS{alertname='GreygateSlow',alertstate='firing'}) or vector(0)";
+        let expected = json!([{ "labels": "{}", "value": u8::from(fires) }]);
+        json!({
+            "interval": "1m",
+            "input_series": series.collect::<Vec<_>>(),
+            "promql_expr_test": [{ "expr": expr, "eval_time": "35m", "exp_samples": expected }],
+        })
+    };
+    let cases = [(0.6, false), (2.01, false), (2.6, true), (60.0, true)].map(case);
+    let tests = json!({ "rule_files": [repository("etc/alerts.yml")], "tests": cases });
+    succeed(promtool().args(["test", "rules"]).arg(site.write("tests.yml", tests.to_string())));
+}
+
+#[test]
 fn the_health_check_fails_while_the_store_does() {
     let mut server = Redis::start("");
     let (site, http) = with_http(&redis::settings([&server]));

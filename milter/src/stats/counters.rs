@@ -13,8 +13,9 @@ use super::{
 };
 use crate::engine::{Attempt, Decision, Reason};
 
-/// In seconds.
-pub(crate) const LATENCY_BOUNDS: [f64; 8] = [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 2.5];
+/// In seconds. The alert's threshold must be one of them, and not the last.
+pub(crate) const LATENCY_BOUNDS: [f64; 12] =
+    [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 1.0, 2.0, 2.5, 5.0, 10.0];
 
 /// Since the daemon started.
 #[derive(Clone, Default)]
