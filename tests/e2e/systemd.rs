@@ -43,3 +43,18 @@ fn sockets_from_systemd_take_the_place_of_the_configured_ones() {
     daemon.stop();
     assert!(site.path("policy.sock").exists() && !site.path("milter.sock").exists());
 }
+
+#[test]
+fn the_unit_reloads_with_nothing_but_a_shell() {
+    let site = Site::on_real_time("");
+    let daemon = site.start();
+    let unit = std::fs::read_to_string(repository("etc/systemd/greygate.service")).unwrap();
+    for line in unit.lines().filter_map(|line| line.strip_prefix("ExecReload=")) {
+        assert!(line.starts_with("@BINDIR@/") || line.starts_with("/bin/sh "), "{line}");
+        let line = line.replace("@BINDIR@/greygate", "\"$0\"");
+        succeed(
+            &mut site.shell(&format!("export PATH=/nowhere MAINPID={}; {line}", daemon.0.id())),
+        );
+    }
+    site.logged("reloaded");
+}
