@@ -160,3 +160,106 @@ fn an_spf_pass_makes_a_pool_of_hosts_that_share_no_name() {
     sim.passes(&mail().host("out.example.edu", "198.51.100.5"));
     sim.passes(&mail().from("carol@example.org").at("2001:db8::25"));
 }
+
+const ALLOWED: &str = "[[rule]]\ndns_list = 'allow.example'\naction = 'pass'";
+
+fn with_servers(servers: &[&Dns], rules: &str) -> Sim {
+    let servers: Vec<_> = servers.iter().map(|server| &server.address).collect();
+    Sim::new(&format!("dns = {{ servers = {servers:?}, timeout = '5s' }}\n{rules}"))
+}
+
+#[test]
+fn a_second_resolver_is_not_asked_while_the_first_answers() {
+    let (first, second) = (server(), Dns::start(&[], &[]));
+    let sim = with_servers(&[&first, &second], ALLOWED);
+    (0..20).for_each(|number| drop(sim.defers(&mail().at(&format!("198.51.100.{number}")))));
+    sim.passes(&mail());
+    assert!(!second.log().contains("example"));
+}
+
+#[test]
+fn a_resolver_that_fails_in_any_way_gives_way_to_the_next() {
+    // Having nobody to ask, a transparent zone answers SERVFAIL.
+    for fault in ["refuse", "transparent", "deny"] {
+        let zones = ["example", "org", "net"].map(|zone| (zone, fault));
+        let (first, second) = (Dns::start(&zones, &[]), server());
+        with_servers(&[&first, &second], ALLOWED).passes(&mail());
+        // This takes several look-ups, one after the other.
+        with_servers(&[&first, &second], "[[rule]]\nspf = 'pass'\naction = 'pass'")
+            .passes(&mail().at("2001:db8::25"));
+    }
+}
+
+#[test]
+fn a_useless_resolv_conf_stops_no_mail_and_a_reload_reads_it_again() {
+    let script = "ip link set lo up; mount --bind etc /etc; exec \"$0\" serve";
+    for content in [None, Some(&b"search example.org\n"[..]), Some(b"\xff\0\nnameserver what\n")] {
+        let site = Site::new(&format!("dns.timeout = '5s'\n{ALLOWED}"));
+        std::fs::create_dir(site.path("etc")).unwrap();
+        content.map(|content| site.write("etc/resolv.conf", content));
+        let daemon = site.start_with(
+            site.program("unshare")
+                .args(["--mount", "--net", "sh", "-ec", script])
+                .arg(site::binary()),
+        );
+        assert_has!(site.logged("warning"), "/etc/resolv.conf", "dns.servers");
+        let local = Dns::beside(&daemon, "127.0.0.1", &[], &[]);
+        site.proves(&mail().at("198.51.100.1"));
+        assert_has!(site.logged("DNS look-up failed"), "resolv.conf");
+
+        let _refusing = Dns::beside(&daemon, "127.0.0.2", &[("example", "refuse")], &[]);
+        let _knowing =
+            Dns::beside(&daemon, "127.0.0.3", &[], &["10.2.0.192.allow.example A 127.0.0.2"]);
+        site.write(
+            "etc/resolv.conf",
+            "nameserver 127.0.0.2\nnameserver 127.0.0.3\nnameserver 127.0.0.1\n",
+        );
+        assert_has!(site.reload(&daemon), "reloaded");
+        site.passes(&mail());
+        site.logged("reason=rule");
+        assert!(!local.log().contains("example"));
+    }
+}
+
+#[test]
+fn an_spf_pass_stands_when_a_later_term_cannot_be_looked_up() {
+    let dns = Dns::start(
+        &[("failing.example", "transparent"), ("silent.example", "deny")],
+        &[
+            r#"a.example TXT "v=spf1 ip4:192.0.2.0/24 include:failing.example -all""#,
+            r#"b.example TXT "v=spf1 ip4:192.0.2.0/24 include:silent.example -all""#,
+        ],
+    );
+    let sim = with_rule(&dns, "spf = 'pass'\naction = 'pass'");
+    sim.passes(&mail().from("a@a.example"));
+    sim.passes(&mail().from("a@b.example"));
+    sim.defers(&mail().from("a@a.example").at("203.0.113.1"));
+}
+
+#[test]
+fn an_error_code_is_a_listing_only_for_the_rule_that_names_it() {
+    let dns = Dns::start(
+        &[("all.example", "redirect")],
+        &["10.2.0.192.karma.example A 127.0.0.1", "all.example A 127.0.0.1"],
+    );
+    let rule = |zone: &str, answers: &str, action: &str| {
+        format!("[[rule]]\ndns_list = '{zone}.example'\n{answers}\naction = '{action}'\n")
+    };
+    let (named, covered) = ("dns_answers = '127.0.0.1'", "dns_answers = '127.0.0.0/8'");
+    with_servers(&[&dns], &rule("karma", named, "pass")).passes(&mail());
+    with_servers(&[&dns], &rule("all", named, "pass")).defers(&mail());
+    for others in ["", covered] {
+        let rules = rule("karma", others, "pass") + &rule("karma", named, "greylist");
+        with_servers(&[&dns], &rules).defers(&mail());
+    }
+}
+
+#[test]
+fn the_recipients_of_a_message_wait_for_a_silent_resolver_only_once() {
+    let (first, second) = (Dns::start(&[("example", "deny")], &[]), server());
+    let sim = with_servers(&[&first, &second], ALLOWED);
+    sim.passes(&mail());
+    let asked = first.log().matches("allow.example").count();
+    sim.passes(&mail().to("carol@example.com"));
+    assert!(asked > 0 && first.log().matches("allow.example").count() < asked + 2);
+}

@@ -6,15 +6,15 @@ use std::net::IpAddr;
 use anyhow::Result;
 use greygate_store::Time;
 
-use super::dns::{Answers, Dns, Inquiry};
+use super::dns::{self, Answers, Inquiry, Resolvers};
 use super::lists::{Field, List, Loader};
 use super::{Attempt, parse_ip};
-use crate::config::{Action, Many, Network, RuleSettings, Settings};
+use crate::config::{Action, Many, RuleSettings, Settings};
 
 pub(crate) struct Rules {
     rules: Vec<Rule>,
     /// Only if a rule needs it.
-    dns: Option<Dns>,
+    dns: Option<Resolvers>,
 }
 
 pub(crate) struct Rule {
@@ -65,7 +65,7 @@ impl Rules {
             .rule
             .iter()
             .any(RuleSettings::needs_dns)
-            .then(|| Dns::new(&settings.dns))
+            .then(|| Resolvers::new(&settings.dns, &mut loader.warnings))
             .transpose()?;
         Ok(Self { rules, dns })
     }
@@ -94,9 +94,9 @@ impl Rules {
         else {
             return Choice { rule: candidates.first().copied(), answers: Answers::default() };
         };
-        let zones = candidates.iter().flat_map(|rule| rule.settings.zones());
+        let settings: Vec<_> = candidates.iter().map(|rule| &rule.settings).collect();
         let wants_spf = candidates.iter().any(|rule| rule.settings.spf.is_some());
-        let mut inquiry = Inquiry::new(dns, attempt, ip, zones, wants_spf);
+        let mut inquiry = Inquiry::new(dns, attempt, ip, &settings);
         let mut rule = None;
         for candidate in candidates {
             if candidate.matches_dns(&mut inquiry).await {
@@ -139,12 +139,12 @@ impl Rule {
         {
             return false;
         }
-        let wanted = self.settings.dns_answers.as_ref();
         for zone in self.settings.zones() {
-            let mut listed = inquiry.listing(zone).await.into_iter().flatten();
-            if listed.any(|answer| {
-                wanted.is_none_or(|wanted| Network::any_contains(&wanted.0, answer.into()))
-            }) {
+            if inquiry
+                .listing(zone)
+                .await
+                .is_ok_and(|answers| dns::counts_for(&self.settings, &answers))
+            {
                 return true;
             }
         }

@@ -2,16 +2,26 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use hickory_resolver::proto::rr::{RData, RecordType};
+
 use super::{Dns, Listing};
+use crate::config::{Network, RuleSettings};
 
 /// No list may hold this address. One that does lists everything, as lists do when they close down.
 const NEVER_LISTED: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
-pub(super) async fn ask(dns: &Dns, zone: &str, ip: IpAddr) -> Listing {
+/// `rules` are those that want to know.
+pub(super) async fn ask(
+    dns: Dns<'_>,
+    zone: &str,
+    ip: IpAddr,
+    rules: Vec<&RuleSettings>,
+) -> Listing {
     let names = [ip, NEVER_LISTED].map(|ip| format!("{}{zone}", reversed(ip)));
-    let (answers, control) = tokio::join!(dns.addresses(&names[0]), dns.addresses(&names[1]));
+    let (answers, control) = tokio::join!(addresses(&dns, &names[0]), addresses(&dns, &names[1]));
     let answers = answers?;
-    if let Some(answer) = answers.iter().find(|&&answer| is_error_code(answer)) {
+    let is_refusal = |answer| rules.iter().all(|rule| is_refusal_for(rule, answer));
+    if let Some(answer) = answers.iter().find(|&&answer| is_refusal(answer)) {
         return Err(format!(
             "it answers {answer}, which is a refusal and no listing; it may need a resolver of your own"
         ));
@@ -20,6 +30,29 @@ pub(super) async fn ask(dns: &Dns, zone: &str, ip: IpAddr) -> Listing {
         return Err("it lists every address; remove it from the rules".into());
     }
     Ok(answers)
+}
+
+/// Whether a list's answers meet the rule's condition.
+pub(in crate::engine) fn counts_for(rule: &RuleSettings, answers: &[Ipv4Addr]) -> bool {
+    let wanted = rule.dns_answers.as_ref();
+    !answers.iter().any(|&answer| is_refusal_for(rule, answer))
+        && answers.iter().any(|&answer| {
+            wanted.is_none_or(|wanted| Network::any_contains(&wanted.0, answer.into()))
+        })
+}
+
+/// Some lists give an error code a meaning. The rule must name that very address, since a network
+/// may cover it by accident.
+fn is_refusal_for(rule: &RuleSettings, answer: Ipv4Addr) -> bool {
+    let mut wanted = rule.dns_answers.iter().flat_map(|wanted| &wanted.0);
+    is_error_code(answer) && !wanted.any(|wanted| wanted.0 == IpAddr::V4(answer).into())
+}
+
+async fn addresses(dns: &Dns<'_>, name: &str) -> Listing {
+    let records = dns.query(name, RecordType::A).await?.into_iter();
+    Ok(records
+        .filter_map(|data| if let RData::A(address) = data { Some(address.0) } else { None })
+        .collect())
 }
 
 fn reversed(ip: IpAddr) -> String {

@@ -2,30 +2,24 @@
 //! A failure is only ever "not known", which matches no list and is no SPF pass.
 
 mod list;
+mod resolvers;
 mod spf;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
-use anyhow::{Context, Result};
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::{Name, RData, RecordType};
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout_at;
 
+pub(super) use self::list::counts_for;
+use self::resolvers::Dns;
+pub(super) use self::resolvers::Resolvers;
 use super::Attempt;
-use crate::config::{DnsSettings, Spf};
+use crate::config::{RuleSettings, Spf};
 use crate::logging::Throttle;
-
-/// Each query has a socket, and a silent server must not use them all up.
-const MAX_QUERIES: usize = 1024;
-const CACHED_ANSWERS: u64 = 16_384;
 
 static FAILED: Throttle = Throttle::new();
 static FAILURES: AtomicU64 = AtomicU64::new(0);
@@ -39,62 +33,6 @@ pub(crate) fn failures() -> u64 {
     FAILURES.load(Relaxed)
 }
 
-pub(super) struct Dns {
-    resolver: TokioResolver,
-    queries: Semaphore,
-    timeout: Duration,
-}
-
-impl Dns {
-    pub fn new(settings: &DnsSettings) -> Result<Self> {
-        let servers = settings.servers.iter().map(|server| {
-            let mut config = NameServerConfig::udp_and_tcp(server.0.ip());
-            config.connections.iter_mut().for_each(|connection| connection.port = server.0.port());
-            config
-        });
-        let mut builder = if settings.servers.is_empty() {
-            TokioResolver::builder_tokio()
-                .context("cannot read the system's name servers; set dns.servers")?
-        } else {
-            let config = ResolverConfig::from_name_servers(servers.collect());
-            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
-        };
-        let options = builder.options_mut();
-        options.timeout = settings.timeout.0;
-        options.cache_size = CACHED_ANSWERS;
-        options.max_active_requests = MAX_QUERIES;
-        options.use_hosts_file = ResolveHosts::Never;
-        // The recipients of one message, at least, share their answers.
-        options.positive_min_ttl = Some(Duration::from_secs(10));
-        options.negative_min_ttl = Some(Duration::from_secs(10));
-        Ok(Self {
-            resolver: builder.build()?,
-            queries: Semaphore::new(MAX_QUERIES),
-            timeout: settings.timeout.0,
-        })
-    }
-
-    /// No records is an empty answer, not an error.
-    async fn query(&self, name: &str, kind: RecordType) -> Result<Vec<RData>, String> {
-        let Ok(mut name) = Name::from_ascii(name) else { return Ok(Vec::new()) };
-        // No search domain is appended then.
-        name.set_fqdn(true);
-        let _turn = self.queries.acquire().await;
-        match self.resolver.lookup(name, kind).await {
-            Ok(found) => Ok(found.answers().iter().map(|record| record.data.clone()).collect()),
-            Err(error) if error.is_no_records_found() => Ok(Vec::new()),
-            Err(error) => Err(error.to_string()),
-        }
-    }
-
-    async fn addresses(&self, name: &str) -> Result<Vec<Ipv4Addr>, String> {
-        let records = self.query(name, RecordType::A).await?.into_iter();
-        Ok(records
-            .filter_map(|data| if let RData::A(address) = data { Some(address.0) } else { None })
-            .collect())
-    }
-}
-
 /// What a DNS list says of a client: no addresses if it is not listed, or why that is not known.
 pub(super) type Listing = Result<Vec<Ipv4Addr>, String>;
 
@@ -105,6 +43,8 @@ pub(crate) struct Answers<'z> {
 }
 
 enum Answer<'z> {
+    /// SPF passes, unless the record turns out to allow the world.
+    Allowed,
     Spf(Spf),
     Listing(&'z str, Listing),
 }
@@ -112,7 +52,11 @@ enum Answer<'z> {
 /// All the look-ups for one attempt. They run together whenever any of them is waited for.
 pub(super) struct Inquiry<'z, 'a> {
     running: FuturesUnordered<BoxFuture<'a, Answer<'z>>>,
-    deadline: Instant,
+    dns: Dns<'a>,
+    attempt: &'a Attempt<'a>,
+    ip: IpAddr,
+    /// The SPF result if time runs out.
+    spf_so_far: Spf,
     pub answers: Answers<'z>,
 }
 
@@ -120,29 +64,37 @@ const TOO_LATE: &str = "no answer within dns.timeout";
 
 impl<'z: 'a, 'a> Inquiry<'z, 'a> {
     pub fn new(
-        dns: &'a Dns,
+        resolvers: &'a Resolvers,
         attempt: &'a Attempt<'a>,
         ip: IpAddr,
-        zones: impl Iterator<Item = &'z str>,
-        with_spf: bool,
+        rules: &[&'z RuleSettings],
     ) -> Self {
-        let zones: std::collections::BTreeSet<&str> = zones.collect();
-        let lists = zones
-            .into_iter()
-            .map(|zone| list::ask(dns, zone, ip).map(|found| Answer::Listing(zone, found)).boxed());
-        let spf = with_spf.then(|| spf::check(dns, attempt, ip).map(Answer::Spf).boxed());
-        Self {
-            running: lists.chain(spf).collect(),
-            deadline: Instant::now() + dns.timeout,
-            answers: Answers::default(),
+        let (dns, running) = (resolvers.for_attempt(), FuturesUnordered::new());
+        let mut zones = BTreeMap::<&str, Vec<&RuleSettings>>::new();
+        for &rule in rules {
+            for zone in rule.zones() {
+                zones.entry(zone).or_default().push(rule);
+            }
         }
+        for (zone, rules) in zones {
+            let listing = list::ask(dns.clone(), zone, ip, rules);
+            running.push(listing.map(move |found| Answer::Listing(zone, found)).boxed());
+        }
+        if rules.iter().any(|rule| rule.spf.is_some()) {
+            let answer =
+                |result| if result == Spf::Pass { Answer::Allowed } else { Answer::Spf(result) };
+            running.push(spf::check(dns.clone(), attempt, ip).map(answer).boxed());
+        }
+        Self { running, dns, attempt, ip, spf_so_far: Spf::Temperror, answers: Answers::default() }
     }
 
     pub async fn spf(&mut self) -> Spf {
         while self.answers.spf.is_none() && self.hear_one().await {}
         *self.answers.spf.get_or_insert_with(|| {
-            report_failure("SPF", TOO_LATE);
-            Spf::Temperror
+            if self.spf_so_far == Spf::Temperror {
+                report_failure("SPF", TOO_LATE);
+            }
+            self.spf_so_far
         })
     }
 
@@ -161,12 +113,17 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
 
     /// False when no more will come.
     async fn hear_one(&mut self) -> bool {
-        let answer = timeout_at(self.deadline, self.running.next()).await.ok().flatten();
+        let answer = timeout_at(self.dns.deadline, self.running.next()).await.ok().flatten();
         answer.map(|answer| self.note(answer)).is_some()
     }
 
     fn note(&mut self, answer: Answer<'z>) {
         match answer {
+            Answer::Allowed => {
+                self.spf_so_far = Spf::Pass;
+                let confirmed = spf::confirm(self.dns.clone(), self.attempt, self.ip);
+                self.running.push(confirmed.map(Answer::Spf).boxed());
+            }
             Answer::Spf(result) => {
                 if *self.answers.spf.get_or_insert(result) == Spf::Temperror {
                     report_failure("SPF", "the sender's name servers or ours failed");

@@ -11,7 +11,7 @@ use super::Dns;
 use crate::config::Spf;
 use crate::engine::Attempt;
 
-pub(super) async fn check(dns: &Dns, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
+pub(super) async fn check(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
     let helo = &attempt.client.helo;
     let domain = if attempt.sender.is_null() { helo } else { attempt.sender.domain() };
     let Ok(sender) =
@@ -20,16 +20,8 @@ pub(super) async fn check(dns: &Dns, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
         return Spf::None;
     };
     let (config, helo) = (viaspf::Config::default(), DomainName::new(helo).ok());
-    let evaluate = async |ip: IpAddr| {
-        viaspf::evaluate_sender(dns, &config, ip, &sender, helo.as_ref()).await.spf_result
-    };
-    match evaluate(ip).await {
-        // However a record allows the world, it then allows this other address too.
-        SpfResult::Pass => match evaluate(far_from(ip)).await {
-            SpfResult::Pass => Spf::Neutral,
-            SpfResult::Temperror => Spf::Temperror,
-            _ => Spf::Pass,
-        },
+    match viaspf::evaluate_sender(&dns, &config, ip, &sender, helo.as_ref()).await.spf_result {
+        SpfResult::Pass => Spf::Pass,
         SpfResult::None => Spf::None,
         SpfResult::Neutral => Spf::Neutral,
         SpfResult::Fail(_) => Spf::Fail,
@@ -37,6 +29,12 @@ pub(super) async fn check(dns: &Dns, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
         SpfResult::Temperror => Spf::Temperror,
         SpfResult::Permerror => Spf::Permerror,
     }
+}
+
+/// What becomes of a pass. However a record allows the world, it allows a far address too. That
+/// address reaches terms which the client's never did, so a failure here takes nothing away.
+pub(super) async fn confirm(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
+    if check(dns, attempt, far_from(ip)).await == Spf::Pass { Spf::Neutral } else { Spf::Pass }
 }
 
 /// An address in the next /8, or for IPv6 the next /16. No sender's servers are spread that wide.
@@ -47,7 +45,7 @@ fn far_from(ip: IpAddr) -> IpAddr {
     }
 }
 
-impl Dns {
+impl Dns<'_> {
     async fn records<T>(
         &self,
         name: &str,
@@ -62,7 +60,7 @@ impl Dns {
 }
 
 #[async_trait]
-impl Lookup for Dns {
+impl Lookup for Dns<'_> {
     async fn lookup_a<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<Ipv4Addr>> {
         self.records(name.as_str(), RecordType::A, |data| {
             if let RData::A(a) = data { Some(a.0) } else { None }
