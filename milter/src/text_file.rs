@@ -50,7 +50,7 @@ pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     decoded(File::open(path)?)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err(io::Error::other("it is larger than 64 MiB"));
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, "it is larger than 64 MiB"));
     }
     let mut text =
         String::from_utf8(bytes).unwrap_or_else(|error| utf8_or_latin1(error.as_bytes()));

@@ -178,3 +178,36 @@ fn a_wildcard_is_not_silently_taken_for_a_letter() {
         "/regex/ has wildcards"
     );
 }
+
+#[test]
+fn any_number_of_bad_lines_is_counted_and_left_out() {
+    let clients = "192.0.2.300\n".repeat(3000) + "192.0.2.10\n";
+    let site = with_files(&clients, &"192.0.2.0/24\n".repeat(900));
+    assert_has!(site.refuses("check-config"), "clients:1: ", "3000 bad lines");
+    let daemon = site.start();
+    assert_has!(site.log(), "clients:1: ", "3000 bad lines", "recipients:1: ", "900 entries");
+    assert!(site.log().lines().count() < 300);
+    site.passes(&mail());
+    site.defers(&stranger(0));
+    assert_has!(site.reload(&daemon), "reloaded");
+    site.write("clients", clients + "192.0.2.301\n");
+    assert_has!(site.reload(&daemon), "reload failed", "3001 bad lines");
+}
+
+#[test]
+fn a_list_that_is_beyond_a_limit_fails_the_check_but_does_not_stop_the_daemon() {
+    let cases = [
+        ("/^a$/\n".repeat(10_001), "more than 10000 regular expressions"),
+        ("::1\n".repeat(1_000_001), "more than 1000000 entries"),
+        ("a@example.org\n".repeat(1001), "is it a client list?"),
+        ("#".repeat(65 << 20), "larger than 64 MiB"),
+    ];
+    for (clients, why) in cases {
+        let site = with_files(clients, "");
+        site.write("clients.local", "192.0.2.10");
+        assert_has!(site.refuses("check-config"), why);
+        let _daemon = site.start();
+        assert_has!(site.log(), why);
+        site.passes(&mail());
+    }
+}

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Output;
 use crate::config::{Config, Source};
-use crate::{backend, text, users};
+use crate::{backend, users};
 
 pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let config = Config::load(source)?;
@@ -16,13 +16,8 @@ pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     group.context("listen.socket_group").with_context(|| source.name())?;
     backend::redis_options(&settings.store).with_context(|| source.name())?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    config.bad_lines.iter().for_each(|line| log::error!("{line}"));
-    let bad = config.bad_lines.len() as u64;
-    ensure!(
-        bad == 0,
-        "the list files have {}; correct or remove them",
-        text::counted(bad, "bad line")
-    );
+    config.bad_lines.messages.iter().for_each(|message| log::error!("{message}"));
+    ensure!(config.bad_lines.is_empty(), "{}; correct or remove them", config.bad_lines);
     let report = json!({ "ok": true, "source": source.name(), "warnings": config.warnings, "settings": settings });
     output.result(&report, &format!("{}: ok", source.name()))
 }

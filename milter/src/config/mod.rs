@@ -15,7 +15,7 @@ pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub use self::settings::*;
 pub use self::source::Source;
 pub use self::values::{Many, Mode, NameServer, Network, RedisUrl, Span};
-use crate::engine::lists::{Field, List, Loader, Whitelists};
+use crate::engine::lists::{BadLines, Field, List, Loader, Whitelists};
 use crate::engine::rules::Rules;
 use crate::text_file;
 
@@ -33,7 +33,7 @@ pub struct Config {
     pub(crate) warnings: Vec<String>,
     /// Lines of list files that were left out. They do not keep the daemon from starting, since
     /// that would stop all mail.
-    pub(crate) bad_lines: Vec<String>,
+    pub(crate) bad_lines: BadLines,
 }
 
 impl Config {

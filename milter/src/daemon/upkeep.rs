@@ -20,11 +20,15 @@ pub(super) async fn tend_store(engine: Arc<Engine>) {
         engine.counters.hand_to(engine.store());
         let _ = engine.store().tick(engine.now()).await;
         if engine.entries_are_stale().await {
-            let (engine, runtime) = (engine.clone(), Handle::current());
-            let _ = spawn_blocking(move || runtime.block_on(engine.read_entries())).await;
+            read_entries(engine.clone()).await;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
+}
+
+pub(super) async fn read_entries(engine: Arc<Engine>) {
+    let runtime = Handle::current();
+    let _ = spawn_blocking(move || runtime.block_on(engine.read_entries())).await;
 }
 
 pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<Engine>) {
@@ -47,8 +51,11 @@ pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<E
 fn reload(source: &Source, engine: &Engine) -> Result<()> {
     let (old, mut new) = (engine.config(), Config::load(source)?);
     // Lines that were wrong from the start must not block every later change.
-    if new.bad_lines.len() > old.bad_lines.len() {
-        bail!("{}", new.bad_lines[..new.bad_lines.len().min(10)].join("; "));
+    if new.bad_lines.is_worse_than(&old.bad_lines) {
+        let known = &old.bad_lines.messages;
+        let added = new.bad_lines.messages.iter().filter(|message| !known.contains(message));
+        let why: Vec<_> = added.take(10).cloned().chain([new.bad_lines.to_string()]).collect();
+        bail!("{}", why.join("; "));
     }
     for section in new.settings.keep_fixed(&old.settings) {
         log::warn!("the changes in {section} take effect only after a restart");
@@ -64,5 +71,8 @@ pub(super) fn log_complaints(config: &Config) {
         log::warn!("{error:#}; until then only the operator can report spam");
     }
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    config.bad_lines.iter().for_each(|line| log::warn!("{line}; the line is left out"));
+    config.bad_lines.messages.iter().for_each(|message| log::warn!("{message}"));
+    if !config.bad_lines.is_empty() {
+        log::warn!("{}; all that is left out until it is corrected", config.bad_lines);
+    }
 }

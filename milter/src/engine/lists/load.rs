@@ -1,28 +1,59 @@
 //! Builds lists from the configuration and from files.
 
+use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use greygate_store::pace::Pace;
 
 use super::{Field, List, ListBuilder, Pattern, Place};
-use crate::text_file;
+use crate::{text, text_file};
 
 const MAX_ENTRIES: usize = 1_000_000;
 const MAX_REGEXES: usize = 10_000;
-/// With more, the file is not a list at all.
-const MAX_COMPLAINTS: usize = 1000;
+/// With more entries of another kind, the file is the wrong one, and the rest count as bad.
+const MAX_MISPLACED: u64 = 1000;
+/// The bad lines of a file that are named one by one, and likewise its misplaced entries.
+const MAX_NAMED: u64 = 100;
 /// Finding the line of each entry in a long list would take time that grows with its square.
 const MAX_LOCATED: usize = 200;
+
+/// What was left out of the list files.
+#[derive(Default)]
+pub(crate) struct BadLines {
+    /// A bounded number for each file.
+    pub messages: Vec<String>,
+    lines: u64,
+    whole_files: u64,
+}
+
+impl BadLines {
+    pub fn is_empty(&self) -> bool {
+        self.lines == 0 && self.whole_files == 0
+    }
+
+    pub fn is_worse_than(&self, other: &Self) -> bool {
+        self.lines > other.lines || self.whole_files > other.whole_files
+    }
+}
+
+impl fmt::Display for BadLines {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = [(self.lines, "bad line"), (self.whole_files, "oversized file")];
+        let counts = counts.into_iter().filter(|&(count, _)| count > 0);
+        let counts: Vec<_> = counts.map(|(count, noun)| text::counted(count, noun)).collect();
+        write!(f, "the list files have {}", counts.join(" and "))
+    }
+}
 
 pub(crate) struct Loader<'a> {
     /// The configuration's name and text.
     source: Arc<String>,
     text: &'a str,
     pub warnings: Vec<String>,
-    pub bad_lines: Vec<String>,
+    pub bad_lines: BadLines,
     pace: Pace,
 }
 
@@ -32,7 +63,7 @@ impl<'a> Loader<'a> {
             source: Arc::new(name.into()),
             text,
             warnings: Vec::new(),
-            bad_lines: Vec::new(),
+            bad_lines: BadLines::default(),
             pace: Pace::default(),
         }
     }
@@ -80,34 +111,54 @@ impl<'a> Loader<'a> {
             {
                 return Ok(());
             }
+            Err(error) if error.kind() == ErrorKind::FileTooLarge => {
+                self.bad_lines.whole_files += 1;
+                self.bad_lines.messages.push(format!("{}: {error}; split it", path.display()));
+                return Ok(());
+            }
             text => text.context("cannot read it")?,
         };
         let source = Arc::new(path.display().to_string());
         let entries = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
-        for (count, (line, entry)) in
-            (1..).zip(entries).filter(|(_, entry)| !entry.is_empty()).enumerate()
-        {
+        let mut entries = (1..).zip(entries).filter(|(_, entry)| !entry.is_empty());
+        let (mut named, mut bad, mut misplaced, mut regexes_over) = (Vec::new(), 0, 0, 0);
+        for (line, entry) in entries.by_ref().take(MAX_ENTRIES) {
             let place = Place::in_file(&source, line);
             match Pattern::parse(field, entry) {
+                Ok(Pattern::Regex(_)) if list.regexes.len() >= MAX_REGEXES => regexes_over += 1,
                 Ok(pattern) => list.add(pattern, place),
-                Err(bad) if bad.misplaced => self.warnings.push(format!("{place}: {bad}")),
-                Err(bad) => self.bad_lines.push(format!("{place}: {bad}")),
+                Err(why) if why.misplaced && misplaced < MAX_MISPLACED => {
+                    misplaced += 1;
+                    self.warnings
+                        .extend((misplaced <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                }
+                Err(why) => {
+                    bad += 1;
+                    named.extend((bad <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                }
             }
-            ensure!(
-                count < MAX_ENTRIES,
-                "it has more than {MAX_ENTRIES} entries; use networks and domains"
-            );
-            ensure!(
-                list.regexes.len() <= MAX_REGEXES,
-                "it has more than {MAX_REGEXES} regular expressions; use domains"
-            );
-            let complaints = self.warnings.len() + self.bad_lines.len();
-            ensure!(
-                complaints <= MAX_COMPLAINTS,
-                "more than {MAX_COMPLAINTS} lines are wrong; is it a {field} list?"
-            );
             self.pace.step();
         }
+        let entries_over = entries.count() as u64;
+        if misplaced > MAX_NAMED {
+            self.warnings.push(format!("{source}: at least {misplaced} entries belong in another list; is it a {field} list?"));
+        }
+        let summaries = [
+            (
+                entries_over > 0,
+                format!("it has more than {MAX_ENTRIES} entries; use networks and domains"),
+            ),
+            (
+                regexes_over > 0,
+                format!("it has more than {MAX_REGEXES} regular expressions; use domains"),
+            ),
+            (bad > MAX_NAMED, format!("it has {bad} bad lines; is it a {field} list?")),
+        ];
+        let summaries = summaries.into_iter().filter(|(holds, _)| *holds);
+        self.bad_lines
+            .messages
+            .extend(summaries.map(|(_, what)| format!("{source}: {what}")).chain(named));
+        self.bad_lines.lines += bad + regexes_over + entries_over;
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use greygate_store::Time;
 use ipnet::IpNet;
 
-pub(crate) use self::load::Loader;
+pub(crate) use self::load::{BadLines, Loader};
 pub(crate) use self::pattern::{Field, Pattern};
 use self::regexes::Regexes;
 use super::fold::fold;
