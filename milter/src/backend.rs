@@ -1,16 +1,17 @@
 //! From the `[store]` settings to an engine with its store open.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result};
 use greygate_store::Store;
 use greygate_store::embedded::{self, Embedded};
 use greygate_store::redis::{self, Redis};
 
 use crate::config::{Config, Storage};
-use crate::engine::{Engine, Privacy, wall_clock};
-use crate::{text, text_file, users};
+use crate::engine::{Engine, wall_clock};
+use crate::secret::Secret;
+use crate::{text_file, users};
 
 /// Who waits while the store is opened.
 pub(crate) enum Waiting {
@@ -19,7 +20,11 @@ pub(crate) enum Waiting {
 }
 
 /// Unless the store is in Redis, the caller must hold its directory.
-pub(crate) async fn open_engine(config: Config, waiting: Waiting) -> Result<Engine> {
+pub(crate) async fn open_engine(
+    config: Config,
+    secret: &Secret,
+    waiting: Waiting,
+) -> Result<Engine> {
     let settings = &config.settings.store;
     let as_user = || format!("as user {}", users::current());
     let store = if settings.uses_redis() {
@@ -35,12 +40,7 @@ pub(crate) async fn open_engine(config: Config, waiting: Waiting) -> Result<Engi
         };
         Store::new(Embedded::open(&settings.directory()?, options).with_context(as_user)?)
     };
-    let privacy = match &settings.secret_file {
-        _ if !settings.privacy => Privacy::default(),
-        Some(file) => privacy(file).with_context(as_user)?,
-        None => privacy(&own_secret(&settings.directory()?)?).with_context(as_user)?,
-    };
-    Ok(Engine::new(config, store, wall_clock()).with_privacy(privacy))
+    Ok(Engine::new(config, store, wall_clock()).with_privacy(secret.privacy))
 }
 
 pub(crate) fn redis_options(settings: &Storage) -> Result<redis::Options> {
@@ -64,26 +64,4 @@ pub(crate) fn redis_options(settings: &Storage) -> Result<redis::Options> {
         prefix: settings.redis_prefix.clone(),
         timeout: settings.redis_timeout.0,
     })
-}
-
-fn privacy(file: &Path) -> Result<Privacy> {
-    let secret = text_file::read_secret("store.secret_file", file)?;
-    ensure!(
-        secret.len() >= 16,
-        "store.secret_file: expected at least 16 random characters in {}",
-        file.display()
-    );
-    Ok(Privacy::with_secret(secret.as_bytes()))
-}
-
-/// The file of a secret that is made on first use.
-fn own_secret(directory: &Path) -> Result<PathBuf> {
-    let file = directory.join("secret");
-    if !file.exists() {
-        let mut random = [0; 32];
-        getrandom::fill(&mut random).map_err(|error| anyhow!(error))?;
-        text_file::replace(&file, |out| writeln!(out, "{}", text::hex(&random)))
-            .with_context(|| format!("cannot write {}", file.display()))?;
-    }
-    Ok(file)
 }

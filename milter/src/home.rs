@@ -1,7 +1,7 @@
 //! The store's directory: who owns it, and who holds it now.
 
 use std::fs::{self, File, Permissions, TryLockError};
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -66,14 +66,43 @@ impl Home {
         owner_of(&self.0.join(embedded::FILE_NAME)).or(configured).or_else(|| owner_of(&self.0))
     }
 
+    /// Where the whitelist is kept for starting while Redis is away.
+    pub fn copy_of_entries(&self) -> PathBuf {
+        self.0.join("whitelist.json")
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         let access = unistd::access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK);
         access.map_err(io::Error::from).with_context(|| self.unusable())
     }
 
+    /// One that is yet to be made is no fault.
+    pub fn check_database_writable(&self) -> Result<()> {
+        let path = self.0.join(embedded::FILE_NAME);
+        match unistd::access(&path, AccessFlags::W_OK).map_err(io::Error::from) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            access => access.with_context(|| unusable(&path)),
+        }
+    }
+
+    /// Whether `error` says that the right directory cannot be written for now. One that is not
+    /// ours and never held a store is more likely a mistake in the settings.
+    pub fn is_read_only(&self, error: &anyhow::Error) -> bool {
+        match error.downcast_ref().map(io::Error::kind) {
+            Some(
+                ErrorKind::ReadOnlyFilesystem | ErrorKind::StorageFull | ErrorKind::QuotaExceeded,
+            ) => true,
+            Some(ErrorKind::PermissionDenied) => {
+                self.0.metadata().is_ok_and(|found| found.uid() == Uid::effective().as_raw())
+                    || self.0.join(embedded::FILE_NAME).exists()
+                    || self.copy_of_entries().exists()
+            }
+            _ => false,
+        }
+    }
+
     /// `None` if a daemon or a command has it.
     pub fn try_hold(&self) -> Result<Option<Held>> {
-        self.check_writable()?;
         let lock = || {
             let directory = File::open(&self.0)?;
             match directory.try_lock() {
@@ -86,7 +115,11 @@ impl Home {
     }
 
     fn unusable(&self) -> String {
-        let (path, user) = (self.0.display(), users::current());
-        format!("user {user} cannot write to {path} (give it to that user, or change store.path)")
+        unusable(&self.0)
     }
+}
+
+fn unusable(path: &Path) -> String {
+    let (path, user) = (path.display(), users::current());
+    format!("user {user} cannot write to {path} (let that user write there, or change store.path)")
 }

@@ -16,6 +16,7 @@ mod home;
 mod import;
 mod logging;
 mod report;
+mod secret;
 mod stats;
 mod text;
 mod text_file;

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use greygate_tests::milter::{self, Session};
 use greygate_tests::net::{Target, free_port};
+use greygate_tests::redis::{self, Redis};
 use nix::unistd::{Group, User};
 
 use crate::prelude::*;
@@ -175,4 +176,135 @@ fn a_successor_makes_no_file_until_its_predecessor_has_removed_its_own() {
     site.logged("ready: ");
     site.defers(&mail());
     assert!(site.path("pid").exists());
+}
+
+#[test]
+fn a_socket_in_a_setgid_directory_gets_its_group_unless_one_is_set() {
+    let gid = |name: &str| Group::from_name(name).unwrap().unwrap().gid.as_raw();
+    for (mode, setting, group) in [
+        (0o2755, "", "mail"),
+        (0o2755, "listen.socket_group = 'daemon'", "daemon"),
+        (0o755, "", "nogroup"),
+    ] {
+        let site = Site::new(&format!(
+            "daemon.user = 'nobody'\nlisten.policy = 'unix:policy.sock'\n{setting}"
+        ));
+        std::os::unix::fs::chown(site.path(""), None, Some(gid("mail"))).unwrap();
+        set_mode(&site.path(""), mode);
+        let _daemon = site.start();
+        for socket in ["milter.sock", "policy.sock"] {
+            let socket = site.path(socket).metadata().unwrap();
+            assert_eq!((socket.uid(), socket.gid()), (65534, gid(group)));
+        }
+    }
+}
+
+/// Starts the daemon where `directory` is a read-only file system.
+fn start_read_only(site: &Site, directory: &str) -> Daemon {
+    let script = "mount --bind \"$1\" \"$1\"; mount -o remount,bind,ro \"$1\"; exec \"$0\" serve";
+    let mut command = site.program("unshare");
+    site.start_with(
+        command
+            .args(["--mount", "sh", "-ec", script])
+            .arg(site::binary())
+            .arg(site.path(directory)),
+    )
+}
+
+fn make_writable(site: &Site, daemon: &Daemon, directory: &str) {
+    let mut command = Command::new("nsenter");
+    command.args(["--mount", "--target", &daemon.0.id().to_string()]);
+    succeed(command.args(["mount", "-o", "remount,bind,rw"]).arg(site.path(directory)));
+    site.logged("is writable again");
+}
+
+#[test]
+fn a_read_only_file_system_stops_no_mail_and_recording_resumes() {
+    let settings = "store.on_error = 'defer'\nwhitelist.senders = ['example.net']\ndaemon.pid_file = 'state/pid'";
+    let site = Site::new(settings);
+    site.run("whitelist add sender example.edu");
+    // Killed, so that it leaves its sockets.
+    drop(site.start());
+    let daemon = start_read_only(&site, "state");
+    assert_has!(site.logged("cannot write to"), "/state", "user root", "Read-only file system");
+    site.passes(&mail().from("a@example.net"));
+    site.defers(&mail());
+    site.logged("reason=store error");
+
+    make_writable(&site, &daemon, "state");
+    site.logged("store recovered");
+    site.proves(&mail());
+    assert_has!(site.run("whitelist list"), "example.edu");
+    assert_has!(site.refuses("serve"), "already running");
+    daemon.stop();
+}
+
+#[test]
+fn a_directory_and_a_secret_are_made_once_the_file_system_is_writable() {
+    let site = Site::new("store = { path = 'var/state', privacy = true }");
+    std::fs::create_dir(site.path("var")).unwrap();
+    let daemon = start_read_only(&site, "var");
+    site.passes(&mail());
+    make_writable(&site, &daemon, "var");
+    site.logged("store recovered");
+    assert!(std::fs::File::open(site.path("var/state")).unwrap().try_lock().is_err());
+    site.defers(&mail());
+    daemon.stop();
+    let _daemon = site.start();
+    site.wait(600);
+    site.passes(&mail());
+}
+
+#[test]
+fn redis_greylists_in_spite_of_a_read_only_directory() {
+    let server = Redis::start("");
+    let site = Site::new(&redis::settings([&server]));
+    drop(site.start());
+    site.run("whitelist add sender example.edu");
+    let daemon = start_read_only(&site, "state");
+    site.proves(&mail());
+    make_writable(&site, &daemon, "state");
+    let copy = || std::fs::read_to_string(site.path("state/whitelist.json")).unwrap_or_default();
+    eventually("the copy", || copy().contains("example.edu"));
+}
+
+#[test]
+fn a_store_that_has_lost_its_write_permission_stops_no_mail() {
+    for (file, lost, mended) in [("state", 0o511, 0o711), ("state/greygate.redb", 0o400, 0o600)] {
+        let site = Site::new("daemon.user = 'nobody'\nstore.privacy = true");
+        drop(site.start());
+        set_mode(&site.path(file), lost);
+        let _daemon = site.start();
+        assert_has!(site.logged("cannot write to"), file, "user nobody", "Permission denied");
+        site.passes(&mail());
+        set_mode(&site.path(file), mended);
+        site.logged("store recovered");
+        site.defers(&mail());
+        assert_eq!(site.rows("list").len(), 1);
+    }
+}
+
+#[test]
+fn a_store_that_another_user_left_stops_no_mail() {
+    let site = Site::new("");
+    site.run("whitelist add sender example.edu");
+    set_mode(&site.path(""), 0o777);
+    let _daemon = site.start_with(&mut as_user(&site, "nobody", "serve"));
+    assert_has!(site.logged("cannot write to"), "/state", "user nobody", "Permission denied");
+    site.passes(&mail());
+    succeed(Command::new("chown").args(["-R", "nobody"]).arg(site.path("state")));
+    site.logged("is writable again");
+    site.logged("store recovered");
+    site.defers(&mail());
+}
+
+#[test]
+fn a_directory_that_the_user_may_not_create_is_an_error() {
+    let site = Site::new("");
+    assert_has!(
+        fail(&mut as_user(&site, "nobody", "serve")),
+        "/state",
+        "user nobody",
+        "Permission denied"
+    );
 }

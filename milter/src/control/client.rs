@@ -13,6 +13,7 @@ use crate::config::{Config, Source};
 use crate::engine::Engine;
 use crate::frontend::bind::connect_unix;
 use crate::home::{Door, Held, Home};
+use crate::secret::Secret;
 use crate::{backend, users};
 
 /// For a daemon that is starting or stopping, or for another command.
@@ -42,6 +43,7 @@ impl Control {
         let configured = config.settings.daemon.account()?;
         home.create(configured)?;
         home.owner(configured).map_or(Ok(()), users::Account::assume)?;
+        home.check_writable()?;
         let began = Instant::now();
         loop {
             if let Some(held) = home.try_hold()? {
@@ -69,8 +71,10 @@ impl Control {
 
     fn direct(config: Config, held: Option<Held>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let engine =
-            Box::new(runtime.block_on(backend::open_engine(config, backend::Waiting::Operator))?);
+        let mut secret = Secret::of(&config.settings.store)?;
+        secret.save()?;
+        let engine = backend::open_engine(config, &secret, backend::Waiting::Operator);
+        let engine = Box::new(runtime.block_on(engine)?);
         runtime.block_on(engine.read_entries())?;
         Ok(Self::Direct { engine, runtime, _held: held })
     }

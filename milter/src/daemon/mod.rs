@@ -1,15 +1,16 @@
 //! The daemon's life: set up, give up root, serve, stop.
 
 mod detach;
+mod directory;
 mod sockets;
 mod systemd;
 mod takeover;
 mod upkeep;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use nix::unistd::Uid;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -17,18 +18,19 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use self::detach::run_detached;
-use self::sockets::{Protocol, Sockets};
+use self::directory::Directory;
+use self::sockets::{PidFile, Protocol, Sockets};
 use crate::config::{Config, Source};
-use crate::control::{self, daemon_answers};
 use crate::frontend::{http, milter, policy};
-use crate::home::{Door, Held, Home};
+use crate::home::Home;
+use crate::secret::Secret;
 use crate::users::{self, Account};
-use crate::{backend, logging};
+use crate::{backend, control, logging};
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
-/// For a command that has the store to itself.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How often a read-only directory is tried again.
+const RETRY: Duration = Duration::from_secs(1);
 /// They read records from disk. Each has memory of its own, so there are few.
 const READER_THREADS: usize = 4;
 
@@ -58,19 +60,42 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
 
     let settings = config.settings.clone();
     let (home, account) = (Home::of(&settings)?, account(&config)?);
-    home.create(account)?;
     // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
-    let _held = hold(&home)?;
+    let mut directory = Directory::take(&home, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
-    let _pid_file = settings.daemon.pid_file.as_deref().map(sockets::PidFile::write).transpose()?;
+    let pid_file = settings.daemon.pid_file.as_deref();
+    let _pid_file = match pid_file.map(PidFile::write).transpose() {
+        Err(error)
+            if pid_file.is_some_and(|file| file.starts_with(home.path()))
+                && home.is_read_only(&error) =>
+        {
+            log::warn!("{error:#}; running without it");
+            None
+        }
+        written => written?,
+    };
     account.map_or(Ok(()), Account::assume)?;
-    home.check_writable()?;
-    let reports = sockets.open_control(&home, Door::Reporter)?;
-    let control = sockets.open_control(&home, Door::Operator)?;
+    let mut secret = Secret::of(&settings.store)?;
+    let doors = match directory.move_in(&mut secret, &mut sockets) {
+        Err(error) if home.is_read_only(&error) => {
+            log::error!(
+                "{error:#}; mail is answered, but commands cannot reach the daemon until that is mended"
+            );
+            Vec::new()
+        }
+        doors => doors?,
+    };
+    let mut moved_in = !doors.is_empty();
+    if moved_in
+        && !settings.store.uses_redis()
+        && let Err(error) = home.check_database_writable()
+    {
+        log::error!("{error:#}");
+    }
     upkeep::log_complaints(&config);
-    let engine = backend::open_engine(config, backend::Waiting::Mail).await?;
+    let engine = backend::open_engine(config, &secret, backend::Waiting::Mail).await?;
     let engine = Arc::new(if settings.store.uses_redis() {
-        engine.with_copy_of_entries(home.path().join("whitelist.json"))
+        engine.with_copy_of_entries(home.copy_of_entries())
     } else {
         engine
     });
@@ -94,8 +119,8 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         stopped(),
     ));
     background.spawn(systemd::feed_watchdog());
-    background.spawn(control::serve(control, Door::Operator, engine.clone()));
-    background.spawn(control::serve(reports, Door::Reporter, engine.clone()));
+    let serve_door = |(door, acceptor)| control::serve(acceptor, door, engine.clone());
+    doors.into_iter().for_each(|door| drop(background.spawn(serve_door(door))));
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
     // Not cut off with the others at a stop, since it may hold counts that are not yet written.
     tokio::spawn(upkeep::tend_store(engine.clone()));
@@ -113,11 +138,24 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     systemd::notify(NotifyState::Ready);
     when_ready()?;
 
-    let result = tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-        // Better to be restarted than to stay up and answer nobody.
-        Some(ended) = answering.join_next() => Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
+    let result = loop {
+        tokio::select! {
+            _ = terminate.recv() => break Ok(()),
+            _ = interrupt.recv() => break Ok(()),
+            // Better to be restarted than to stay up and answer nobody.
+            Some(ended) = answering.join_next() => break Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
+            () = tokio::time::sleep(RETRY), if !moved_in => {}
+        }
+        match directory.move_in(&mut secret, &mut sockets) {
+            Ok(doors) => {
+                moved_in = true;
+                doors.into_iter().for_each(|door| drop(background.spawn(serve_door(door))));
+                // This saves their copy, too.
+                background.spawn(upkeep::read_entries(engine.clone()));
+                log::warn!("{} is writable again", home.path().display());
+            }
+            Err(error) => log::debug!("{error:#}"),
+        }
     };
     systemd::notify(NotifyState::Stopping);
     // Without the control socket, a successor waits for us and does not take us for a second copy.
@@ -143,34 +181,4 @@ fn account(config: &Config) -> Result<Option<Account>> {
         users::current()
     );
     Ok(account)
-}
-
-fn refuse_second_copy(home: &Home) -> Result<()> {
-    if daemon_answers(home) {
-        bail!(
-            "another greygate is already running on {}; stop it, or choose another store.path",
-            home.path().display()
-        );
-    }
-    Ok(())
-}
-
-fn hold(home: &Home) -> Result<Held> {
-    let began = Instant::now();
-    let mut held = home.try_hold()?;
-    if held.is_none() {
-        refuse_second_copy(home)?;
-        log::info!("waiting for another greygate to finish with {}", home.path().display());
-    }
-    while held.is_none() && began.elapsed() < PATIENCE {
-        refuse_second_copy(home)?;
-        std::thread::sleep(Duration::from_millis(20));
-        held = home.try_hold()?;
-    }
-    held.with_context(|| {
-        format!(
-            "a greygate command is using {}; start again when it has finished",
-            home.path().display()
-        )
-    })
 }

@@ -1,8 +1,8 @@
 //! The daemon's listening sockets, and the files that announce it.
 
 use std::fs;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -88,11 +88,15 @@ impl Sockets {
             .transpose()
             .context("listen.socket_group")?;
         let account = account.filter(|_| Uid::effective().is_root());
-        let access = Access {
-            mode: listen.socket_mode,
-            owner: account.map(|account| account.uid.as_raw()),
-            group: group.or(account.map(|account| account.gid)).map(|gid| gid.as_raw()),
-            backlog: listen.backlog,
+        let access = |endpoint: &Endpoint| {
+            // What the socket would get if that user had made it.
+            let own = account.filter(|_| !inherits_group(endpoint)).map(|account| account.gid);
+            Access {
+                mode: listen.socket_mode,
+                owner: account.map(|account| account.uid.as_raw()),
+                group: group.or(own).map(|gid| gid.as_raw()),
+                backlog: listen.backlog,
+            }
         };
         let inherited = systemd::inherited_sockets()?.into_iter();
         let mut listening: Vec<_> = inherited
@@ -106,7 +110,7 @@ impl Sockets {
                 continue;
             }
             for endpoint in protocol.endpoints(listen) {
-                let sockets = bind::listen(endpoint, access, &mut files)
+                let sockets = bind::listen(endpoint, access(endpoint), &mut files)
                     .with_context(|| format!("listen.{name}"))?;
                 listening.extend(sockets.into_iter().map(|socket| (protocol, socket)));
                 described.push(format!("{name} on {endpoint}"));
@@ -125,19 +129,23 @@ impl Sockets {
         })
     }
 
-    /// Each has a limit of its own, so that reporters cannot lock the operator out.
-    pub fn open_control(&mut self, home: &Home, door: Door) -> Result<Acceptor> {
-        let path = home.socket(door);
+    /// Opens both or neither. Each has a limit of its own, so that reporters cannot lock the
+    /// operator out.
+    pub fn open_control(&mut self, home: &Home) -> Result<Vec<(Door, Acceptor)>> {
+        let (mut doors, mut files) = (Vec::new(), Vec::new());
         // Who may report is checked for each connection, since no mode could say it.
-        let mode = Mode(if door == Door::Operator { 0o600 } else { 0o666 });
-        let access = Access { mode, owner: None, group: None, backlog: 128 };
-        let (socket, file) = bind::listen_unix(&path, access)
-            .with_context(|| format!("cannot listen on {}", path.display()))?;
-        self.files.push(file);
-        Ok(Acceptor::new(
-            vec![socket],
-            ConnectionLimit::new(MAX_CONTROL_CONNECTIONS, "run fewer commands at once"),
-        )?)
+        for (door, mode) in [(Door::Reporter, 0o666), (Door::Operator, 0o600)] {
+            let path = home.socket(door);
+            let access = Access { mode: Mode(mode), owner: None, group: None, backlog: 128 };
+            let (socket, file) = bind::listen_unix(&path, access).with_context(|| {
+                format!("user {} cannot listen on {}", users::current(), path.display())
+            })?;
+            files.push(file);
+            let limit = ConnectionLimit::new(MAX_CONTROL_CONNECTIONS, "run fewer commands at once");
+            doors.push((door, Acceptor::new(vec![socket], limit)?));
+        }
+        self.files.extend(files);
+        Ok(doors)
     }
 
     pub fn acceptor(&mut self, protocol: Protocol) -> Result<Acceptor> {
@@ -150,6 +158,12 @@ impl Sockets {
     pub fn describe(&self) -> String {
         self.described.join(", ")
     }
+}
+
+/// Whether it is a file in a setgid directory.
+fn inherits_group(endpoint: &Endpoint) -> bool {
+    let Endpoint::Unix(path) = endpoint else { return false };
+    path.with_file_name(".").metadata().is_ok_and(|directory| directory.mode() & 0o2000 != 0)
 }
 
 /// Takes all the descriptors that the system allows, and fits the limit into them.
@@ -171,8 +185,12 @@ pub(super) struct PidFile(PathBuf);
 impl PidFile {
     pub fn write(path: &Path) -> Result<Self> {
         // A new file, so that root does not follow a link left in its place.
-        let _ = fs::remove_file(path);
-        let file = fs::File::options().write(true).create_new(true).mode(0o644).open(path);
+        let removed = match fs::remove_file(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        };
+        let file = removed
+            .and_then(|()| fs::File::options().write(true).create_new(true).mode(0o644).open(path));
         file.and_then(|mut file| writeln!(file, "{}", std::process::id())).with_context(|| {
             format!("daemon.pid_file: user {} cannot write {}", users::current(), path.display())
         })?;

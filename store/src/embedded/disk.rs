@@ -65,16 +65,21 @@ pub(super) struct Disk {
 impl Disk {
     /// Opens the database, checks every page, and writes nothing to it.
     pub fn open(path: &Path) -> Result<Self, Fault> {
-        let refuse = |error: io::Error| match error.kind() {
-            ErrorKind::PermissionDenied | ErrorKind::IsADirectory => {
-                let remedy = "the daemon's user must be able to read and write it";
-                Fault::Refused(Error::Setup(format!(
-                    "cannot open {}: {error}; {remedy}",
+        let refuse = |error: io::Error| {
+            let remedy = "the daemon's user must be able to read and write it and its directory";
+            match error.kind() {
+                ErrorKind::IsADirectory => Fault::Refused(Error::Setup(format!(
+                    "cannot open {}: {error}; move it away",
                     path.display()
-                )))
+                ))),
+                // These can be mended while the daemon runs.
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                    Fault::Io(format!("{error}; {remedy}"))
+                }
+                _ => Fault::from(error),
             }
-            _ => Fault::from(error),
         };
+        check_directory(path).map_err(refuse)?;
         if !path.try_exists().map_err(refuse)? {
             create(path)?;
         }
@@ -138,6 +143,17 @@ impl Disk {
     pub fn snapshot(&self, classes: RangeInclusive<Class>) -> Result<Snapshot, Fault> {
         let range = Place::start_of(*classes.start())..=Place::end_of(*classes.end());
         guarded(|| Ok(self.readers.add(self.rows()?.range_owned(range)?, self.file.clone())))
+    }
+}
+
+/// In a directory that we may not write to, a damaged database could not be replaced, and the
+/// caller could not keep what the records depend on, such as a secret.
+fn check_directory(path: &Path) -> io::Result<()> {
+    let probe = path.with_extension("probe");
+    // Other faults, such as a full disk, need not keep the database from being read.
+    match File::create_new(&probe).map(drop).and(fs::remove_file(&probe)) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error),
+        _ => Ok(()),
     }
 }
 
