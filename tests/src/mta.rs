@@ -47,11 +47,27 @@ impl Mta {
 
     /// A Postfix that queues mail for `target`, sends it from 127.0.0.2, and retries every few seconds.
     pub fn sender(target: &Self) -> Self {
-        Self::launch("sender", &target.port.to_string(), &[])
+        Self::relaying(target.port, &[])
+    }
+
+    /// The same, for any port and with more lines in main.cf.
+    pub fn relaying(port: u16, lines: &[&str]) -> Self {
+        Self::launch("sender", &port.to_string(), lines)
+    }
+
+    /// A Postfix with more `services` in master.cf, whose `smtp` transport really connects.
+    pub fn with_services(milter: &str, lines: &[&str], services: &str) -> Self {
+        let mta = Self { port: free_port(), directory: scratch() };
+        fs::write(mta.path("services"), services).unwrap();
+        mta.run("postfix", milter, lines)
     }
 
     fn launch(kind: &str, peer: &str, lines: &[&str]) -> Self {
-        let mta = Self { port: free_port(), directory: scratch() };
+        Self { port: free_port(), directory: scratch() }.run(kind, peer, lines)
+    }
+
+    fn run(self, kind: &str, peer: &str, lines: &[&str]) -> Self {
+        let mta = self;
         // Sendmail's daemon would keep a pipe open.
         let output = File::create(mta.path("lab.log")).unwrap();
         let mut command = lab();
@@ -111,6 +127,23 @@ impl Mta {
                 .arg("-h")
                 .arg(held),
         )
+    }
+
+    /// The sender and recipient with which the message that got `reply` was delivered, if it was.
+    pub fn envelope(&self, kind: Kind, reply: &str) -> Option<(String, String)> {
+        if kind == Kind::Sendmail {
+            let delivered = self.read(&format!("delivered/{}", reply.split(' ').nth(2).unwrap()));
+            let mut lines = delivered.lines().map(String::from);
+            return lines.next().zip(lines.next());
+        }
+        let id = reply.rsplit(' ').next().unwrap();
+        self.logged(&format!("{id}: removed"));
+        let log = self.log();
+        let field = |name: &str, ends: [&str; 2]| {
+            let line = log.rsplit_once(&format!("{id}: {name}=<"))?.1.lines().next()?;
+            Some(ends.iter().find_map(|end| line.split_once(end))?.0.to_string())
+        };
+        field("from", [">, size="; 2]).zip(field("to", [">, orig_to=", ">, relay="]))
     }
 
     /// Hands a message to the `sendmail` command.
