@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::spelling::{self, Clarity};
 use crate::text;
 
 /// Three times what SMTP allows. What is longer is cut, yet stays different.
@@ -10,42 +11,30 @@ const MAX_DOMAIN: usize = 255;
 
 /// Lower case, without quotes, and escaped so that it is safe to print. The null sender is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Address(String);
+pub struct Address(String, Clarity);
 
 impl Address {
     /// As the client typed it after MAIL FROM or RCPT TO.
     pub fn from_smtp(bytes: &[u8]) -> Self {
-        let bytes = bytes.trim_ascii();
-        let bytes = bytes
-            .strip_prefix(b"<")
-            .and_then(|rest| rest.strip_suffix(b">"))
-            .unwrap_or(bytes)
-            .trim_ascii();
-        let bytes = without_route(bytes);
-        if bytes.iter().any(|byte| b"\"(\\".contains(byte))
-            && let Some(unquoted) = unquote(bytes)
-        {
-            return Self::from_plain(&unquoted);
-        }
-        Self::from_plain(bytes)
+        let (plain, agreed) = spelling::read(bytes);
+        let address = Self::from_plain(&plain);
+        if agreed { address } else { Self(address.0, Clarity::Unclear) }
     }
 
     /// Already unquoted, as in Postfix's policy protocol.
     pub fn from_plain(bytes: &[u8]) -> Self {
-        let mut text = text::word(bytes);
+        let (mut text, clarity) = (text::word(bytes), spelling::clarity(bytes));
         text.make_ascii_lowercase();
         let (local, domain) = split(&text);
         let trimmed =
             domain.strip_suffix('.').filter(|domain| !domain.is_empty()).unwrap_or(domain);
         if local.len() <= MAX_LOCAL_PART && domain.len() <= MAX_DOMAIN && trimmed == domain {
-            return Self(text);
+            return Self(text, clarity);
         }
         let at = if text.contains('@') { "@" } else { "" };
-        Self(format!(
-            "{}{at}{}",
-            text::bounded(local, MAX_LOCAL_PART),
-            text::bounded(trimmed, MAX_DOMAIN)
-        ))
+        let (local, domain) =
+            (text::bounded(local, MAX_LOCAL_PART), text::bounded(trimmed, MAX_DOMAIN));
+        Self(format!("{local}{at}{domain}"), clarity)
     }
 
     /// As an operator types it, or copies it from the log.
@@ -68,6 +57,19 @@ impl Address {
     pub fn domain(&self) -> &str {
         split(&self.0).1
     }
+
+    pub(crate) fn clarity(&self) -> Clarity {
+        self.1
+    }
+
+    /// Postfix verifies addresses as `double-bounce@`, perhaps with a time stamp before the `@`,
+    /// and did so as `postmaster@` in its early versions.
+    pub(crate) fn is_verifier(&self) -> bool {
+        self.0.starts_with("postmaster@")
+            || self.0.strip_prefix("double-bounce").is_some_and(|rest| {
+                rest.trim_start_matches(|c: char| c.is_ascii_alphanumeric()).starts_with('@')
+            })
+    }
 }
 
 impl fmt::Display for Address {
@@ -79,44 +81,6 @@ impl fmt::Display for Address {
 /// The local part and the domain, which `<postmaster>` lacks.
 pub(crate) fn split(address: &str) -> (&str, &str) {
     address.rsplit_once('@').unwrap_or((address, ""))
-}
-
-/// Drops the relays from `@a,@b:user@domain`.
-fn without_route(bytes: &[u8]) -> &[u8] {
-    let mut in_literal = false;
-    let end = bytes.iter().take_while(|_| bytes.starts_with(b"@")).position(|&byte| {
-        in_literal = byte == b'[' || (in_literal && byte != b']');
-        byte == b':' && !in_literal
-    });
-    end.map(|end| &bytes[end + 1..]).filter(|rest| !rest.is_empty()).unwrap_or(bytes)
-}
-
-/// Removes quotes, backslashes and comments. `None` if they do not balance.
-fn unquote(bytes: &[u8]) -> Option<Vec<u8>> {
-    let mut plain = Vec::with_capacity(bytes.len());
-    let (mut quoted, mut comments) = (false, 0_usize);
-    let mut bytes = bytes.iter().copied();
-    while let Some(byte) = bytes.next() {
-        let kept = match byte {
-            b'\\' => Some(bytes.next()?),
-            b'"' if comments == 0 => {
-                quoted = !quoted;
-                None
-            }
-            b'(' if !quoted => {
-                comments += 1;
-                None
-            }
-            b')' if !quoted => {
-                comments = comments.checked_sub(1)?;
-                None
-            }
-            b' ' | b'\t' if !quoted => None,
-            _ => Some(byte),
-        };
-        plain.extend(kept.filter(|_| comments == 0));
-    }
-    (!quoted && comments == 0).then_some(plain)
 }
 
 #[cfg(test)]
@@ -138,6 +102,9 @@ mod tests {
             "<a@d.>",
             " < a@d > ",
             "<\\a@d>",
+            "<<a@d>>",
+            "<postmaster+<a@d>>",
+            "<a @ d>",
         ];
         spellings.iter().for_each(|spelling| assert_eq!(smtp(spelling), "a@d", "{spelling}"));
         assert_eq!(smtp("<\"a b\"@d>"), Address::from_plain(b"a b@d").0);

@@ -4,6 +4,7 @@ use greygate_store::{Kind, Policy, Row, Time};
 use serde::{Deserialize, Serialize};
 
 use super::rules::Choice;
+use super::spelling::Clarity;
 use super::visit::is_trapped;
 use super::{Assessment, Attempt, Decision, Engine, Reason, conclude};
 use crate::config::{Config, Span, Spf};
@@ -112,7 +113,15 @@ impl Engine {
         let unnamed = attempt.client.name.is_empty().then(|| {
             "without a confirmed host name (--name), no pool and no client entry by name can match".to_string()
         });
-        mistaken.into_iter().chain(unnamed).collect()
+        let doubts = [attempt.sender, attempt.recipient].into_iter().filter_map(|address| {
+            let effect = match address.clarity() {
+                Clarity::Clear => return None,
+                Clarity::Partial => "in full, so it",
+                Clarity::Unclear => "at all, so it matches no whitelist and",
+            };
+            Some(format!("{address} cannot be understood {effect} escapes no greylisting rule"))
+        });
+        mistaken.into_iter().chain(doubts).chain(unnamed).collect()
     }
 }
 

@@ -6,11 +6,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::decision::{Attempt, Decision, Reason};
+use super::visit::is_trapped;
 use super::{Address, Client, Engine};
-use crate::config::{Bounces, Reply};
+use crate::config::{Bounces, Network, Reply};
 use crate::text;
 
-/// A bounce has one recipient. Any beyond this many are not judged.
+/// A bounce has one recipient. Any beyond this many must come in another transaction.
 const MAX_BOUNCE_RECIPIENTS: usize = 1000;
 const MAX_QUEUE_ID: usize = 64;
 
@@ -19,7 +20,7 @@ pub struct Message {
     sender: Address,
     authenticated: bool,
     queue_id: String,
-    /// Recipients of a bounce, to be judged at the end.
+    /// Recipients of what may be a probe, to be judged at the end.
     postponed: Vec<Address>,
     waited: Option<Duration>,
     has_header: bool,
@@ -43,16 +44,45 @@ impl Message {
         client: &Client,
         recipient: Address,
     ) -> Option<Reply> {
-        // An address probe looks like a bounce until it leaves without sending anything.
-        if self.sender.is_null() && engine.config().settings.greylist.bounces == Bounces::Data {
-            if self.postponed.len() < MAX_BOUNCE_RECIPIENTS && !self.postponed.contains(&recipient)
-            {
-                self.postponed.push(recipient);
+        // Our own user is no prober, and the end of such mail may never be shown to us.
+        if self.may_be_probe(engine) && (self.sender.is_null() || !self.is_ours(engine, client)) {
+            if self.postponed.contains(&recipient) {
+                return None;
             }
-            return None;
+            if self.postponed.len() < MAX_BOUNCE_RECIPIENTS {
+                self.postponed.push(recipient);
+                return None;
+            }
+            if !self.is_ours(engine, client) && !engine.config().settings.greylist.dry_run {
+                let text = "Too many recipients".into();
+                return Some(Reply { code: "452".into(), status: "4.5.3".into(), text });
+            }
         }
         let decision = engine.decide(&self.attempt(client, &recipient)).await;
         self.answer(engine, &decision, &recipient).await
+    }
+
+    /// The MTA has refused this recipient by itself, so it matters only if it is a spam trap.
+    pub(crate) async fn refused(&self, engine: &Engine, client: &Client, recipient: &Address) {
+        let (config, now, attempt) =
+            (engine.config(), engine.now(), self.attempt(client, recipient));
+        // An honest server probes a trap when a spammer forges it as the sender.
+        if is_trapped(&config, &attempt, now)
+            && !self.may_be_probe(engine)
+            && !self.is_ours(engine, client)
+        {
+            engine.spring_trap(&config, &attempt, now).await;
+        }
+    }
+
+    /// Whether it is judged at the end: a probe looks like mail until it leaves without sending any.
+    pub(crate) fn may_be_probe(&self, engine: &Engine) -> bool {
+        let bounces = || engine.config().settings.greylist.bounces;
+        if self.sender.is_null() {
+            bounces() == Bounces::Data
+        } else {
+            self.sender.is_verifier() && bounces() != Bounces::Rcpt
+        }
     }
 
     /// The deferral for the whole message, if there is one.
@@ -86,6 +116,12 @@ impl Message {
         settings
             .header
             .then(|| settings.header_text.fill(waited, &settings.hostname(), engine.now()))
+    }
+
+    fn is_ours(&self, engine: &Engine, client: &Client) -> bool {
+        let local =
+            |ip| Network::any_contains(&engine.config().settings.greylist.local_networks, ip);
+        self.authenticated || client.ip.is_none_or(local)
     }
 
     fn attempt<'a>(&'a self, client: &'a Client, recipient: &'a Address) -> Attempt<'a> {

@@ -14,6 +14,7 @@ pub(crate) mod lists;
 mod message;
 mod privacy;
 pub(crate) mod rules;
+pub(crate) mod spelling;
 mod tarpit;
 mod visit;
 

@@ -123,14 +123,25 @@ impl Rule {
             let literal = parse_ip(client.helo.as_bytes()).and_then(|ip| list.find_ip(ip, now));
             literal.or_else(|| list.find_name(&client.helo, now)).is_some()
         };
+        // Doubt about an address counts against the mail.
+        let holds = |address: &super::Address, listed: bool| {
+            use super::spelling::Clarity;
+            match address.clarity() {
+                Clarity::Clear => listed,
+                Clarity::Partial => listed || !self.passes(),
+                Clarity::Unclear => !self.passes(),
+            }
+        };
         self.settings.named.is_none_or(|named| named != client.name.is_empty())
             && self.client.as_ref().is_none_or(|list| list.find_client(client, now).is_some())
             && self.helo.as_ref().is_none_or(helo_is_in)
-            && self.sender.as_ref().is_none_or(|list| list.find_sender(sender, now).is_some())
             && self
-                .recipient
+                .sender
                 .as_ref()
-                .is_none_or(|list| list.find_address(recipient.as_str(), now).is_some())
+                .is_none_or(|list| holds(sender, list.find_sender(sender, now).is_some()))
+            && self.recipient.as_ref().is_none_or(|list| {
+                holds(recipient, list.find_address(recipient.as_str(), now).is_some())
+            })
     }
 
     async fn matches_dns<'z: 'a, 'a>(&'z self, inquiry: &mut Inquiry<'z, 'a>) -> bool {

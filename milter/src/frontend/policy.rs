@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufR
 use tokio::sync::watch;
 
 use super::{Acceptor, Connection, IDLE_TIMEOUT, MAX_REQUEST};
-use crate::config::{Bounces, Reply};
+use crate::config::Reply;
 use crate::engine::{Address, Client, Engine, Message, parse_ip};
 use crate::logging::Throttle;
 
@@ -146,14 +146,10 @@ impl Transaction {
         client.set_helo(request.helo);
 
         // At the end the recipient is given only if there is just one, and matters only for a
-        // bounce that we were not asked about earlier.
-        let unseen_bounce = || {
-            is_new
-                && sender.is_empty()
-                && engine.config().settings.greylist.bounces == Bounces::Data
-        };
+        // message that is judged there and that we were not asked about earlier.
+        let unseen = is_new && self.message.may_be_probe(engine);
         let mut deferral = None;
-        if !request.recipient.is_empty() && (at_recipient || unseen_bounce()) {
+        if !request.recipient.is_empty() && (at_recipient || unseen) {
             deferral = self
                 .message
                 .recipient(engine, &client, Address::from_plain(request.recipient))

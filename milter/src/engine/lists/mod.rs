@@ -18,6 +18,7 @@ pub(crate) use self::load::{BadLines, Loader};
 pub(crate) use self::pattern::{Field, Pattern};
 use self::regexes::Regexes;
 use super::fold::fold;
+use super::spelling::Clarity;
 use super::{Address, Attempt, Client, Reason, address};
 use crate::config::Network;
 
@@ -225,14 +226,15 @@ impl Whitelists {
     pub fn find(&self, attempt: &Attempt<'_>, now: Time) -> Option<(Reason, Match)> {
         let client =
             || Some((Reason::ClientWhitelist, self.clients.find_client(attempt.client, now)?));
+        let understood = |address: &&Address| address.clarity() != Clarity::Unclear;
         let recipient = || {
-            Some((
-                Reason::RecipientWhitelist,
-                self.recipients.find_address(attempt.recipient.as_str(), now)?,
-            ))
+            let recipient = Some(attempt.recipient).filter(understood)?.as_str();
+            Some((Reason::RecipientWhitelist, self.recipients.find_address(recipient, now)?))
         };
-        let sender =
-            || Some((Reason::SenderWhitelist, self.senders.find_sender(attempt.sender, now)?));
+        let sender = || {
+            let sender = Some(attempt.sender).filter(understood)?;
+            Some((Reason::SenderWhitelist, self.senders.find_sender(sender, now)?))
+        };
         client().or_else(recipient).or_else(sender)
     }
 }

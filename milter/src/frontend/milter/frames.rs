@@ -6,19 +6,24 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::engine::parse_ip;
+use super::sieve::{Sieve, Verdict};
+use crate::config::Bounces;
+use crate::engine::{Engine, parse_ip};
 use crate::frontend::{Connection, MAX_REQUEST};
 use crate::logging::Throttle;
 
 static OVERSIZED: Throttle = Throttle::new();
+static NO_END: Throttle = Throttle::new();
 
 pub(super) struct Frames {
     connection: Connection,
     buffer: Buffer,
+    engine: Arc<Engine>,
 }
 
 #[derive(Default)]
@@ -26,11 +31,23 @@ struct Buffer {
     bytes: Vec<u8>,
     /// This many bytes at the start are whole, repaired frames.
     ready: usize,
+    sieve: Sieve,
 }
 
 impl Frames {
-    pub fn new(connection: Connection) -> Self {
-        Self { connection, buffer: Buffer::default() }
+    pub fn new(connection: Connection, engine: Arc<Engine>) -> Self {
+        Self { connection, buffer: Buffer::default(), engine }
+    }
+
+    fn warn_of_a_missed_end(&mut self) {
+        if std::mem::take(&mut self.buffer.sieve.missed_an_end)
+            && self.engine.config().settings.greylist.bounces == Bounces::Data
+        {
+            NO_END.warn(format_args!(
+                "the MTA shows no end of message, as Postfix does with smtpd_proxy_filter, so bounces \
+                 are never greylisted; set greylist.bounces = \"rcpt\""
+            ));
+        }
     }
 }
 
@@ -47,17 +64,22 @@ impl Buffer {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             let Some(frame) = rest.get(..length) else { break };
-            let replacement = match frame {
-                [b'C', payload @ ..] => repaired_connect(payload),
-                _ => is_needless(frame).then(Vec::new),
-            };
-            match replacement {
-                Some(replacement) => {
-                    let whole = self.ready..self.ready + 4 + length;
-                    self.ready += replacement.len();
-                    self.bytes.splice(whole, replacement);
+            let whole = self.ready..self.ready + 4 + length;
+            if let [b'C', payload @ ..] = frame
+                && let Some(repaired) = repaired_connect(payload)
+            {
+                self.ready += repaired.len();
+                self.bytes.splice(whole, repaired);
+                continue;
+            }
+            match self.sieve.sift(frame) {
+                Verdict::Keep => self.ready = whole.end,
+                Verdict::Drop => drop(self.bytes.drain(whole)),
+                Verdict::After(macros) => {
+                    self.ready = whole.end + 4 + macros.len();
+                    let length = (macros.len() as u32).to_be_bytes();
+                    self.bytes.splice(whole.start..whole.start, length.into_iter().chain(macros));
                 }
-                None => self.ready += 4 + length,
             }
         }
         Ok(())
@@ -71,20 +93,6 @@ impl Buffer {
         if self.bytes.is_empty() {
             self.bytes.shrink_to(1024);
         }
-    }
-}
-
-/// Frames that get no answer and tell us nothing, yet would cost indymilter as much as any other:
-/// aborts, since a message starts anew at MAIL, and macros without the login or the queue id.
-fn is_needless(frame: &[u8]) -> bool {
-    match frame {
-        [b'A'] => true,
-        [b'D', b'M', ..] => false,
-        [b'D', _, macros @ ..] => !macros
-            .split(|&byte| byte == 0)
-            .step_by(2)
-            .any(|name| matches!(name, b"i" | b"{auth_authen}")),
-        _ => false,
     }
 }
 
@@ -128,6 +136,7 @@ impl AsyncRead for Frames {
             }
             self.connection.acknowledge_now();
             self.buffer.push(read.filled())?;
+            self.warn_of_a_missed_end();
         }
         self.buffer.take(out);
         Poll::Ready(Ok(()))
@@ -161,6 +170,8 @@ mod tests {
         let pieces = [
             "\0\0\0\x09C",
             "\0\0\0\x0eCh\x006pp",
+            "\0\0\0\x06DRi\0x\0",
+            "\0\0\0\x03Ra\0",
             "h\0",
             "4",
             "6",

@@ -4,6 +4,8 @@
 //! through for every other recipient too.
 
 mod frames;
+mod macros;
+mod sieve;
 
 use std::ffi::CString;
 use std::io;
@@ -43,6 +45,7 @@ pub async fn serve(
     engine: Arc<Engine>,
     shutdown: impl Future,
 ) -> io::Result<()> {
+    let listener = MilterListener(acceptor, engine.clone());
     let callbacks = Callbacks::new()
         .on_negotiate(move |cx, actions, options| {
             done(negotiate(cx, actions, options, engine.clone()))
@@ -58,16 +61,16 @@ pub async fn serve(
         connection_timeout: IDLE_TIMEOUT,
         ..Default::default()
     };
-    indymilter::run(MilterListener(acceptor), callbacks, config, shutdown).await
+    indymilter::run(listener, callbacks, config, shutdown).await
 }
 
-struct MilterListener(Acceptor);
+struct MilterListener(Acceptor, Arc<Engine>);
 
 impl Listener for MilterListener {
     type Io = Frames;
 
     fn poll_accept(&mut self, cx: &mut Task<'_>) -> Poll<io::Result<Frames>> {
-        self.0.poll_connection(cx).map(|connection| Ok(Frames::new(connection)))
+        self.0.poll_connection(cx).map(|connection| Ok(Frames::new(connection, self.1.clone())))
     }
 }
 
@@ -91,8 +94,13 @@ fn negotiate(
     };
     cx.requested_opts = options & (OPTIONS | helo);
     if actions.contains(Actions::REQUEST_MACROS) {
-        // So that the login arrives even where an operator has changed the MTA's list.
-        cx.requested_macros.insert(MacroStage::Mail, c"i {auth_authen}".into());
+        // So that they arrive even where an operator has changed the MTA's list.
+        cx.requested_macros.insert(MacroStage::Mail, macros::AT_MAIL.into());
+        cx.requested_macros.insert(MacroStage::Rcpt, macros::AT_RCPT.into());
+        // A trap need not be a mailbox. Only those macros tell a refused recipient from the others.
+        if !engine.config().settings.greylist.spam_traps.is_empty() {
+            cx.requested_opts |= options & ProtoOpts::REJECTED_RCPT;
+        }
     }
     cx.data = Some(Session { engine, client: Client::default(), message: Message::default() });
     Status::Continue
@@ -127,7 +135,7 @@ fn helo(cx: &mut Context<Session>, name: &CString) -> Status {
 fn mail(cx: &mut Context<Session>, arguments: &[CString]) -> Status {
     let authenticated = cx.macros.get(c"{auth_authen}").is_some_and(|login| !login.is_empty());
     if let Some(session) = &mut cx.data {
-        session.message = Message::new(address(arguments), authenticated);
+        session.message = Message::new(macros::sender(typed(arguments), &cx.macros), authenticated);
     }
     Status::Continue
 }
@@ -135,7 +143,12 @@ fn mail(cx: &mut Context<Session>, arguments: &[CString]) -> Status {
 async fn rcpt(cx: &mut Context<Session>, arguments: Vec<CString>) -> Status {
     let Some(Session { engine, client, message }) = &mut cx.data else { return Status::Continue };
     note_queue_id(message, &cx.macros);
-    answer(message.recipient(engine, client, address(&arguments)).await, &mut cx.reply)
+    if macros::is_refused(&cx.macros) {
+        Box::pin(message.refused(engine, client, &Address::from_smtp(typed(&arguments)))).await;
+        return Status::Continue;
+    }
+    let recipient = macros::recipient(typed(&arguments), &cx.macros);
+    answer(message.recipient(engine, client, recipient).await, &mut cx.reply)
 }
 
 async fn end_of_message(cx: &mut EomContext<Session>) -> Status {
@@ -151,8 +164,8 @@ async fn end_of_message(cx: &mut EomContext<Session>) -> Status {
     answer(deferral, &mut cx.reply)
 }
 
-fn address(arguments: &[CString]) -> Address {
-    Address::from_smtp(arguments.first().map_or(b"", |argument| argument.as_bytes()))
+fn typed(arguments: &[CString]) -> &[u8] {
+    arguments.first().map_or(b"", |argument| argument.as_bytes())
 }
 
 fn note_queue_id(message: &mut Message, macros: &Macros) {

@@ -1,0 +1,44 @@
+//! What the MTA's macros say about an address.
+
+use std::ffi::CStr;
+
+use indymilter::Macros;
+
+use crate::engine::Address;
+use crate::engine::spelling::Clarity;
+
+pub(super) const AT_MAIL: &CStr = c"i {auth_authen} {mail_addr}";
+pub(super) const AT_RCPT: &CStr = c"i {rcpt_addr} {rcpt_host} {rcpt_mailer}";
+
+pub(super) fn sender(typed: &[u8], macros: &Macros) -> Address {
+    clearer(typed, || macros.get(c"{mail_addr}"))
+}
+
+pub(super) fn recipient(typed: &[u8], macros: &Macros) -> Address {
+    clearer(typed, || macros.get(c"{rcpt_addr}").filter(|address| !address.is_empty()))
+}
+
+/// What was typed comes first, since Sendmail's macros drop a local domain and apply its maps.
+fn clearer<'a>(typed: &[u8], resolved: impl FnOnce() -> Option<&'a CStr>) -> Address {
+    let typed = Address::from_smtp(typed);
+    if typed.clarity() == Clarity::Clear {
+        return typed;
+    }
+    let resolved = resolved().map(|address| Address::from_smtp(address.to_bytes()));
+    let rank = |address: &Address| (address.clarity(), !address.domain().is_empty());
+    resolved.filter(|resolved| rank(resolved) >= rank(&typed)).unwrap_or(typed)
+}
+
+/// Whether the MTA has refused the recipient by itself.
+///
+/// The mailer does not tell: Postfix has `error` for a virtual alias that it accepts, too. In a
+/// refusal, the host is a status code and the address is a sentence.
+pub(super) fn is_refused(macros: &Macros) -> bool {
+    let value = |name| macros.get(name).unwrap_or_default().to_bytes();
+    if value(c"{rcpt_mailer}") != b"error" {
+        return false;
+    }
+    let (host, address) = (value(c"{rcpt_host}"), value(c"{rcpt_addr}"));
+    let is_status = host.iter().all(|&byte| byte.is_ascii_digit() || byte == b'.');
+    !address.contains(&b'@') || is_status && address.contains(&b' ')
+}

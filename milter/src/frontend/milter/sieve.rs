@@ -1,0 +1,84 @@
+//! Drops the frames that get no answer and tell us nothing, since each would cost indymilter as much
+//! as any other: aborts, as a message starts anew at MAIL, and most macros.
+
+use crate::engine::spelling::is_ordinary;
+
+pub(super) enum Verdict {
+    Keep,
+    Drop,
+    /// Keep it, and put this frame, which lacks its length, before it.
+    After(Vec<u8>),
+}
+
+#[derive(Default)]
+pub(super) struct Sieve {
+    /// The macros of a MAIL or RCPT, until the command shows whether they are needed.
+    held: Vec<u8>,
+    /// indymilter has macros of an earlier MAIL, or RCPT, and would take them for the next one's.
+    stale: [bool; 2],
+    /// The queue id came with MAIL, as Sendmail's does.
+    has_id: bool,
+    /// DATA began without a queue file, and no end of message has followed.
+    unqueued: bool,
+    /// Such a message was over without its end, which is the mark of Postfix's smtpd_proxy_filter.
+    pub missed_an_end: bool,
+}
+
+impl Sieve {
+    pub fn sift(&mut self, frame: &[u8]) -> Verdict {
+        match frame {
+            [b'D', b'M' | b'R', ..] => {
+                frame.clone_into(&mut self.held);
+                Verdict::Drop
+            }
+            [b'D', stage, macros @ ..] => {
+                let has = |name: &[u8]| pairs(macros).any(|(found, _)| found == name);
+                let brings_id = !self.has_id && has(b"i");
+                // Postfix sends these macros although it skips the stage.
+                self.unqueued |= *stage == b'T' && !self.has_id && !brings_id;
+                if brings_id || has(b"{auth_authen}") { Verdict::Keep } else { Verdict::Drop }
+            }
+            [command @ (b'M' | b'R'), arguments @ ..] => self.with_macros(*command, arguments),
+            [b'E', ..] => {
+                self.unqueued = false;
+                Verdict::Keep
+            }
+            [b'A'] => {
+                self.missed_an_end |= std::mem::take(&mut self.unqueued);
+                Verdict::Drop
+            }
+            _ => Verdict::Keep,
+        }
+    }
+
+    fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Verdict {
+        let macros = self.held.strip_prefix(&[b'D', command]).unwrap_or_default();
+        let typed = arguments.split(|&byte| byte == 0).next().unwrap_or_default();
+        let (mut has_id, mut needed) = (false, !macros.is_empty() && !is_ordinary(typed));
+        for pair in pairs(macros) {
+            match pair {
+                (b"i", _) => has_id = true,
+                (b"{auth_authen}", _) | (b"{rcpt_mailer}", b"error") => needed = true,
+                _ => {}
+            }
+        }
+        if command == b'M' {
+            (self.has_id, self.stale[1]) = (has_id, false);
+        }
+        needed |= has_id && (command == b'M' || !self.has_id);
+        let stale = std::mem::replace(&mut self.stale[usize::from(command == b'R')], needed);
+        if needed {
+            return Verdict::After(std::mem::take(&mut self.held));
+        }
+        self.held.clear();
+        // indymilter ignores a frame without any macro.
+        if stale { Verdict::After(vec![b'D', command, b'-', 0, 0]) } else { Verdict::Keep }
+    }
+}
+
+/// The names and values of the macros that have a value.
+fn pairs(macros: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let mut parts = macros.split(|&byte| byte == 0);
+    std::iter::from_fn(move || parts.next().zip(parts.next()))
+        .filter(|(_, value)| !value.is_empty())
+}
