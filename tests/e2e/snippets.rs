@@ -6,16 +6,24 @@ use greygate_tests::mta::{Kind, Mta};
 use greygate_tests::net::free_port;
 use greygate_tests::smtp::{Smtp, deliver};
 
+use super::mtas::site_on;
 use crate::prelude::*;
 
-/// Starts an MTA with a snippet that `pages` must show, moved from its usual port to `port`.
-fn mta_with(kind: Kind, snippet: &str, pages: &[&str], port: u16) -> Mta {
-    let snippet = fs::read_to_string(repository(&format!("etc/mta/{snippet}"))).unwrap();
+const POSTFIX: &str = "docs/postfix.md";
+
+/// A snippet that `pages` must show, moved from its usual port to `port`.
+fn snippet(name: &str, pages: &[&str], port: u16) -> String {
+    let snippet = fs::read_to_string(repository(&format!("etc/mta/{name}"))).unwrap();
     pages
         .iter()
         .for_each(|page| assert_has!(fs::read_to_string(repository(page)).unwrap(), snippet));
-    let snippet = snippet.replace("8894", &port.to_string()).replace("10023", &port.to_string());
-    Mta::start(kind, "", &snippet.lines().collect::<Vec<_>>())
+    let usual =
+        ["8894", "10023", "10024", "10025"].into_iter().find(|usual| snippet.contains(usual));
+    usual.map_or(snippet.clone(), |usual| snippet.replace(usual, &port.to_string()))
+}
+
+fn mta_with(kind: Kind, name: &str, pages: &[&str], port: u16) -> Mta {
+    Mta::start(kind, "", &snippet(name, pages, port).lines().collect::<Vec<_>>())
 }
 
 /// Mail is deferred, passes on retry, and passes when the daemon is gone.
@@ -73,4 +81,73 @@ fn the_policy_service_in_postfix() {
         &site,
         &mta_with(Kind::Postfix, "postfix-policy.cf", &["docs/postfix.md"], port),
     );
+}
+
+const USERS: &str = "relay_recipient_maps = inline:{bob@example.org=1}";
+
+#[test]
+fn the_policy_service_is_not_asked_about_unknown_users() {
+    let port = free_port();
+    let site = Site::new(&format!("listen.policy = 'inet:127.0.0.1:{port}'"));
+    let _daemon = site.start();
+    let lines = snippet("postfix-policy.cf", &[POSTFIX], port) + USERS;
+    let mta = Mta::start(Kind::Postfix, "", &lines.lines().collect::<Vec<_>>());
+    assert_has!(deliver(&mta, "127.0.0.3", "alice@example.com", "nobody@example.org"), "550 ");
+    assert!(site.rows("list").is_empty());
+}
+
+#[test]
+fn the_policy_service_is_asked_about_traps() {
+    let port = free_port();
+    let site = Site::new(&format!(
+        "listen.policy = 'inet:127.0.0.1:{port}'\ngreylist.spam_traps = ['trap@example.org']"
+    ));
+    let _daemon = site.start();
+    let lines = snippet("postfix-policy-traps.cf", &[POSTFIX], port) + USERS;
+    let mta = Mta::start(Kind::Postfix, "", &lines.lines().collect::<Vec<_>>());
+    super::refused::springs(&site, &mta, "trap@example.org");
+}
+
+#[test]
+fn mail_that_a_content_filter_hands_back_is_not_judged_again() {
+    let (site, milter) = site_on(false, "");
+    let _daemon = site.start();
+    // A filter that changes nothing: straight to the port that takes the mail back.
+    let port = free_port();
+    let filter = snippet("postfix-filter.cf", &[POSTFIX], port);
+    let service = snippet("postfix-filter-master.cf", &[POSTFIX], port);
+    let mta = Mta::with_services(&milter, &[filter.trim_end()], &service);
+    assert_has!(deliver(&mta, "127.0.0.3", "bob@example.org", "abuse@example.org"), "250 ");
+    eventually("both deliveries", || mta.log().matches("status=sent").count() == 2);
+    assert_has!(deliver(&mta, "127.0.0.4", "abuse@example.org", "bob@example.org"), "451 ");
+    site.logged("sender=abuse@");
+    assert!(!site.log().contains("local client"));
+}
+
+#[test]
+fn a_proxy_filter_gets_a_warning_whose_remedy_works() {
+    let (site, milter) = site_on(false, "");
+    let daemon = site.start();
+    let filter = Mta::start(Kind::Postfix, &milter, &["milter_data_macros ="]);
+    let proxy = snippet("postfix-proxy-filter.cf", &[POSTFIX], filter.port);
+    let mta = Mta::start(Kind::Postfix, &milter, &[proxy.trim_end()]);
+
+    let mut probe = Smtp::connect(&mta, "127.0.0.3");
+    probe.expect("MAIL FROM:<>", "250");
+    probe.expect("RCPT TO:<bob@example.org>", "250");
+    probe.expect("RSET", "250");
+    probe.expect("MAIL FROM:<after-probe@example.com>", "250");
+    probe.expect("RCPT TO:<bob@example.org>", "451");
+    assert_has!(deliver(&filter, "127.0.0.3", "", "bob@example.org"), "451 ");
+    assert_has!(deliver(&filter, "127.0.0.3", "last@example.com", "bob@example.org"), "451 ");
+    site.logged("sender=last@");
+    assert!(!site.log().contains("smtpd_proxy_filter"));
+
+    assert_has!(deliver(&mta, "127.0.0.4", "", "carol@example.org"), "250 ");
+    let remedy = "bounces = \"rcpt\"";
+    assert_has!(site.logged("smtpd_proxy_filter"), remedy);
+    assert_has!(fs::read_to_string(repository(POSTFIX)).unwrap(), remedy);
+    site.configure(&format!("greylist.local_networks = ['127.0.0.1']\ngreylist.{remedy}"));
+    site.reload(&daemon);
+    assert_has!(deliver(&mta, "127.0.0.4", "", "dave@example.org"), "451 ");
 }
