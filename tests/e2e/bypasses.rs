@@ -101,3 +101,16 @@ fn mail_that_a_filter_hands_back_is_not_our_users() {
         sim.passes(&mail());
     }
 }
+
+#[test]
+fn an_odd_address_gets_the_strictest_rule_that_it_may_stand_for_and_is_no_reply() {
+    let sim = Sim::new(
+        "[[rule]]\nrecipient = 'sales@'\naction = 'greylist'\ndelay = '1s'\n\
+         [[rule]]\nrecipient = 'example.com'\naction = 'greylist'\ndelay = '1h'\n\
+         [[rule]]\naction = 'pass'",
+    );
+    sim.passes(&bob_writes_to("alice@example.org"));
+    for recipient in ["bob+x%example.com@example.com", "bob@[192.0.2.1]", "carol"] {
+        assert_has!(sim.defers(&mail().to(recipient)), "60 minutes");
+    }
+}

@@ -97,11 +97,11 @@ fn awkward_mail(kind: Kind) {
         assert_has!(smtp.data(), "250 ");
     }
 
-    for expected in [deferral, "250 ", deferral] {
+    for (expected, pause) in [(deferral, 60), ("250 ", 60), ("250 ", HOUR), (deferral, 0)] {
         smtp.expect("MAIL FROM:<>", "250");
         smtp.expect(format!("RCPT TO:<{BOB}>"), "250");
         assert_has!(smtp.data(), expected);
-        site.wait(60);
+        site.wait(pause);
     }
 }
 

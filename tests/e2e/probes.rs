@@ -21,7 +21,7 @@ fn a_verifier_passes_rcpt_and_its_message_is_judged() {
         let _daemon = site.start();
         let policy = OverPolicy::new(&site, "policy.sock");
         for (judge, domain) in [(&site as &dyn Greylister, "a.example"), (&policy, "b.example")] {
-            for name in ["double-bounce", "Double-Bounce3nbt", "postmaster"] {
+            for name in ["double-bounce", "Double-Bounce3nbt"] {
                 let mail = mail().from(format!("{name}@{domain}"));
                 let answer = judge.ask(&mail);
                 assert_eq!((answer.passed(), answer.at_end), (false, bounces != "rcpt"), "{name}");
@@ -29,6 +29,7 @@ fn a_verifier_passes_rcpt_and_its_message_is_judged() {
                 judge.passes(&mail);
             }
         }
+        assert!(!site.ask(&mail().from("postmaster@a.example")).at_end);
         // Postfix may ask about the end on a new connection.
         let unseen = request(&mail().from("double-bounce@c.example"), "DATA", 1, "");
         let action = Policy::open(&Target::Unix(site.path("policy.sock"))).send(&unseen);

@@ -62,13 +62,11 @@ impl Address {
         self.1
     }
 
-    /// Postfix verifies addresses as `double-bounce@`, perhaps with a time stamp before the `@`,
-    /// and did so as `postmaster@` in its early versions.
+    /// Postfix verifies addresses as `double-bounce@`, perhaps with a time stamp before the `@`.
     pub(crate) fn is_verifier(&self) -> bool {
-        self.0.starts_with("postmaster@")
-            || self.0.strip_prefix("double-bounce").is_some_and(|rest| {
-                rest.trim_start_matches(|c: char| c.is_ascii_alphanumeric()).starts_with('@')
-            })
+        self.0.strip_prefix("double-bounce").is_some_and(|rest| {
+            rest.trim_start_matches(|c: char| c.is_ascii_alphanumeric()).starts_with('@')
+        })
     }
 }
 

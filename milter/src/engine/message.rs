@@ -93,15 +93,11 @@ impl Message {
         let decisions =
             recipients.iter().map(async |to| (engine.decide(&self.attempt(client, to)).await, to));
         let mut decisions = join_all(decisions).await;
-        // The longest wait first. No tuple is forgotten until all pass, or they would take turns.
+        // The longest wait first.
         decisions.sort_by_key(|(decision, _)| std::cmp::Reverse(decision.defer));
-        let through = decisions.iter().all(|(decision, _)| decision.defer.is_none());
         for (decision, recipient) in &decisions {
             if let Some(reply) = self.answer(engine, decision, recipient).await {
                 return Some(reply);
-            }
-            if through && (decision.reason == Reason::Tuple || decision.waiting_since.is_some()) {
-                engine.forget_bounce(&self.attempt(client, recipient)).await;
             }
         }
         self.postponed.clear();

@@ -288,8 +288,6 @@ impl Engine {
                 self.store.learn_reply_with(&user, &correspondent, &details, &policy, now).await;
         }
     }
-
-    async fn forget_bounce(&self, _: &Attempt<'_>) {}
 }
 
 /// The decision that follows from the rule and the store's answer, or its failure to give one.

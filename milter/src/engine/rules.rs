@@ -2,17 +2,21 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use anyhow::Result;
 use greygate_store::Time;
 
 use super::dns::{self, Answers, Inquiry, Resolvers};
-use super::lists::{Field, List, Loader};
-use super::{Attempt, parse_ip};
+use super::lists::{Field, List, Loader, Match};
+use super::spelling::Clarity;
+use super::{Address, Attempt, parse_ip};
 use crate::config::{Action, Many, RuleSettings, Settings};
 
 pub(crate) struct Rules {
     rules: Vec<Rule>,
+    /// For mail that no rule gives another.
+    delay: Duration,
     /// Only if a rule needs it.
     dns: Option<Resolvers>,
 }
@@ -67,7 +71,7 @@ impl Rules {
             .any(RuleSettings::needs_dns)
             .then(|| Resolvers::new(&settings.dns, &mut loader.warnings))
             .transpose()?;
-        Ok(Self { rules, dns })
+        Ok(Self { rules, dns, delay: settings.greylist.delay.0 })
     }
 
     pub fn need_helo(&self) -> bool {
@@ -79,37 +83,63 @@ impl Rules {
     }
 
     pub async fn choose(&self, attempt: &Attempt<'_>, ip: IpAddr, now: Time) -> Choice<'_> {
-        // No rule after one that matches without DNS can apply, so none is looked up for.
+        // No rule after one that surely matches without DNS can apply, so none is looked up for.
         let mut candidates = Vec::new();
-        for rule in self.rules.iter().filter(|rule| rule.matches_envelope(attempt, now)) {
-            candidates.push(rule);
-            if !rule.settings.needs_dns() {
+        for rule in &self.rules {
+            let fit = rule.fit(attempt, now);
+            candidates.extend((fit != Fit::No).then_some((rule, fit)));
+            if fit == Fit::Yes && !rule.settings.needs_dns() {
                 break;
             }
         }
-        let Some(dns) = self
-            .dns
-            .as_ref()
-            .filter(|_| candidates.first().is_some_and(|rule| rule.settings.needs_dns()))
-        else {
-            return Choice { rule: candidates.first().copied(), answers: Answers::default() };
-        };
-        let settings: Vec<_> = candidates.iter().map(|rule| &rule.settings).collect();
-        let wants_spf = candidates.iter().any(|rule| rule.settings.spf.is_some());
-        let mut inquiry = Inquiry::new(dns, attempt, ip, &settings);
-        let mut rule = None;
-        for candidate in candidates {
-            if candidate.matches_dns(&mut inquiry).await {
-                rule = Some(candidate);
+        let settings: Vec<_> = candidates.iter().map(|(rule, _)| &rule.settings).collect();
+        let dns = self.dns.as_ref().filter(|_| settings.iter().any(|rule| rule.needs_dns()));
+        let mut inquiry = dns.map(|dns| Inquiry::new(dns, attempt, ip, &settings));
+        let (mut sure, mut perhaps) = (None, Vec::new());
+        for (rule, fit) in candidates {
+            if let Some(inquiry) = &mut inquiry
+                && !rule.matches_dns(inquiry).await
+            {
+                continue;
+            }
+            if fit == Fit::Yes {
+                sure = Some(rule);
                 break;
             }
+            perhaps.push(Some(rule));
         }
+        // Of equally strict ones, the first.
+        let rule = perhaps
+            .into_iter()
+            .chain([sure])
+            .rev()
+            .max_by_key(|&rule| self.strictness(rule))
+            .flatten();
         // The store needs the same pool on every attempt, whichever rule won.
-        if wants_spf && rule.is_none_or(|rule| !rule.passes()) {
+        if let Some(inquiry) = &mut inquiry
+            && settings.iter().any(|rule| rule.spf.is_some())
+            && rule.is_none_or(|rule| !rule.passes())
+        {
             inquiry.spf().await;
         }
-        Choice { rule, answers: inquiry.answers }
+        Choice { rule, answers: inquiry.map(|inquiry| inquiry.answers).unwrap_or_default() }
     }
+
+    fn strictness(&self, rule: Option<&Rule>) -> (bool, bool, Duration) {
+        rule.map_or((true, false, self.delay), |rule| {
+            let delay = rule.settings.delay.map_or(self.delay, |delay| delay.0);
+            (!rule.passes(), rule.settings.ignore_trust, delay)
+        })
+    }
+}
+
+/// Whether a rule's conditions hold, leaving DNS aside.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    No,
+    /// They would for some mailbox that an odd address may stand for.
+    Perhaps,
+    Yes,
 }
 
 impl Rule {
@@ -117,31 +147,30 @@ impl Rule {
         self.settings.action == Some(Action::Pass)
     }
 
-    fn matches_envelope(&self, attempt: &Attempt<'_>, now: Time) -> bool {
+    fn fit(&self, attempt: &Attempt<'_>, now: Time) -> Fit {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let helo_is_in = |list: &List| {
             let literal = parse_ip(client.helo.as_bytes()).and_then(|ip| list.find_ip(ip, now));
             literal.or_else(|| list.find_name(&client.helo, now)).is_some()
         };
-        // Doubt about an address counts against the mail.
-        let holds = |address: &super::Address, listed: bool| {
-            use super::spelling::Clarity;
-            match address.clarity() {
-                Clarity::Clear => listed,
-                Clarity::Partial => listed || !self.passes(),
-                Clarity::Unclear => !self.passes(),
-            }
-        };
-        self.settings.named.is_none_or(|named| named != client.name.is_empty())
+        let is_clients = self.settings.named.is_none_or(|named| named != client.name.is_empty())
             && self.client.as_ref().is_none_or(|list| list.find_client(client, now).is_some())
-            && self.helo.as_ref().is_none_or(helo_is_in)
-            && self
-                .sender
-                .as_ref()
-                .is_none_or(|list| holds(sender, list.find_sender(sender, now).is_some()))
-            && self.recipient.as_ref().is_none_or(|list| {
-                holds(recipient, list.find_address(recipient.as_str(), now).is_some())
-            })
+            && self.helo.as_ref().is_none_or(helo_is_in);
+        if !is_clients {
+            return Fit::No;
+        }
+        // Doubt about an address counts against the mail.
+        let fit = |address: &Address, listed: Option<Match>| match (address.clarity(), listed) {
+            (Clarity::Clear | Clarity::Partial, Some(_)) => Fit::Yes,
+            (Clarity::Partial | Clarity::Unclear, _) if !self.passes() => Fit::Perhaps,
+            _ => Fit::No,
+        };
+        let senders = self.sender.iter().map(|list| fit(sender, list.find_sender(sender, now)));
+        let recipients = self
+            .recipient
+            .iter()
+            .map(|list| fit(recipient, list.find_address(recipient.as_str(), now)));
+        senders.chain(recipients).min().unwrap_or(Fit::Yes)
     }
 
     async fn matches_dns<'z: 'a, 'a>(&'z self, inquiry: &mut Inquiry<'z, 'a>) -> bool {

@@ -5,6 +5,7 @@ use greygate_store::{Details, Policy, Time, Visit};
 use super::fold::fold;
 use super::imported::Program;
 use super::rules::Choice;
+use super::spelling::Clarity;
 use super::{Address, Attempt, Engine, registrable};
 use crate::config::{Bounces, Config, Folding, Spf};
 
@@ -65,7 +66,12 @@ impl Engine {
             sender: folded(config, attempt.sender),
             domain: domain.into(),
             recipient: attempt.recipient.as_str().into(),
-            user: folded(config, attempt.recipient),
+            // Folding could make any user of it.
+            user: if attempt.recipient.clarity() == Clarity::Unclear {
+                attempt.recipient.as_str().into()
+            } else {
+                folded(config, attempt.recipient)
+            },
             imported,
             form: false,
         };
