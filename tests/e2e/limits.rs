@@ -91,17 +91,17 @@ fn junk_in_well_formed_frames_harms_nobody_else() {
 }
 
 #[test]
-fn a_bounce_to_endless_recipients_is_judged_on_the_first_thousand() {
+fn a_bounce_to_endless_recipients_is_cut_off_after_a_thousand() {
     let site = Site::on_real_time("");
     let _daemon = capped(&site);
     let bounce = mail().from("");
     let recipients =
         (0..3000).map(|number| Step::rcpt(&bounce.to(format!("{number}@example.com"))));
     let steps = [Step::connect(&bounce), Step::mail(&bounce)]
-        .into_iter()
-        .chain(recipients)
-        .chain([Step::end()]);
-    assert!(Session::open(&site.milter()).unwrap().run(steps).unwrap().at_end);
+        .into_iter().chain(recipients);
+    let mut session = Session::open(&site.milter()).unwrap();
+    assert_has!(session.run(steps).unwrap().deferral.unwrap(), "452 4.5.3");
+    assert!(session.run([Step::end()]).unwrap().at_end);
     assert_eq!(site.rows("list").len(), 1000);
 }
 

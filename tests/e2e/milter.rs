@@ -109,6 +109,7 @@ fn a_bounce_to_several_recipients_passes_when_the_last_is_due() {
     assert!(both().at_end);
     site.wait(60);
     assert!(both().passed());
+    site.wait(HOUR);
     assert!(site.rows("list").is_empty());
 }
 

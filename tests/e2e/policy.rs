@@ -70,6 +70,7 @@ fn a_bounce_is_judged_once_at_the_end_for_all_its_recipients() {
         site.wait(60);
     }
     assert_eq!(policy.send(&request(&bounce, "END-OF-MESSAGE", 2, "")), "DUNNO");
+    site.wait(HOUR);
     assert_has!(Policy::open(&target).send(&request(&bounce, "DATA", 3, "")), "DEFER_IF_PERMIT");
 }
 

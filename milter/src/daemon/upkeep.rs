@@ -73,6 +73,6 @@ pub(super) fn log_complaints(config: &Config) {
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     config.bad_lines.messages.iter().for_each(|message| log::warn!("{message}"));
     if !config.bad_lines.is_empty() {
-        log::warn!("{}; all that is left out until it is corrected", config.bad_lines);
+        log::warn!("{}; they are left out until they are corrected", config.bad_lines);
     }
 }
