@@ -19,7 +19,7 @@ SUDO = sudo
 AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "--preserve-env", "env", "PATH=$(PATH):/usr/sbin:/sbin", "HOME=$(HOME)"]'
 endif
 
-SCRIPTS = .ci/run etc/demo $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
+SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
 .PHONY: build run demo test lint bench test-packages install deb
 
@@ -56,7 +56,8 @@ install: $(BINARY)
 	install -D -m 755 $(BINARY) $(DESTDIR)$(BINDIR)/greygate
 	[ -e $(DESTDIR)$(CONFIG) ] || install -D -m 644 etc/greygate.toml $(DESTDIR)$(CONFIG)
 	install -D -m 644 etc/man/greygate.8 -t $(DESTDIR)$(SHAREDIR)/man/man8
-	install -D -m 644 etc/man/greygate.toml.5 -t $(DESTDIR)$(SHAREDIR)/man/man5
+	page=$$(etc/man/settings-page etc/greygate.toml) && printf '%s\n' "$$page" | \
+		install -D -m 644 /dev/stdin $(DESTDIR)$(SHAREDIR)/man/man5/greygate.toml.5
 	install -D -m 644 docs/*.md -t $(DESTDIR)$(SHAREDIR)/doc/greygate
 	install -D -m 644 etc/examples/* etc/alerts.yml -t $(DESTDIR)$(SHAREDIR)/doc/greygate/examples
 	install -D -m 644 etc/systemd/sysusers.conf $(DESTDIR)$(PREFIX)/lib/sysusers.d/greygate.conf

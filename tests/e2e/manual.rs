@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::process::Command;
 
 use greygate::config::{RuleSettings, Settings};
 use serde_json::Value;
@@ -61,7 +62,9 @@ fn the_sample_has_every_setting_with_its_default() {
 
 #[test]
 fn the_man_page_has_every_setting_with_its_default() {
-    let page = read("etc/man/greygate.toml.5").replace("\\-", "-").replace("\\(dq", "\"");
+    let mut script = Command::new(repository("etc/man/settings-page"));
+    let page = succeed(script.arg(repository("etc/greygate.toml")));
+    let page = page.replace("\\-", "-").replace("\\(dq", "\"");
     let lines = page.lines().filter_map(|line| {
         line.strip_prefix(".SS ").filter(|name| name.starts_with('[')).or(line.strip_prefix("\\fB"))
     });
