@@ -28,6 +28,7 @@ mod promotion;
 mod redis;
 mod redis_faults;
 mod refused;
+mod release_1;
 mod replies;
 mod reports;
 mod rules;
