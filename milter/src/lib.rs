@@ -5,22 +5,20 @@
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
-mod backend;
 pub mod cli;
 pub mod config;
 mod control;
 mod daemon;
+mod dns;
 pub mod engine;
 pub mod frontend;
-mod home;
+mod history;
 mod import;
+mod lists;
 mod logging;
-mod report;
-mod secret;
+mod mail;
+mod rules;
+mod settings;
 mod stats;
+mod system;
 mod text;
-mod text_file;
-mod users;
-
-#[cfg(test)]
-mod junk;

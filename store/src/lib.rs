@@ -6,24 +6,22 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 pub mod backend;
-pub mod codec;
 pub mod embedded;
 mod error;
+mod format;
+pub mod greylist;
 mod health;
-mod lookup;
 mod overflow;
 pub mod pace;
-mod record;
+pub mod records;
 pub mod redis;
-mod rules;
+mod release_1;
 mod store;
 mod time;
-mod trust;
-mod visit;
 
 pub use error::{Error, Result};
-pub use record::{BUSY_CLIENT, Class, Key, Kind, Origin, Record, Row};
-pub use rules::{Finding, Outcome};
+pub use format::{BUSY_CLIENT, Class, Key, Kind, Origin, Record, Row, codec};
+pub use greylist::KeyMode;
+pub use release_1::{Finding, Outcome, Policy, Visit};
 pub use store::Store;
 pub use time::Time;
-pub use visit::{Details, KeyMode, Policy, Visit};

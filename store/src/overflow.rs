@@ -7,7 +7,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use crate::backend::Losses;
-use crate::{Error, Finding, Key, Result, Time};
+use crate::greylist::Reason;
+use crate::{Error, Key, Result, Time};
 
 /// After a turnover, all new mail meets a fault for this long.
 const FLOOD: Duration = Duration::from_secs(15 * 60);
@@ -89,18 +90,18 @@ impl Overflow {
     }
 
     /// Fails if mail that would be deferred under these keys could not count on its record.
-    pub fn check(&self, keys: &[Key], finding: Finding, now: Time) -> Result<()> {
+    pub fn check(&self, keys: &[Key], reason: Reason, now: Time) -> Result<()> {
         let has = |note: Note| {
             let hashes = || keys.iter().map(|key| self.hasher.hash_one((note, key)));
             self.filters.iter().any(|filter| hashes().any(|hash| filter.has(hash)))
         };
-        match finding {
-            Finding::New if self.flooded_at.is_some_and(|at| is_within(FLOOD, at, now)) => {
+        match reason {
+            Reason::New if self.flooded_at.is_some_and(|at| is_within(FLOOD, at, now)) => {
                 Err(Error::unavailable(FLOODED))
             }
-            Finding::New if has(Note::Tried) => Err(Error::unavailable(DROPPED)),
+            Reason::New if has(Note::Tried) => Err(Error::unavailable(DROPPED)),
             // The record was made anew, and says nothing about how long this message has waited.
-            Finding::Early if has(Note::Lost) => Err(Error::unavailable(DROPPED)),
+            Reason::EarlyRetry if has(Note::Lost) => Err(Error::unavailable(DROPPED)),
             _ => Ok(()),
         }
     }
@@ -109,13 +110,13 @@ impl Overflow {
     pub fn admit(
         &mut self,
         keys: &[Key],
-        finding: Finding,
+        reason: Reason,
         window: Duration,
         now: Time,
     ) -> Result<()> {
         self.filters.retain(|filter| is_within(window * 2, filter.since, now));
         self.last_loss = self.last_loss.filter(|&at| is_within(window, at, now));
-        let checked = self.check(keys, finding, now);
+        let checked = self.check(keys, reason, now);
         let note = match checked {
             Ok(()) if self.last_loss.is_some() => Note::Tried,
             Err(_) if self.flooded_at.is_none() => Note::Lost,

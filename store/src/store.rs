@@ -6,13 +6,11 @@ use std::ops::RangeInclusive;
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Scan, Size, Slot};
-use crate::lookup::{self, Seen};
+use crate::greylist::known::{Keys, Known};
+use crate::greylist::{Query, Reason, Verdict, judge, trust};
 use crate::overflow::Overflow;
-use crate::{
-    Class, Details, Error, Finding, Key, Kind, Origin, Outcome, Policy, Record, Result, Row, Time,
-    Visit,
-};
-use crate::{rules, trust};
+use crate::records::Typed;
+use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Time};
 
 /// Each lost race means that someone else made progress, so this is never reached in practice.
 const TRIES: usize = 64;
@@ -39,45 +37,19 @@ impl Store {
         }
     }
 
-    /// Judges a visit and records it.
-    pub async fn check(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<Outcome> {
-        self.check_with(visit, &Details::default(), policy, now).await
+    /// Judges mail and records it.
+    pub async fn judge(&self, query: &Query) -> Result<Verdict> {
+        self.for_mail(self.judge_until_written(query)).await
     }
 
-    pub async fn check_with(
-        &self,
-        visit: &Visit,
-        details: &Details,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<Outcome> {
-        self.for_mail(self.judge(visit, details, policy, now)).await
-    }
-
-    /// What `check` would say, and the records that it would rest on. Changes nothing.
-    pub async fn peek(
-        &self,
-        visit: &Visit,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<(Outcome, Vec<Row>)> {
-        self.peek_with(visit, &Details::default(), policy, now).await
-    }
-
-    pub async fn peek_with(
-        &self,
-        visit: &Visit,
-        details: &Details,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<(Outcome, Vec<Row>)> {
-        let keys = lookup::keys(visit, details, policy);
-        let slots = self.backend.get(&keys).await?;
-        let outcome =
-            rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, details, policy).outcome;
-        let own = visit.tuple_keys(details, &visit.origin, policy.key);
-        self.overflow.lock().check(&own, outcome.finding, now)?;
-        Ok((outcome, live_rows(keys, &slots, now)))
+    /// What `judge` would say, and the records that it would rest on. Changes nothing.
+    pub async fn preview(&self, query: &Query) -> Result<(Verdict, Vec<Row>)> {
+        let keys = Keys::of(query);
+        let slots = self.backend.get(&keys.all).await?;
+        let records = slots.iter().map(|slot| slot.live(query.now).cloned());
+        let (verdict, _) = judge::judge(&Known::new(&keys, records), query);
+        self.overflow.lock().check(keys.own(), verdict.reason, query.now)?;
+        Ok((verdict, live_rows(keys.all, &slots, query.now)))
     }
 
     /// The live records of those keys that have one.
@@ -86,56 +58,19 @@ impl Store {
         Ok(live_rows(keys, &slots, now))
     }
 
-    /// Forgets the tuple of a bounce that has come through.
-    pub async fn forget_tuple(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<()> {
-        let keys = visit.tuple_keys(&Details::default(), &visit.origin, policy.key);
-        self.for_mail(self.update(keys, now, |_, _| None)).await.map(drop)
+    /// Remembers that the query's user wrote to its sender.
+    pub async fn expect_reply(&self, query: &Query) -> Result<()> {
+        let edit = |_: &Key, old: Option<&Record>| {
+            Some(trust::replied(old.cloned().map(Into::into).as_ref(), query).into())
+        };
+        self.for_mail(self.update(query.reply_keys().collect(), query.now, edit)).await.map(drop)
     }
 
-    /// Remembers that `user` wrote to `correspondent`.
-    pub async fn learn_reply(
-        &self,
-        user: &str,
-        correspondent: &str,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<()> {
-        self.learn_reply_with(user, correspondent, &Details::default(), policy, now).await
-    }
-
-    pub async fn learn_reply_with(
-        &self,
-        user: &str,
-        correspondent: &str,
-        details: &Details,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<()> {
-        let reply = Visit { sender: correspondent.into(), user: user.into(), ..Visit::default() };
-        let new = Record::new(now, None);
-        let edit =
-            |_: &Key, old: Option<&Record>| Some(rules::used(old.unwrap_or(&new), policy, now));
-        self.for_mail(self.update(reply.reply_keys(details), now, edit)).await.map(drop)
-    }
-
-    /// Withdraws the passes and the trust that would let this visit in, and returns them.
-    pub async fn withdraw(&self, visit: &Visit, policy: &Policy, now: Time) -> Result<Vec<Row>> {
-        self.withdraw_with(visit, &Details::default(), policy, now).await
-    }
-
-    pub async fn withdraw_with(
-        &self,
-        visit: &Visit,
-        details: &Details,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<Vec<Row>> {
-        let everything = Policy { sender_domains: true, pools: true, replies: true, ..*policy };
-        let edit =
-            |key: &Key, old: Option<&Record>| trust::withdrawn(key.kind, old, visit, policy, now);
-        let mut before = self
-            .for_mail(self.update(lookup::keys(visit, details, &everything), now, edit))
-            .await?;
+    /// Withdraws the passes and the trust that would let this mail in, and returns them.
+    pub async fn revoke(&self, mut query: Query) -> Result<Vec<Row>> {
+        (query.terms.sender_domains, query.terms.pools, query.terms.replies) = (true, true, true);
+        let edit = typed(|kind, old| trust::revoked(kind, old, &query));
+        let mut before = self.for_mail(self.update(Keys::of(&query).all, query.now, edit)).await?;
         before.retain(|row| row.record.passed);
         Ok(before)
     }
@@ -236,7 +171,7 @@ impl Store {
     }
 
     /// Runs work that an MTA is waiting for.
-    async fn for_mail<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(crate) async fn for_mail<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
         let settled = async {
             let result = work.await?;
@@ -249,87 +184,51 @@ impl Store {
         })
     }
 
-    async fn judge(
-        &self,
-        visit: &Visit,
-        details: &Details,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<Outcome> {
-        let keys = lookup::keys(visit, details, policy);
+    async fn judge_until_written(&self, query: &Query) -> Result<Verdict> {
+        let (keys, now) = (Keys::of(query), query.now);
         for _ in 0..TRIES {
-            let slots = self.backend.get(&keys).await?;
-            let plan =
-                rules::plan(&Seen { keys: &keys, slots: &slots, now }, visit, details, policy);
-            let changes = plan.writes.into_iter().filter_map(|(at, record)| {
-                Some(Change {
-                    key: keys.get(at)?,
-                    based_on: &slots.get(at)?.version,
-                    record: Some(record),
-                })
-            });
-            // Any other write that loses its race only repeats what the winner wrote.
+            let mut slots = self.backend.get(&keys.all).await?;
+            let records =
+                slots.iter_mut().map(|slot| slot.record.take().filter(|r| r.is_live(now)));
+            let (verdict, writes) = judge::judge(&Known::new(&keys, records), query);
+            let must_win = writes.decisive.is_some();
+            let changes =
+                writes.decisive.into_iter().chain(writes.others).filter_map(|(key, record)| {
+                    let (_, slot) = keys.all.iter().zip(&slots).find(|(read, _)| *read == key)?;
+                    Some(Change { key, based_on: &slot.version, record: Some(record.into()) })
+                });
             let applied = self.backend.swap(&changes.collect::<Vec<_>>(), now).await?;
-            if plan.decisive && applied.first() != Some(&true) {
+            if must_win && applied.first() != Some(&true) {
                 continue;
             }
-            if !plan.outcome.passes() {
-                let own = visit.tuple_keys(details, &visit.origin, policy.key);
+            if verdict.defer.is_some() {
                 let mut overflow = self.overflow.lock();
                 overflow.watch(self.backend.losses(), now);
-                overflow.admit(&own, plan.outcome.finding, policy.retry_window, now)?;
+                overflow.admit(keys.own(), verdict.reason, query.terms.retry_window, now)?;
             }
-            if plan.outcome.finding == Finding::New {
-                self.count_deferral(visit, policy, now);
+            if verdict.reason == Reason::New
+                && let Some((key, pool)) = trust::deferral(query)
+            {
+                self.tally(key, pool.into());
             }
-            if let Some((_, origin)) = &plan.outcome.came_back {
+            if let Some((_, first)) = &verdict.came_back {
                 // The pass is stored. If its credit is lost, trust only comes a little later.
-                let _ = self.end_wait(visit, details, origin, plan.proven, policy, now).await;
+                let _ = Box::pin(self.end_wait(first, verdict.proven, query)).await;
             }
-            return Ok(plan.outcome);
+            return Ok(verdict);
         }
         Err(contended())
     }
 
-    fn count_deferral(&self, visit: &Visit, policy: &Policy, now: Time) {
-        if let Some(pool) = trust::counted_pool(visit, policy) {
-            self.tally(
-                pool,
-                Record { deferred: 1, ..Record::new(now, Some(now + policy.retry_window)) },
-            );
+    async fn end_wait(&self, first: &Origin, proven: bool, query: &Query) -> Result<()> {
+        let keys = judge::keys_after_wait(first, proven, query);
+        for note in keys.iter().filter(|key| key.kind == Kind::Silent) {
+            self.tallies.lock().remove(note);
         }
-    }
-
-    /// Passes the tuple under the keys of both attempts, and credits a proven retry.
-    async fn end_wait(
-        &self,
-        visit: &Visit,
-        details: &Details,
-        first: &Origin,
-        proven: bool,
-        policy: &Policy,
-        now: Time,
-    ) -> Result<()> {
-        let mut keys = if proven { trust::earners(visit, policy) } else { Vec::new() };
         // The pool's share must include the deferrals that are still in memory.
-        self.write_tallies_of(&keys, now).await?;
-        let own = visit.tuple_keys(details, &visit.origin, policy.key);
-        let mut left_behind = visit.tuple_keys(details, first, policy.key);
-        left_behind.retain(|key| !own.contains(key));
-        keys.extend(left_behind);
-        for origin in [first, &visit.origin] {
-            let silent = Key::of_client(Kind::Silent, origin.machine());
-            if !origin.name.is_empty() && !keys.contains(&silent) {
-                self.tallies.lock().remove(&silent);
-                keys.push(silent);
-            }
-        }
-        let edit = |key: &Key, old: Option<&Record>| match key.kind {
-            kind if kind.is_trust() => Some(trust::credit(kind, old, first, visit, policy, now)),
-            Kind::Silent => None,
-            _ => old.map(|tuple| rules::passed(tuple, details, policy, now)),
-        };
-        self.update(keys, now, edit).await.map(drop)
+        self.write_tallies_of(&keys, query.now).await?;
+        let edit = typed(|kind, old| judge::after_wait(kind, old, first, query));
+        self.update(keys, query.now, edit).await.map(drop)
     }
 
     async fn write_tallies_of(&self, keys: &[Key], now: Time) -> Result<()> {
@@ -352,7 +251,7 @@ impl Store {
 
     /// Replaces each key's record with what `edit` makes of it, exactly once, and returns the
     /// records that were replaced.
-    async fn update(
+    pub(crate) async fn update(
         &self,
         mut keys: Vec<Key>,
         now: Time,
@@ -386,6 +285,15 @@ impl Store {
             keys = lost;
         }
         Err(contended())
+    }
+}
+
+/// Makes an edit for `update` of one of the rules.
+fn typed(
+    edit: impl Fn(Kind, Option<Typed>) -> Option<Typed>,
+) -> impl Fn(&Key, Option<&Record>) -> Option<Record> {
+    move |key, old| {
+        edit(key.kind, old.map(|old| Typed::of(key.kind, old.clone()))).map(Record::from)
     }
 }
 

@@ -97,8 +97,7 @@ fn a_bounce_to_endless_recipients_is_cut_off_after_a_thousand() {
     let bounce = mail().from("");
     let recipients =
         (0..3000).map(|number| Step::rcpt(&bounce.to(format!("{number}@example.com"))));
-    let steps = [Step::connect(&bounce), Step::mail(&bounce)]
-        .into_iter().chain(recipients);
+    let steps = [Step::connect(&bounce), Step::mail(&bounce)].into_iter().chain(recipients);
     let mut session = Session::open(&site.milter()).unwrap();
     assert_has!(session.run(steps).unwrap().deferral.unwrap(), "452 4.5.3");
     assert!(session.run([Step::end()]).unwrap().at_end);

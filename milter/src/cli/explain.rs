@@ -4,11 +4,12 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 
-use super::{Output, escaped};
-use crate::config::Source;
+use super::argument::escaped;
+use super::output::Output;
+use crate::control::Explanation;
 use crate::control::{Answer, Control, Envelope, Request};
-use crate::engine::explain::Explanation;
-use crate::engine::parse_ip;
+use crate::settings::Source;
+use crate::system::parse_ip;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

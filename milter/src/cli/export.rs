@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::Output;
-use crate::config::Source;
+use super::output::Output;
 use crate::control::{Answer, Control, Request};
 use crate::import::Heading;
+use crate::settings::Source;
 
 pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let mut control = Control::open(source)?;

@@ -3,15 +3,16 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::Output;
-use crate::config::Source;
-use crate::control::{Control, Request, Selection};
+use super::argument::Select;
+use super::output::Output;
+use crate::control::{Control, Request};
+use crate::settings::Source;
 use crate::text;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     #[command(flatten)]
-    selection: Selection,
+    selection: Select,
     /// Everything that was learnt; whitelist entries and statistics stay
     #[arg(long, conflicts_with_all = ["client", "sender", "recipient"])]
     all: bool,
@@ -28,7 +29,8 @@ pub(super) fn run(
         selected || all,
         "say what to forget with --client, --sender or --recipient, or give --all"
     );
-    let removed = Control::open(source)?.send(Request::Forget { selection }, &mut |_| Ok(()))?;
+    let removed = Control::open(source)?
+        .send(Request::Forget { selection: selection.into() }, &mut |_| Ok(()))?;
     output.result(
         &json!({ "removed": removed }),
         &format!("forgot {}", text::counted(removed, "record")),

@@ -3,17 +3,19 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::Output;
-use crate::config::{Source, Span};
+use super::output::Output;
 use crate::control::{Control, Request};
-use crate::import::{self, Format};
+use crate::import;
+use crate::import::Format;
+use crate::settings::{Source, Span};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// The program that wrote PATH
-    #[arg(long, value_name = "PROGRAM", default_value = "greygate")]
+    #[arg(long, value_name = "PROGRAM", default_value = "greygate", value_parser = format())]
     from: Format,
     /// Only report what would be taken and skipped
     #[arg(long)]
@@ -25,6 +27,16 @@ pub(super) struct Arguments {
     path: PathBuf,
 }
 
+fn format() -> impl TypedValueParser<Value = Format> {
+    let formats = [
+        PossibleValue::new("greygate").help("The output of `greygate export`"),
+        PossibleValue::new("postgrey").help("The directory of postgrey's databases"),
+        PossibleValue::new("milter-greylist")
+            .help("The dump of milter-greylist, or its greylist.conf"),
+    ];
+    PossibleValuesParser::new(formats).try_map(|name| serde_json::from_value(name.into()))
+}
+
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
     let Arguments { from, dry_run, delay, path } = arguments;
     let reading = progress("reading {spinner} {human_pos} records", None);
@@ -33,13 +45,13 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
             reading.inc(1)
         });
     reading.finish_and_clear();
-    let (rows, mut report) =
+    let (rows, mut receipt) =
         staged.with_context(|| format!("nothing was imported: {}", path.display()))?;
-    report.dry_run = *dry_run;
+    receipt.dry_run = *dry_run;
     if !dry_run {
         let mut control = Control::open(source)?;
         let storing =
-            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(report.taken));
+            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(receipt.taken));
         for rows in rows.batches()? {
             let stored = control.send(Request::Import { rows: rows? }, &mut |_| Ok(()));
             storing
@@ -48,10 +60,10 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         storing.finish_and_clear();
     }
     if output.json {
-        return output.json_line(&report);
+        return output.json_line(&receipt);
     }
-    report.notes.iter().try_for_each(|note| output.line(note))?;
-    output.line(&report.to_string())
+    receipt.notes.iter().try_for_each(|note| output.line(note))?;
+    output.line(&receipt.to_string())
 }
 
 /// Shows only on a terminal.

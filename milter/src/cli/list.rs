@@ -1,17 +1,19 @@
 //! `greygate list`
 
 use anyhow::Result;
-use greygate_store::{Kind, Row, Time};
+use greygate_store::records::{Tuple, Typed};
+use greygate_store::{Key, Kind, Origin, Row, Time};
 use serde::Serialize;
 
-use super::Output;
-use crate::config::Source;
-use crate::control::{Answer, Control, Request, Selection};
+use super::argument::Select;
+use super::output::Output;
+use crate::control::{Answer, Control, Request};
+use crate::settings::Source;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     #[command(flatten)]
-    selection: Selection,
+    selection: Select,
     /// Only mail that has not passed yet
     #[arg(long)]
     pending: bool,
@@ -30,27 +32,48 @@ struct Listed {
     recipient: String,
     first_seen: Time,
     last_seen: Time,
-    expires: Option<Time>,
+    expires: Time,
 }
 
-impl From<Row> for Listed {
-    fn from(Row { key, record }: Row) -> Self {
-        Self {
-            state: match key.kind {
-                Kind::Reply => "reply",
-                _ if record.passed => "passed",
-                _ => "pending",
-            },
-            kind: key.kind,
-            client: record.origin.address,
-            client_name: record.origin.name,
-            scope: key.client,
-            sender: key.sender,
-            recipient: key.recipient,
-            first_seen: record.first,
-            last_seen: record.last,
-            expires: record.revoked.or(record.expires),
-        }
+impl Listed {
+    fn of(Row { key, record }: Row) -> Option<Self> {
+        let (state, origin, first_seen, last_seen, expires) = match Typed::of(key.kind, record) {
+            Typed::Reply(reply) => {
+                ("reply", Origin::default(), reply.first_written, reply.last_use, reply.expires)
+            }
+            Typed::Tuple(Tuple {
+                passed,
+                origin,
+                first_attempt,
+                last_use,
+                pass_ends,
+                expires,
+                ..
+            }) => (
+                if passed { "passed" } else { "pending" },
+                origin,
+                first_attempt,
+                last_use,
+                pass_ends.unwrap_or(expires),
+            ),
+            _ => return None,
+        };
+        let (
+            Key { kind, client: scope, sender, recipient },
+            Origin { address: client, name: client_name, .. },
+        ) = (key, origin);
+        Some(Self {
+            state,
+            kind,
+            client,
+            client_name,
+            scope,
+            sender,
+            recipient,
+            first_seen,
+            last_seen,
+            expires,
+        })
     }
 }
 
@@ -66,9 +89,9 @@ pub(super) fn run(source: &Source, arguments: Arguments, output: &mut Output) ->
         "LAST SEEN",
     ]);
     Control::open(source)?.send(
-        Request::List { selection, pending },
+        Request::List { selection: selection.into(), pending },
         &mut |answer| match answer {
-            Answer::Row(row) => table.row(&Listed::from(*row), cells),
+            Answer::Row(row) => Listed::of(*row).map_or(Ok(()), |row| table.row(&row, cells)),
             _ => Ok(()),
         },
     )?;

@@ -1,5 +1,6 @@
 //! The command line, one file a subcommand.
 
+mod argument;
 mod check_config;
 mod explain;
 mod export;
@@ -15,16 +16,14 @@ mod whitelist;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
-use crate::config::Source;
+use crate::settings::Source;
 use crate::{daemon, logging, text};
 
 const EX_TEMPFAIL: u8 = 75;
@@ -141,11 +140,4 @@ fn run(cli: Cli) -> Result<()> {
         }
     }?;
     output.flush()
-}
-
-/// Takes an argument that need not be UTF-8, as addresses need not be, and escapes it if it is not.
-pub(crate) fn escaped() -> impl TypedValueParser<Value = String> {
-    OsStringValueParser::new().map(|argument: OsString| {
-        argument.into_string().unwrap_or_else(|raw| text::word(raw.as_bytes()))
-    })
 }

@@ -9,9 +9,10 @@ use clap::CommandFactory;
 use nix::unistd::Uid;
 use serde_json::{Value, json};
 
-use super::Output;
-use crate::config::{Source, Span, check_policy_action};
-use crate::{daemon, text, users};
+use super::output::Output;
+use crate::settings::{Source, Span, check_policy_action};
+use crate::system::users;
+use crate::{daemon, text};
 
 const NAME: &str = "postgrey's flags";
 const DEFAULT_TEXT: &str = "Greylisted, see http://postgrey.schweikert.ch/help/%r.html";

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use socket2::Socket;
 
-use super::Output;
-use crate::config::{Endpoint, Source};
-use crate::frontend::bind::connect_unix;
+use super::output::Output;
+use crate::settings::{Endpoint, Source};
+use crate::system::bind::connect_unix;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

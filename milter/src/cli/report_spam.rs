@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::Output;
-use crate::config::Source;
+use super::output::Output;
 use crate::control::{Control, Request};
-use crate::report::{self, Delivery};
-use crate::{text, text_file};
+use crate::history::Delivery;
+use crate::settings::Source;
+use crate::{history, text};
 
 const MAX_INPUT: u64 = 256 << 20;
 
@@ -49,11 +49,13 @@ fn report(
     let settings = source.settings()?;
     let read = || {
         let mut input = Vec::new();
-        text_file::decoded(text_file::open(file)?)?.take(MAX_INPUT + 1).read_to_end(&mut input)?;
+        text::file::decoded(text::file::open(file)?)?
+            .take(MAX_INPUT + 1)
+            .read_to_end(&mut input)?;
         ensure!(input.len() as u64 <= MAX_INPUT, "it is larger than 256 MiB; split it");
-        let end = text_file::line_end(&input);
+        let end = text::file::line_end(&input);
         input.iter_mut().filter(|byte| **byte == end).for_each(|byte| *byte = b'\n');
-        report::deliveries(&input, *pipe, &settings)
+        history::deliveries(&input, *pipe, &settings)
     };
     let deliveries = match read() {
         Err(error) if *pipe => return output.line(&format!("nothing to report: {error:#}")),

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::Output;
-use crate::config::{Source, Span};
+use super::output::Output;
 use crate::control::{Answer, Control, Request};
-use crate::stats::silent::Silent;
+use crate::settings::{Source, Span};
+use crate::stats::silent::Overdue;
 use crate::stats::{Since, Summary};
 use crate::text;
 
@@ -48,8 +48,8 @@ pub(super) fn run(
     control.send(Request::Stats { since }, &mut show).map(drop)
 }
 
-fn cells(client: &Silent) -> Vec<String> {
-    let Silent { client_name, deferred, last_sender, last_seen, command, .. } = client;
+fn cells(client: &Overdue) -> Vec<String> {
+    let Overdue { client_name, deferred, last_sender, last_seen, command, .. } = client;
     vec![
         client_name.clone(),
         deferred.to_string(),

@@ -1,12 +1,14 @@
 //! `greygate whitelist add|remove|list`
 
 use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
-use super::{Output, escaped};
-use crate::config::{Source, Span};
+use super::argument::escaped;
+use super::output::Output;
 use crate::control::{Answer, Control, Entry, Request};
-use crate::engine::lists::Field;
+use crate::lists::Field;
+use crate::settings::{Source, Span};
 use crate::text;
 
 #[derive(clap::Subcommand)]
@@ -31,11 +33,16 @@ pub(super) enum Command {
 #[derive(clap::Args)]
 pub(super) struct Target {
     /// What VALUE is tested against
-    #[arg(value_name = "LIST")]
+    #[arg(value_name = "LIST", value_parser = field())]
     field: Field,
     /// Client: address, network or host name. Otherwise: user@domain, user@ or domain. Any: /regex/
     #[arg(value_parser = escaped())]
     value: String,
+}
+
+fn field() -> impl TypedValueParser<Value = Field> {
+    PossibleValuesParser::new(["client", "sender", "recipient"])
+        .try_map(|name| serde_json::from_value(name.into()))
 }
 
 pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Result<()> {

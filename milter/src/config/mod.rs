@@ -1,23 +1,12 @@
-//! The configuration: read from a file and the environment, checked once, then never wrong.
-
-mod checks;
-mod endpoint;
-mod reply;
-mod settings;
-mod source;
-mod values;
+//! The settings, with the lists and rules that are built from them.
 
 use anyhow::{Context, Result};
 
-pub(crate) use self::checks::check_policy_action;
-pub use self::endpoint::Endpoint;
-pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
-pub use self::settings::*;
-pub use self::source::Source;
-pub use self::values::{Many, Mode, NameServer, Network, RedisUrl, Span};
-use crate::engine::lists::{BadLines, Field, List, Loader, Whitelists};
-use crate::engine::rules::Rules;
-use crate::text_file;
+// Programs find the settings' types here.
+use crate::lists::{BadLines, Field, List, Loader, Whitelists};
+use crate::rules::Rules;
+pub use crate::settings::*;
+use crate::text;
 
 /// The settings, and everything that is built from them.
 pub struct Config {
@@ -82,11 +71,13 @@ impl Config {
             .http
             .token_file
             .as_deref()
-            .map(|file| text_file::read_secret("http.token_file", file))
+            .map(|file| text::file::read_secret("http.token_file", file))
             .transpose()?;
         let Loader { mut warnings, bad_lines, .. } = loader;
         warnings.extend(
-            checks::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
+            crate::settings::warnings(&settings)
+                .into_iter()
+                .map(|warning| format!("{name}: {warning}")),
         );
         Ok(Self { settings, whitelists, barred, spam_traps, rules, token, warnings, bad_lines })
     }

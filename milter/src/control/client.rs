@@ -7,14 +7,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tokio::runtime::Runtime;
 
-use super::execute::execute;
-use super::{Answer, Answers, Request};
-use crate::config::{Config, Source};
-use crate::engine::Engine;
-use crate::frontend::bind::connect_unix;
-use crate::home::{Door, Held, Home};
-use crate::secret::Secret;
-use crate::{backend, users};
+use super::{Answer, Answers, Request, execute};
+use crate::config::Config;
+use crate::engine::{self, Engine, Secret};
+use crate::settings::Source;
+use crate::system::bind::connect_unix;
+use crate::system::home::{Door, Held, Home};
+use crate::system::users;
 
 /// For a daemon that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -31,7 +30,7 @@ pub(crate) fn daemon_answers(home: &Home) -> bool {
 impl Control {
     /// Root may be someone else afterwards, so open any files of its own first.
     pub fn open(source: &Source) -> Result<Self> {
-        let home = Home::of(&source.settings()?)?;
+        let home = Home::at(source.settings()?.store.directory()?);
         if let Some(daemon) = Self::connect(&home, Door::Operator)? {
             return Ok(daemon);
         }
@@ -63,7 +62,7 @@ impl Control {
 
     /// For those who may only report spam, too.
     pub fn open_to_report(source: &Source) -> Result<Self> {
-        match Self::connect(&Home::of(&source.settings()?)?, Door::Reporter)? {
+        match Self::connect(&Home::at(source.settings()?.store.directory()?), Door::Reporter)? {
             Some(daemon) => Ok(daemon),
             None => Self::open(source).context("the daemon is not running"),
         }
@@ -73,9 +72,9 @@ impl Control {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let mut secret = Secret::of(&config.settings.store)?;
         secret.save()?;
-        let engine = backend::open_engine(config, &secret, backend::Waiting::Operator);
+        let engine = engine::open(config, &secret, engine::Waiting::Operator);
         let engine = Box::new(runtime.block_on(engine)?);
-        runtime.block_on(engine.read_entries())?;
+        runtime.block_on(engine.memory.read_entries())?;
         Ok(Self::Direct { engine, runtime, _held: held })
     }
 

@@ -3,24 +3,26 @@
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, ensure};
+use greygate_store::records::Tuple;
 use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
-use super::{Answer, Answers, Envelope, Request, report, whitelist};
-use crate::engine::{Address, Attempt, Client, Engine};
+use super::rows::{each_row, remove_where};
+use super::{Answer, Answers, Request, explain, spam, whitelist};
+use crate::engine::Engine;
+use crate::mail::{Address, Attempt, Client};
 use crate::stats;
-
-/// Records removed with one commit.
-const REMOVAL_BATCH: usize = 2000;
 
 const LEARNT: RangeInclusive<Class> = Class::Kept..=Class::Pending;
 
 /// Returns how many records were changed.
-pub(super) async fn execute(
+pub(crate) async fn execute(
     engine: &Engine,
     request: Request,
     answers: Answers<'_>,
 ) -> Result<u64> {
+    let (config, now) = (engine.config(), engine.now());
+    let settings = &config.settings.greylist;
     match request {
         Request::WhitelistAdd { field, value, lasting, note } => {
             whitelist::add(engine, field, &value, lasting, note, answers).await
@@ -30,15 +32,19 @@ pub(super) async fn execute(
         }
         Request::WhitelistList => whitelist::list(engine, answers).await,
         Request::Explain(envelope) => {
-            let (client, sender, recipient) = envelope.parts();
-            let attempt = Attempt::new(&client, &sender, &recipient);
-            answers(Answer::Explanation(Box::new(engine.explain(&attempt).await))).map(|()| 0)
+            let mut client = Client::new(Some(envelope.client), envelope.name.as_bytes());
+            client.set_helo(envelope.helo.as_bytes());
+            let [sender, recipient] = [envelope.sender, envelope.recipient]
+                .map(|text| Address::from_operator(text.as_bytes()));
+            let explanation =
+                explain::explain(engine, &Attempt::new(&client, &sender, &recipient)).await;
+            answers(Answer::Explanation(Box::new(explanation))).map(|()| 0)
         }
         Request::List { selection, pending } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
             let wanted = |row: &Row| {
                 is_mail(row)
-                    && !row.record.has_lapsed(engine.now())
+                    && !Tuple::from(row.record.clone()).has_lapsed(now)
                     && !(pending && row.record.passed)
                     && filter.selects(row)
             };
@@ -56,32 +62,39 @@ pub(super) async fn execute(
             remove_where(engine, LEARNT, unwanted).await
         }
         Request::Stats { since } => {
-            answers(Answer::Summary(Box::new(stats::summarise(engine, since).await?))).map(|()| 0)
+            engine.write_counts().await?;
+            let summary = stats::summarise(engine.store(), settings, since, now).await?;
+            answers(Answer::Summary(Box::new(summary))).map(|()| 0)
         }
         Request::NeverRetried { since } => {
             ensure!(
-                !engine.privacy.is_on(),
+                !engine.memory.privacy.is_on(),
                 "with store.privacy no client's name is kept; search the log instead"
             );
-            if engine.config().settings.greylist.dry_run {
+            if settings.dry_run {
                 answers(Answer::Notice(
                     "a dry run tells nobody to retry, so it cannot show who would not".into(),
                 ))?;
             }
-            let silent = stats::silent::list(engine, since).await?;
+            engine.write_counts().await?;
+            let (since, is_listed) = (since.map(|since| since.time(now)), |client: &Client| {
+                engine.memory.listed_client(&config, client, now).is_some()
+            });
+            let silent =
+                stats::silent::list(engine.store(), settings, since, now, is_listed).await?;
             silent
                 .into_iter()
                 .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
                 .map(|()| 0)
         }
-        Request::ReportSpam(delivery) => report::withdraw(engine, &delivery, answers).await,
+        Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
         Request::Export => {
             engine.write_counts().await?;
             each_row(engine, Class::ALL, |row| answers(Answer::Row(Box::new(row)))).await
         }
         Request::Import { rows } => {
             let count = rows.len() as u64;
-            engine.import(rows).await?;
+            engine.memory.import(rows, now).await?;
             Ok(count)
         }
     }
@@ -89,52 +102,4 @@ pub(super) async fn execute(
 
 fn is_mail(row: &Row) -> bool {
     row.key.kind.is_tuple() || row.key.kind == Kind::Reply
-}
-
-impl Envelope {
-    fn parts(&self) -> (Client, Address, Address) {
-        let mut client = Client::new(Some(self.client), self.name.as_bytes());
-        client.set_helo(self.helo.as_bytes());
-        (
-            client,
-            Address::from_operator(self.sender.as_bytes()),
-            Address::from_operator(self.recipient.as_bytes()),
-        )
-    }
-}
-
-/// Visits the live records of some classes, and changes none.
-pub(super) async fn each_row(
-    engine: &Engine,
-    classes: RangeInclusive<Class>,
-    mut visit: impl FnMut(Row) -> Result<()>,
-) -> Result<u64> {
-    let now = engine.now();
-    let mut scan = engine.store().scan(classes).await?;
-    while let Some(rows) = scan.next().await? {
-        rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut visit)?;
-    }
-    Ok(0)
-}
-
-/// Returns how many records were removed.
-pub(super) async fn remove_where(
-    engine: &Engine,
-    classes: RangeInclusive<Class>,
-    unwanted: impl Fn(&Row) -> bool,
-) -> Result<u64> {
-    let (mut keys, mut removed) = (Vec::new(), 0);
-    let mut scan = engine.store().scan(classes).await?;
-    loop {
-        let rows = scan.next().await?;
-        let last = rows.is_none();
-        keys.extend(rows.into_iter().flatten().filter(&unwanted).map(|row| row.key));
-        if last || keys.len() >= REMOVAL_BATCH {
-            removed +=
-                engine.store().remove(std::mem::take(&mut keys), engine.now()).await?.len() as u64;
-        }
-        if last {
-            return Ok(removed);
-        }
-    }
 }

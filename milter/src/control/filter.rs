@@ -3,26 +3,13 @@
 use anyhow::{Context, Result};
 use greygate_store::{Kind, Origin, Row, Time};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
-use super::{Answer, Answers};
-use crate::config::Network;
-use crate::engine::imported::Program;
-use crate::engine::lists::{Field, List, Pattern};
-use crate::engine::{Address, Client, Engine, folded, parse_ip, registrable};
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
-pub(crate) struct Selection {
-    /// An address, a network or a host name
-    #[arg(long, value_parser = crate::cli::escaped())]
-    pub client: Option<String>,
-    /// user@domain, user@, a domain, a /regex/, or <> for bounces
-    #[arg(long, value_parser = crate::cli::escaped())]
-    pub sender: Option<String>,
-    /// user@domain, user@, a domain or a /regex/
-    #[arg(long, value_parser = crate::cli::escaped())]
-    pub recipient: Option<String>,
-}
+use super::{Answer, Answers, Selection};
+use crate::engine::Engine;
+use crate::lists::{Field, List, Pattern};
+use crate::mail::{Address, Client, Program, folded, registrable};
+use crate::settings::Network;
+use crate::system::parse_ip;
 
 pub(super) struct Filter {
     client: Option<Wanted>,
@@ -63,7 +50,7 @@ impl Wanted {
                 Program::ALL
                     .map(|program| program.fold(&address))
                     .into_iter()
-                    .chain([folded(&config, &address)]),
+                    .chain([folded(config.settings.greylist.fold_senders, &address)]),
             ),
             // A hashed network cannot be asked whether it holds the address.
             Field::Client if let Some(ip) = parse_ip(text.as_bytes()) => {
@@ -80,11 +67,11 @@ impl Wanted {
         };
         let domain = registrable(address.as_str().rsplit('@').next().unwrap_or_default());
         Ok(Self {
-            list: List::of(pattern.filter(|_| !engine.privacy.is_on())),
+            list: List::of(pattern.filter(|_| !engine.memory.privacy.is_on())),
             network,
-            exact: exact.into_iter().map(|text| engine.privacy.stored(text)).collect(),
-            domain: engine.privacy.stored(domain.into()),
-            is_hampered: engine.privacy.is_on() && !is_exact,
+            exact: exact.into_iter().map(|text| engine.memory.privacy.stored(text)).collect(),
+            domain: engine.memory.privacy.stored(domain.into()),
+            is_hampered: engine.memory.privacy.is_on() && !is_exact,
         })
     }
 

@@ -3,22 +3,23 @@
 
 mod client;
 mod execute;
+mod explain;
 mod filter;
-mod report;
-mod server;
+mod rows;
+mod spam;
 mod whitelist;
 
 use greygate_store::{Row, Time};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::{Control, daemon_answers};
-pub(crate) use self::filter::Selection;
-pub(crate) use self::server::serve;
-use crate::config::Span;
-use crate::engine::explain::Explanation;
-use crate::engine::lists::Field;
-use crate::report::Delivery;
-use crate::stats::silent::Silent;
+pub(crate) use self::execute::execute;
+pub(crate) use self::explain::Explanation;
+use crate::settings::Span;
+
+use crate::history::Delivery;
+use crate::lists::Field;
+use crate::stats::silent::Overdue;
 use crate::stats::{Since, Summary};
 
 /// One line of JSON. Addresses are in their escaped form.
@@ -38,6 +39,14 @@ pub(crate) enum Request {
     Import { rows: Vec<Row> },
 }
 
+/// List entries that records must match.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Selection {
+    pub client: Option<String>,
+    pub sender: Option<String>,
+    pub recipient: Option<String>,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub client: std::net::IpAddr,
@@ -55,7 +64,7 @@ pub(crate) enum Answer {
     Entry(Entry),
     Explanation(Box<Explanation>),
     Summary(Box<Summary>),
-    Silent(Box<Silent>),
+    Silent(Box<Overdue>),
     /// Something that the operator should know.
     Notice(String),
     /// How many records the request changed.

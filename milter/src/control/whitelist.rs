@@ -1,14 +1,15 @@
 //! Adding, removing and listing whitelist entries and earned trust.
 
 use anyhow::{Result, bail, ensure};
-use greygate_store::{Class, Kind, Record, Row};
+use greygate_store::records::Typed;
+use greygate_store::{Class, Kind, Row};
 
-use super::execute::{each_row, remove_where};
 use super::filter::Filter;
+use super::rows::{each_row, remove_where};
 use super::{Answer, Answers, Entry, Selection};
-use crate::config::Span;
-use crate::engine::lists::{Field, Pattern};
 use crate::engine::{Engine, entries};
+use crate::lists::{Field, Pattern};
+use crate::settings::Span;
 use crate::text;
 
 const MAX_NOTE: usize = 1024;
@@ -27,11 +28,15 @@ pub(super) async fn add(
         "--for: expected more than 0s; leave it out to keep the entry for good"
     );
     let now = engine.now();
-    let record =
-        Record { passed: true, note, ..Record::new(now, lasting.map(|span| now + span.0)) };
-    let row = Row { key: entries::key_of(field, &Pattern::parse(field, value)?), record };
+    let row = entries::row_of(
+        field,
+        &Pattern::parse(field, value)?,
+        note,
+        now,
+        lasting.map(|span| now + span.0),
+    );
     engine.store().put(row.clone(), now).await?;
-    engine.read_entries().await?;
+    engine.memory.read_entries().await?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
     Ok(1)
 }
@@ -46,7 +51,7 @@ pub(super) async fn remove(
     let mut removed =
         engine.store().remove(vec![entries::key_of(field, &pattern)], engine.now()).await?.len()
             as u64;
-    engine.read_entries().await?;
+    engine.memory.read_entries().await?;
     let value = pattern.to_string();
     if field != Field::Recipient {
         let given = |wanted: Field| (field == wanted).then(|| value.clone());
@@ -97,36 +102,41 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
 }
 
 fn entry_of(Row { key, record }: Row) -> Option<Entry> {
-    let retries = || {
-        format!(
-            "retried {} of {}",
-            record.proven,
-            text::counted(record.deferred.into(), "deferral")
-        )
+    let earned = |kind: &str, value: &str, detail: String, expires| {
+        let (kind, value, origin) = (kind.into(), value.into(), "earned".into());
+        Entry { kind, value, origin, detail, expires: Some(expires), note: String::new() }
     };
-    let (kind, value, origin, detail) = match key.kind {
-        _ if !record.passed => return None,
-        Kind::Whitelist => {
+    Some(match Typed::of(key.kind, record) {
+        Typed::Entry(entry) => {
             let (field, pattern) = entries::pattern_of(&key)?;
-            (field.to_string(), pattern.to_string(), "manual", format!("added {}", record.first))
+            let (kind, value, origin) = (field.to_string(), pattern.to_string(), "manual".into());
+            Entry {
+                kind,
+                value,
+                origin,
+                detail: format!("added {}", entry.added),
+                expires: entry.expires,
+                note: entry.note,
+            }
         }
-        Kind::Client => (
-            "client".into(),
-            key.client,
-            "earned",
-            format!("passed {}", text::counted(record.proven.into(), "time")),
-        ),
-        Kind::FormClient => ("client".into(), key.client, "earned", "for web forms only".into()),
-        Kind::Domain => ("domain".into(), key.sender, "earned", format!("from {}", key.client)),
-        Kind::Pool => ("pool".into(), key.client, "earned", retries()),
+        Typed::Client(client) if client.trusted => {
+            let passes = format!("passed {}", text::counted(client.passes.into(), "time"));
+            let detail =
+                if key.kind == Kind::FormClient { "for web forms only".into() } else { passes };
+            earned("client", &key.client, detail, client.expires)
+        }
+        Typed::Domain(domain) => {
+            earned("domain", &key.sender, format!("from {}", key.client), domain.expires)
+        }
+        Typed::Pool(pool) if pool.trusted => {
+            let deferrals = text::counted(pool.deferrals.into(), "deferral");
+            earned(
+                "pool",
+                &key.client,
+                format!("retried {} of {deferrals}", pool.retries),
+                pool.expires,
+            )
+        }
         _ => return None,
-    };
-    Some(Entry {
-        kind,
-        value,
-        origin: origin.into(),
-        detail,
-        expires: record.expires,
-        note: record.note,
     })
 }

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, bail};
 
 use super::sockets::Sockets;
 use crate::control::daemon_answers;
+use crate::engine::Secret;
 use crate::frontend::Acceptor;
-use crate::home::{Door, Held, Home};
-use crate::secret::Secret;
-use crate::users::Account;
+use crate::system::home::{Door, Held, Home};
+use crate::system::users::Account;
 
 /// For a command that has the store to itself.
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,12 +20,14 @@ use tokio::task::JoinSet;
 pub(crate) use self::detach::run_detached;
 use self::directory::Directory;
 use self::sockets::{PidFile, Protocol, Sockets};
-use crate::config::{Config, Source};
-use crate::frontend::{http, milter, policy};
-use crate::home::Home;
-use crate::secret::Secret;
-use crate::users::{self, Account};
-use crate::{backend, control, logging};
+use crate::config::Config;
+use crate::engine::Secret;
+use crate::frontend::{control, http, milter, policy};
+use crate::settings::Source;
+use crate::system::home::Home;
+use crate::system::users;
+use crate::system::users::Account;
+use crate::{engine, logging};
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -59,7 +61,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let _too_large = signal(SignalKind::from_raw(nix::sys::signal::SIGXFSZ as i32))?;
 
     let settings = config.settings.clone();
-    let (home, account) = (Home::of(&settings)?, account(&config)?);
+    let (home, account) = (Home::at(settings.store.directory()?), account(&config)?);
     // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
     let mut directory = Directory::take(&home, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
@@ -93,14 +95,13 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         log::error!("{error:#}");
     }
     upkeep::log_complaints(&config);
-    let engine = backend::open_engine(config, &secret, backend::Waiting::Mail).await?;
-    let engine = Arc::new(if settings.store.uses_redis() {
-        engine.with_copy_of_entries(home.copy_of_entries())
-    } else {
-        engine
-    });
+    let mut engine = engine::open(config, &secret, engine::Waiting::Mail).await?;
+    if settings.store.uses_redis() {
+        engine.memory.copy_entries_to(home.copy_of_entries());
+    }
+    let engine = Arc::new(engine);
     // If this fails, the store has said why, and upkeep tries again.
-    if engine.read_entries().await.is_ok() && settings.store.import_postgrey {
+    if engine.memory.read_entries().await.is_ok() && settings.store.import_postgrey {
         takeover::import_postgrey(&engine, &home).await;
     }
 
@@ -162,7 +163,6 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     background.shutdown().await;
     drop(stop);
     engine.tarpit.release();
-    engine.form_tarpit.release();
     let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
     engine.counters.hand_to(engine.store());
     if let Err(error) = engine.store().close(engine.now()).await {

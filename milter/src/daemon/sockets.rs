@@ -12,11 +12,12 @@ use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::systemd;
-use crate::config::{Endpoint, Listen, Mode, Settings};
-use crate::frontend::bind::{self, Access, SocketFile};
 use crate::frontend::{Acceptor, ConnectionLimit};
-use crate::home::{Door, Home};
-use crate::users::{self, Account};
+use crate::settings::{Endpoint, Listen, Settings};
+use crate::system::bind::{Access, SocketFile};
+use crate::system::home::{Door, Home};
+use crate::system::users::Account;
+use crate::system::{bind, users};
 
 const MAX_CONTROL_CONNECTIONS: usize = 16;
 /// Descriptors that MTAs may not take from the store, the log and the operator.
@@ -92,7 +93,7 @@ impl Sockets {
             // What the socket would get if that user had made it.
             let own = account.filter(|_| !inherits_group(endpoint)).map(|account| account.gid);
             Access {
-                mode: listen.socket_mode,
+                mode: listen.socket_mode.0,
                 owner: account.map(|account| account.uid.as_raw()),
                 group: group.or(own).map(|gid| gid.as_raw()),
                 backlog: listen.backlog,
@@ -110,7 +111,7 @@ impl Sockets {
                 continue;
             }
             for endpoint in protocol.endpoints(listen) {
-                let sockets = bind::listen(endpoint, access(endpoint), &mut files)
+                let sockets = listen_on(endpoint, access(endpoint), &mut files)
                     .with_context(|| format!("listen.{name}"))?;
                 listening.extend(sockets.into_iter().map(|socket| (protocol, socket)));
                 described.push(format!("{name} on {endpoint}"));
@@ -136,7 +137,7 @@ impl Sockets {
         // Who may report is checked for each connection, since no mode could say it.
         for (door, mode) in [(Door::Reporter, 0o666), (Door::Operator, 0o600)] {
             let path = home.socket(door);
-            let access = Access { mode: Mode(mode), owner: None, group: None, backlog: 128 };
+            let access = Access { mode, owner: None, group: None, backlog: 128 };
             let (socket, file) = bind::listen_unix(&path, access).with_context(|| {
                 format!("user {} cannot listen on {}", users::current(), path.display())
             })?;
@@ -164,6 +165,21 @@ impl Sockets {
 fn inherits_group(endpoint: &Endpoint) -> bool {
     let Endpoint::Unix(path) = endpoint else { return false };
     path.with_file_name(".").metadata().is_ok_and(|directory| directory.mode() & 0o2000 != 0)
+}
+
+fn listen_on(
+    endpoint: &Endpoint,
+    access: Access,
+    files: &mut Vec<SocketFile>,
+) -> Result<Vec<Socket>> {
+    let sockets = match endpoint {
+        Endpoint::Inet { host, port } => bind::listen_tcp(host, *port, access),
+        Endpoint::Unix(path) => bind::listen_unix(path, access).map(|(socket, file)| {
+            files.push(file);
+            vec![socket]
+        }),
+    };
+    sockets.with_context(|| format!("user {} cannot listen on {endpoint}", users::current()))
 }
 
 /// Takes all the descriptors that the system allows, and fits the limit into them.

@@ -3,14 +3,17 @@
 use anyhow::Result;
 
 use crate::engine::Engine;
-use crate::engine::imported::Program;
-use crate::home::Home;
-use crate::import::{self, Format};
+use crate::import;
+use crate::import::Format;
+use crate::mail::Program;
+use crate::system::home::Home;
 
 /// A failure is only logged, and the next start tries again: delaying known senders once more is
 /// better than answering nobody.
 pub(super) async fn import_postgrey(engine: &Engine, home: &Home) {
-    if engine.has_imported(Program::Postgrey) || !import::has_postgrey_database(home.path()) {
+    if engine.memory.entries().imported(engine.now()).any(|program| program == Program::Postgrey)
+        || !import::has_postgrey_database(home.path())
+    {
         return;
     }
     if let Err(error) = import(engine, home).await {
@@ -20,7 +23,7 @@ pub(super) async fn import_postgrey(engine: &Engine, home: &Home) {
 
 async fn import(engine: &Engine, home: &Home) -> Result<()> {
     let settings = &engine.config().settings;
-    let (staged, report) = import::stage(
+    let (staged, receipt) = import::stage(
         Format::Postgrey,
         home.path(),
         settings,
@@ -28,9 +31,9 @@ async fn import(engine: &Engine, home: &Home) -> Result<()> {
         &|| (),
     )?;
     for rows in staged.batches()? {
-        engine.import(rows?).await?;
+        engine.memory.import(rows?, engine.now()).await?;
     }
-    report.notes.iter().take(10).for_each(|note| log::warn!("postgrey's database: {note}"));
-    log::info!("postgrey's database: {report}");
+    receipt.notes.iter().take(10).for_each(|note| log::warn!("postgrey's database: {note}"));
+    log::info!("postgrey's database: {receipt}");
     Ok(())
 }

@@ -10,16 +10,17 @@ use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 
 use super::systemd::notify;
-use crate::config::{Config, Source};
+use crate::config::Config;
 use crate::engine::Engine;
 use crate::logging;
+use crate::settings::Source;
 
 /// Faults are ignored here: the store logs them itself, and the next round tries again.
 pub(super) async fn tend_store(engine: Arc<Engine>) {
     loop {
         engine.counters.hand_to(engine.store());
         let _ = engine.store().tick(engine.now()).await;
-        if engine.entries_are_stale().await {
+        if engine.memory.entries_are_stale().await {
             read_entries(engine.clone()).await;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -28,7 +29,7 @@ pub(super) async fn tend_store(engine: Arc<Engine>) {
 
 pub(super) async fn read_entries(engine: Arc<Engine>) {
     let runtime = Handle::current();
-    let _ = spawn_blocking(move || runtime.block_on(engine.read_entries())).await;
+    let _ = spawn_blocking(move || runtime.block_on(engine.memory.read_entries())).await;
 }
 
 pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<Engine>) {

@@ -4,11 +4,12 @@
 use std::path::Path;
 
 use greygate_store::pace::Pace;
-use greygate_store::{Class, Key, Kind, Result, Store, Time};
+use greygate_store::{Class, Key, Kind, Result, Row, Store, Time, records};
 
-use super::imported::Program;
-use super::lists::{Field, ListBuilder, Pattern, Place, Whitelists};
-use crate::text_file;
+use crate::lists::Place;
+use crate::lists::{Field, ListBuilder, Pattern, Whitelists};
+use crate::mail::Program;
+use crate::text;
 
 #[derive(Default)]
 pub(crate) struct Entries {
@@ -30,7 +31,7 @@ impl Entries {
         }
         if let Some(copy) = copy
             && let Err(error) =
-                text_file::replace(copy, |file| Ok(serde_json::to_writer(file, &rows)?))
+                text::file::replace(copy, |file| Ok(serde_json::to_writer(file, &rows)?))
         {
             log::warn!(
                 "cannot save the whitelist in {}: {error}; it is needed only to start without Redis",
@@ -89,6 +90,18 @@ pub(crate) fn key_of(field: Field, pattern: &Pattern) -> Key {
     let value = pattern.to_string();
     let part = |part: Field| if part == field { value.as_str() } else { "" };
     Key::new(Kind::Whitelist, part(Field::Client), part(Field::Sender), part(Field::Recipient))
+}
+
+pub(crate) fn row_of(
+    field: Field,
+    pattern: &Pattern,
+    note: String,
+    now: Time,
+    expires: Option<Time>,
+) -> Row {
+    let mut entry = records::Entry::default();
+    (entry.added, entry.changed, entry.expires, entry.note) = (now, now, expires, note);
+    Row { key: key_of(field, pattern), record: entry.into() }
 }
 
 /// `None` unless the key is a well-formed whitelist entry.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use greygate_store::Time;
 
-use super::{Attempt, registrable};
+use crate::mail::{Attempt, registrable};
 
 /// As long as an MTA queues mail for a filter that is down.
 const KEPT: Duration = Duration::from_secs(5 * 86_400);

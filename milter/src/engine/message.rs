@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::decision::{Attempt, Decision, Reason};
-use super::visit::is_trapped;
-use super::{Address, Client, Engine};
-use crate::config::{Bounces, Network, Reply};
+use super::query::is_trapped;
+use super::{Engine, judge};
+use crate::mail::{Address, Attempt, Client, Decision};
+use crate::settings::{Bounces, Reply};
 use crate::text;
+use greygate_store::greylist::Reason;
 
 /// A bounce has one recipient. Any beyond this many must come in another transaction.
 const MAX_BOUNCE_RECIPIENTS: usize = 1000;
@@ -71,7 +72,7 @@ impl Message {
             && !self.may_be_probe(engine)
             && !self.is_ours(engine, client)
         {
-            engine.spring_trap(&config, &attempt, now).await;
+            judge::spring_trap(&config, &engine.memory, &attempt, now).await;
         }
     }
 
@@ -115,9 +116,7 @@ impl Message {
     }
 
     fn is_ours(&self, engine: &Engine, client: &Client) -> bool {
-        let local =
-            |ip| Network::any_contains(&engine.config().settings.greylist.local_networks, ip);
-        self.authenticated || client.ip.is_none_or(local)
+        judge::outbound(&engine.config(), client, self.authenticated).is_some()
     }
 
     fn attempt<'a>(&'a self, client: &'a Client, recipient: &'a Address) -> Attempt<'a> {

@@ -1,7 +1,8 @@
 //! `store.privacy`: addresses are stored only as hashes under the site's secret. Equal texts have
 //! equal hashes, which is all that the store's rules need.
 
-use greygate_store::{BUSY_CLIENT, Key, Kind, Origin, Row, Visit};
+use greygate_store::greylist::Query;
+use greygate_store::{BUSY_CLIENT, Key, Kind, Origin, Row};
 use sha2::{Digest, Sha256};
 use siphasher::sip128::SipHasher24;
 
@@ -30,11 +31,12 @@ impl Privacy {
         }
     }
 
-    pub fn conceal_visit(&self, visit: &mut Visit) {
+    pub fn conceal_query(&self, query: &mut Query) {
         if self.is_on() {
-            let Visit { origin, sender, domain, recipient, user, imported, .. } = visit;
-            let texts =
-                [sender, domain, recipient, user].into_iter().chain(texts_of_origin(origin));
+            let Query { origin, sender, spelling, domain, recipient, user, imported, .. } = query;
+            let texts = [sender, spelling, domain, recipient, user]
+                .into_iter()
+                .chain(texts_of_origin(origin));
             texts
                 .chain(imported.iter_mut().flat_map(texts_of_key))
                 .for_each(|text| self.conceal(text));

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use tokio::time::Sleep;
 
 use crate::logging::Throttle;
-use crate::users::Account;
+use crate::system::users::Account;
 
 /// How long to wait when there is no descriptor or memory for another connection.
 const BACK_OFF: Duration = Duration::from_millis(20);

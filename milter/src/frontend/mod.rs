@@ -1,7 +1,7 @@
 //! The protocols. Each turns bytes into attempts and decisions into bytes, and holds no policy.
 
 mod accept;
-pub(crate) mod bind;
+pub(crate) mod control;
 pub(crate) mod http;
 pub mod milter;
 pub mod policy;

@@ -9,9 +9,11 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufR
 use tokio::sync::watch;
 
 use super::{Acceptor, Connection, IDLE_TIMEOUT, MAX_REQUEST};
-use crate::config::Reply;
-use crate::engine::{Address, Client, Engine, Message, parse_ip};
+use crate::engine::{Engine, Message};
 use crate::logging::Throttle;
+use crate::mail::{Address, Client};
+use crate::settings::Reply;
+use crate::system::parse_ip;
 
 static OVERSIZED: Throttle = Throttle::new();
 
@@ -188,7 +190,7 @@ mod tests {
     #[test]
     fn junk_never_puts_a_line_break_in_a_value() {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        crate::junk::for_any_bytes(
+        crate::text::junk::for_any_bytes(
             &["sender", "recipient", "=", "\n", "\n", "\r\n", "a@b"],
             |mut input| {
                 let mut bytes = Vec::new();

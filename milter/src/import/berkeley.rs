@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::text_file;
+use crate::text;
 
 /// A copy of a database directory, which the tools are free to change.
 pub(super) struct Copy(tempfile::TempDir);
@@ -54,7 +54,7 @@ impl Copy {
     pub fn dump(&self, file: &str, mut each: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         let mut child = self.start("dump", &[file])?;
         let (mut in_data, mut key) = (false, None::<Vec<u8>>);
-        let read = text_file::for_each_line(
+        let read = text::file::for_each_line(
             child.stdout.take().context("db_dump has no output")?,
             |_, line| {
                 match line {

@@ -3,12 +3,11 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use greygate_store::{Record, Row, Time};
+use greygate_store::{Row, Time, records};
 
-use super::Stage;
-use crate::config::Greylist;
-use crate::engine::imported::Program;
-use crate::engine::{Address, Client};
+use super::stage::Stage;
+use crate::mail::{Address, Client, Program};
+use crate::settings::Greylist;
 
 pub(super) struct Tuples<'a> {
     program: Program,
@@ -42,15 +41,17 @@ impl<'a> Tuples<'a> {
         };
         self.latest = self.latest.max(Some((expires, last)));
         let key = self.program.tuple_key(&origin.network, &tuple.sender, &tuple.recipient);
-        stage.take(&Row {
-            key,
-            record: Record { last, passed, origin, ..Record::new(first, Some(expires)) },
-        })
+        let mut record = records::Tuple::default();
+        (record.first_attempt, record.last_use, record.expires) = (first, last, expires);
+        (record.passed, record.origin) = (passed, origin);
+        stage.take(&Row { key, record: record.into() })
     }
 
     /// Adds the marker, last, so that it also shows that the import was complete.
     pub fn finish(self, stage: &mut Stage<'_>) -> Result<()> {
         let Some((expires, last)) = self.latest else { return Ok(()) };
-        stage.write(&Row { key: self.program.marker(), record: Record::new(last, Some(expires)) })
+        let mut marker = records::Import::default();
+        (marker.first_use, marker.last_use, marker.expires) = (last, last, expires);
+        stage.write(&Row { key: self.program.marker(), record: marker.into() })
     }
 }

@@ -6,9 +6,9 @@ use anyhow::{Result, anyhow, ensure};
 use greygate_store::{Kind, Row, codec};
 use serde::{Deserialize, Serialize};
 
-use super::Stage;
+use super::stage::Stage;
 use crate::engine::entries;
-use crate::{text, text_file};
+use crate::text;
 
 /// Room for the longest address.
 const MAX_FIELD: usize = 2048;
@@ -25,7 +25,7 @@ impl Heading {
 }
 
 pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
-    text_file::for_each_line(input, |_, line| parse(line)?.map_or(Ok(()), |row| stage.take(&row)))
+    text::file::for_each_line(input, |_, line| parse(line)?.map_or(Ok(()), |row| stage.take(&row)))
 }
 
 /// `None` for a heading, which joined exports have more than once.
@@ -78,7 +78,7 @@ mod tests {
             r#","expires":"9999-12-31T23:59:60Z""#,
             r"\n",
         ];
-        crate::junk::for_any_bytes(&pieces, |line| {
+        crate::text::junk::for_any_bytes(&pieces, |line| {
             assert!(
                 super::parse(line).ok().flatten().is_none_or(|row| row.record.expires.is_some())
             );

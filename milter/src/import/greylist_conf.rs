@@ -5,10 +5,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use greygate_store::{Record, Row};
 
-use super::Stage;
 use super::greylist_item::entry;
+use super::stage::Stage;
 use crate::engine::entries;
 
 const MAX_STATEMENT: usize = 16 << 20;
@@ -106,8 +105,7 @@ impl Conf {
             match entry(&clause, &item, self.extended) {
                 Ok((field, pattern)) => {
                     let note = format!("from greylist.conf, line {line}");
-                    let record = Record { passed: true, note, ..Record::new(stage.now, None) };
-                    stage.take(&Row { key: entries::key_of(field, &pattern), record })?;
+                    stage.take(&entries::row_of(field, &pattern, note, stage.now, None))?;
                 }
                 Err(why) => stage.skip(format!("line {line}: {item}: {why}")),
             }
@@ -227,7 +225,7 @@ mod tests {
             "a@b ",
             "\u{a0}",
         ];
-        crate::junk::for_any_text(&pieces, |line| {
+        crate::text::junk::for_any_text(&pieces, |line| {
             let words = words(line);
             assert!(words.iter().all(|word| !word.is_empty()
                 && line.to_ascii_lowercase().contains(&word.to_ascii_lowercase())));

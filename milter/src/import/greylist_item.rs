@@ -1,6 +1,6 @@
 //! What one clause of a greylist.conf matches, as a whitelist entry.
 
-use crate::engine::lists::{Field, NULL_SENDER, Pattern};
+use crate::lists::{Field, NULL_SENDER, Pattern};
 
 /// `extended` is the file's syntax for regexes.
 pub(super) fn entry(clause: &str, item: &str, extended: bool) -> Result<(Field, Pattern), String> {

@@ -5,20 +5,20 @@ use std::io::Read;
 use anyhow::{Result, ensure};
 use greygate_store::Time;
 
-use super::Stage;
 use super::foreign::{Tuple, Tuples};
 use super::greylist_conf::Conf;
-use crate::config::Greylist;
-use crate::engine::imported::Program;
-use crate::engine::{Address, parse_ip};
-use crate::text_file;
+use super::stage::Stage;
+use crate::mail::{Address, Program};
+use crate::settings::Greylist;
+use crate::system::parse_ip;
+use crate::text;
 
 const EXPECTED: &str = "expected milter-greylist's dump or its greylist.conf";
 
 pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>) -> Result<()> {
     let (mut tuples, mut conf) = (Tuples::new(Program::MilterGreylist, settings), Conf::default());
     let (mut has_text, mut has_rows) = (false, false);
-    text_file::for_each_line(input, |number, line| {
+    text::file::for_each_line(input, |number, line| {
         ensure!(!line.contains(&0), "this is no text; {EXPECTED}");
         if line.starts_with(b"#") {
             return Ok(());
@@ -26,7 +26,7 @@ pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>)
         has_text = true;
         // Every row of a dump starts with an address, and no statement does.
         if !has_rows && (conf.is_open() || fields(line).next().and_then(parse_ip).is_none()) {
-            return conf.line(number, &text_file::utf8_or_latin1(line), stage);
+            return conf.line(number, &text::file::utf8_or_latin1(line), stage);
         }
         match row(line, settings) {
             Some(tuple) => {
@@ -65,7 +65,7 @@ fn row(line: &[u8], settings: &Greylist) -> Option<Tuple> {
 mod tests {
     #[test]
     fn junk_is_no_row_unless_it_has_four_fields() {
-        crate::junk::for_any_bytes(
+        crate::text::junk::for_any_bytes(
             &["192.0.2.1 ", "<a@b> ", "99999999999999999 ", "1 ", "AUTO", "#"],
             |line| {
                 assert!(

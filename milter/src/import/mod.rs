@@ -17,17 +17,15 @@ use anyhow::Result;
 
 pub(crate) use self::greygate::Heading;
 use self::stage::Stage;
-pub(crate) use self::stage::{Report, Staged};
-use crate::config::Settings;
-use crate::text_file;
+pub(crate) use self::stage::{Receipt, Staged};
+use crate::settings::Settings;
+use crate::text;
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) enum Format {
-    /// The output of `greygate export`
     Greygate,
-    /// The directory of postgrey's databases
     Postgrey,
-    /// The dump of milter-greylist, or its greylist.conf
     MilterGreylist,
 }
 
@@ -38,13 +36,13 @@ pub(crate) fn stage(
     settings: &Settings,
     delay: Option<Duration>,
     progress: &dyn Fn(),
-) -> Result<(Staged, Report)> {
+) -> Result<(Staged, Receipt)> {
     let mut stage = Stage::new(SystemTime::now().into(), progress)?;
     match format {
-        Format::Greygate => greygate::read(text_file::open(path)?, &mut stage),
+        Format::Greygate => greygate::read(text::file::open(path)?, &mut stage),
         Format::Postgrey => postgrey::read(path, settings, delay, &mut stage),
         Format::MilterGreylist => {
-            milter_greylist::read(text_file::open(path)?, &settings.greylist, &mut stage)
+            milter_greylist::read(text::file::open(path)?, &settings.greylist, &mut stage)
         }
     }?;
     stage.finish()

@@ -5,14 +5,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use greygate_store::{Key, Kind, Record, Row, Time};
+use greygate_store::{Key, Kind, Row, Time, records};
 
-use super::Stage;
 use super::berkeley::Copy;
 use super::foreign::{Tuple, Tuples};
-use crate::config::Settings;
-use crate::engine::imported::Program;
-use crate::engine::{Address, Client, parse_ip};
+use super::stage::Stage;
+use crate::mail::{Address, Client, Program};
+use crate::settings::Settings;
+use crate::system::parse_ip;
 use crate::text;
 
 pub(super) const TUPLES: &str = "postgrey.db";
@@ -70,15 +70,18 @@ fn numbers(value: &[u8]) -> Option<(u64, u64)> {
 
 fn client(key: &[u8], value: &[u8], settings: &Settings) -> Option<Row> {
     let (count, last) = numbers(value)?;
-    let (last, proven) = (Time::from_secs(last), u32::try_from(count).unwrap_or(u32::MAX));
+    let (last, passes) = (Time::from_secs(last), u32::try_from(count).unwrap_or(u32::MAX));
     let origin = Client::new(Some(parse_ip(key)?), b"").origin(&settings.greylist);
     let needed = match settings.auto_whitelist.after {
         0 => DEFAULT_PASSES,
         after => after.min(DEFAULT_PASSES),
     };
     let key = Key::of_client(Kind::Client, origin.machine());
-    let record = Record::new(last, Some(last + settings.greylist.lifetime.0));
-    Some(Row { key, record: Record { passed: proven >= needed, proven, origin, ..record } })
+    let mut client = records::Client::default();
+    (client.first_seen, client.last_pass, client.expires) =
+        (last, last, last + settings.greylist.lifetime.0);
+    (client.passes, client.trusted, client.origin) = (passes, passes >= needed, origin);
+    Some(Row { key, record: client.into() })
 }
 
 fn tuple(key: &[u8], value: &[u8], delay: Duration) -> Option<Tuple> {
@@ -124,7 +127,7 @@ mod tests {
 
     #[test]
     fn junk_is_no_tuple_unless_it_has_all_three_parts() {
-        crate::junk::for_any_bytes(&["192.0.2.0", "/", "/", "@", "32", "1,2", ","], |junk| {
+        crate::text::junk::for_any_bytes(&["192.0.2.0", "/", "/", "@", "32", "1,2", ","], |junk| {
             let slashes = junk.iter().filter(|&&byte| byte == b'/').count();
             assert!(tuple(junk, b"1,2", Duration::ZERO).is_none() || slashes >= 2);
             assert!(numbers(junk).is_none() || junk.contains(&b','));

@@ -17,7 +17,7 @@ const MAX_NOTES: usize = 1000;
 
 /// What an import took, and what it did not.
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Report {
+pub(crate) struct Receipt {
     pub dry_run: bool,
     pub taken: u64,
     pub kinds: BTreeMap<&'static str, u64>,
@@ -27,7 +27,7 @@ pub(crate) struct Report {
     pub notes: Vec<String>,
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
@@ -47,7 +47,7 @@ impl fmt::Display for Report {
 pub(super) struct Stage<'a> {
     pub now: Time,
     file: BufWriter<File>,
-    report: Report,
+    receipt: Receipt,
     progress: &'a dyn Fn(),
 }
 
@@ -58,7 +58,7 @@ impl<'a> Stage<'a> {
         Ok(Self {
             now,
             file: BufWriter::new(tempfile::tempfile().context(NO_ROOM)?),
-            report: Report::default(),
+            receipt: Receipt::default(),
             progress,
         })
     }
@@ -66,7 +66,7 @@ impl<'a> Stage<'a> {
     pub fn take(&mut self, row: &Row) -> Result<()> {
         (self.progress)();
         if !row.record.is_live(self.now) {
-            self.report.expired += 1;
+            self.receipt.expired += 1;
             return Ok(());
         }
         let kind = match row.key.kind {
@@ -77,8 +77,8 @@ impl<'a> Stage<'a> {
             kind if kind.is_tuple() => "pending",
             _ => "other",
         };
-        *self.report.kinds.entry(kind).or_default() += 1;
-        self.report.taken += 1;
+        *self.receipt.kinds.entry(kind).or_default() += 1;
+        self.receipt.taken += 1;
         self.write(row)
     }
 
@@ -92,14 +92,14 @@ impl<'a> Stage<'a> {
     }
 
     pub fn skip(&mut self, why: String) {
-        self.report.skipped += 1;
-        if self.report.notes.len() < MAX_NOTES && self.report.notes.last() != Some(&why) {
-            self.report.notes.push(why);
+        self.receipt.skipped += 1;
+        if self.receipt.notes.len() < MAX_NOTES && self.receipt.notes.last() != Some(&why) {
+            self.receipt.notes.push(why);
         }
     }
 
-    pub fn finish(self) -> Result<(Staged, Report)> {
-        Ok((Staged(self.file.into_inner().context(NO_ROOM)?), self.report))
+    pub fn finish(self) -> Result<(Staged, Receipt)> {
+        Ok((Staged(self.file.into_inner().context(NO_ROOM)?), self.receipt))
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 
 use self::sink::Sink;
 pub(crate) use self::throttle::Throttle;
-use crate::config::{Log, LogLevel};
+use crate::settings::{Log, LogLevel};
 use crate::text;
 
 const MAX_QUEUED_BYTES: usize = 4 << 20;

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use greygate_store::Time;
 use log::Level;
 
-use crate::config::{Log, LogTarget};
+use crate::settings::{Log, LogTarget};
 
 pub(super) enum Sink {
     /// Someone is running a command.

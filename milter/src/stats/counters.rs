@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use greygate_store::{Record, Store, Time};
+use greygate_store::{Store, Time, records};
 use parking_lot::Mutex;
 
 use super::busiest::Busiest;
@@ -11,7 +11,8 @@ use super::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
     start_of,
 };
-use crate::engine::{Attempt, Decision, Reason};
+use crate::mail::{Attempt, Decision};
+use greygate_store::greylist::Reason;
 
 /// In seconds. The alert's threshold must be one of them, and not the last.
 pub(crate) const LATENCY_BOUNDS: [f64; 12] =
@@ -105,8 +106,9 @@ impl Counters {
             state.add(day_of(since), Counted::Named(RETURNED, ""), 1);
             state.add(today, Counted::Wait(two_digits(decision.at.since(since).as_secs())), 1);
         }
-        let is_ours = matches!(decision.reason, Reason::Local | Reason::Authenticated);
-        if let Some(client) = attempt.client.ip.filter(|_| by_client && !is_ours) {
+        if let Some(client) =
+            attempt.client.ip.filter(|_| by_client && !decision.reason.is_outbound())
+        {
             if state.busiest.0 != today {
                 state.report_busiest();
                 state.busiest = (today, Busiest::default());
@@ -131,10 +133,12 @@ impl Counters {
                 Counted::Wait(seconds) => format!("{WAIT}{seconds}"),
                 Counted::Client(client) => format!("{CLIENT}{client}"),
             };
-            let counts =
+            let mut record = records::Day::default();
+            (record.start, record.expires) = (start_of(day), start_of(day + KEPT_DAYS));
+            record.last_new_tuple = last_new.max(record.start);
+            record.counts =
                 counts.into_iter().map(|(counted, count)| (name(counted), count)).collect();
-            let record = Record::new(start_of(day), Some(start_of(day + KEPT_DAYS)));
-            store.tally(key_of(day), Record { last: last_new.max(record.first), counts, ..record });
+            store.tally(key_of(day), record.into());
         }
     }
 }

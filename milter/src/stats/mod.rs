@@ -10,7 +10,7 @@ use greygate_store::{Key, Kind, Time};
 
 pub(crate) use self::counters::{Counters, LATENCY_BOUNDS, Totals};
 pub(crate) use self::summary::{Since, Summary, summarise};
-use crate::config::Span;
+use crate::settings::Span;
 
 const KEPT_DAYS: u64 = 400;
 

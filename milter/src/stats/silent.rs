@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use greygate_store::{Class, Key, Kind, Record, Row, Time};
+use greygate_store::records::{self, Typed};
+use greygate_store::{Class, Key, Kind, Store, Time};
 use serde::{Deserialize, Serialize};
 
-use super::Since;
-use crate::config::{Config, Span};
-use crate::engine::{Attempt, Client, Engine, parse_ip, registrable};
+use crate::mail::{Attempt, Client, registrable};
+use crate::settings::{Greylist, Span};
+use crate::system::parse_ip;
 
 /// Longer than pending tuples, since people notice missing mail late.
 const KEPT: Span = Span::days(14);
@@ -19,7 +20,7 @@ const LISTED: usize = 1000;
 const SERVER_NAMES: [&str; 8] = ["mail", "mx", "smtp", "mta", "relay", "out", "mout", "exchange"];
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Silent {
+pub(crate) struct Overdue {
     pub client: String,
     pub client_name: String,
     pub deferred: u32,
@@ -31,7 +32,7 @@ pub(crate) struct Silent {
 }
 
 /// Notes a new tuple. The store drops the note when the client, or another for it, retries.
-pub(crate) fn note(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) {
+pub(crate) fn note(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
     let name = &attempt.client.name;
     let is_senders_own = || {
         Some(registrable(name))
@@ -40,69 +41,58 @@ pub(crate) fn note(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now:
     if !name.is_empty()
         && (SERVER_NAMES.iter().any(|start| name.starts_with(start)) || is_senders_own())
     {
-        let origin = attempt.client.origin(&config.settings.greylist);
-        let key = Key::of_client(Kind::Silent, origin.machine());
-        let record = Record::new(now, Some(now + KEPT.0));
-        engine
-            .store()
-            .tally(key, Record { deferred: 1, origin, note: attempt.sender.to_string(), ..record });
+        let mut note = records::Silent::default();
+        (note.first_seen, note.last_seen, note.expires) = (now, now, now + KEPT.0);
+        (note.deferrals, note.last_sender) = (1, attempt.sender.to_string());
+        note.origin = attempt.client.origin(settings);
+        store.tally(Key::of_client(Kind::Silent, note.origin.machine()), note.into());
     }
 }
 
 /// Those with the most mail first.
-pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Silent>> {
-    let (now, config) = (engine.now(), engine.config());
-    let (since, overdue) =
-        (since.map(|since| since.time(now)), OVERDUE.max(config.settings.greylist.delay.0 * 2));
-    let is_wanted = |Row { key, record }: &Row| {
-        let client = || {
-            Client::new(parse_ip(record.origin.address.as_bytes()), record.origin.name.as_bytes())
-        };
-        key.kind == Kind::Silent
-            && record.is_live(now)
-            && record.first + overdue <= now
-            && Some(record.last) >= since
-            && client().ip.is_some()
-            && engine.listed_client(&config, &client(), now).is_none()
+pub(crate) async fn list(
+    store: &Store,
+    settings: &Greylist,
+    since: Option<Time>,
+    now: Time,
+    is_listed: impl Fn(&Client) -> bool,
+) -> Result<Vec<Overdue>> {
+    let overdue = OVERDUE.max(settings.delay.0 * 2);
+    let (mut scan, mut found) = (store.scan(Class::Pending..=Class::Pending).await?, Vec::new());
+    let keep_most = |found: &mut Vec<(Key, Overdue)>| {
+        found.sort_by_key(|(_, client)| std::cmp::Reverse((client.deferred, client.last_seen)));
+        found.truncate(LISTED);
     };
-    engine.write_counts().await?;
-    let (mut scan, mut rows) =
-        (engine.store().scan(Class::Pending..=Class::Pending).await?, Vec::new());
-    let keep_most = |rows: &mut Vec<Row>| {
-        rows.sort_by_key(|row| std::cmp::Reverse((row.record.deferred, row.record.last)));
-        rows.truncate(LISTED);
-    };
-    while let Some(more) = scan.next().await? {
-        rows.extend(more.into_iter().filter(is_wanted));
-        if rows.len() > 2 * LISTED {
-            keep_most(&mut rows);
+    while let Some(rows) = scan.next().await? {
+        for row in rows {
+            if let Typed::Silent(note) = Typed::of(row.key.kind, row.record)
+                && (note.first_seen + overdue..=note.expires).contains(&now)
+                && Some(note.last_seen) >= since
+                && let Some(ip) = parse_ip(note.origin.address.as_bytes())
+                && !is_listed(&Client::new(Some(ip), note.origin.name.as_bytes()))
+            {
+                let client = Overdue {
+                    client: ip.to_string(),
+                    client_name: note.origin.name,
+                    deferred: note.deferrals,
+                    last_sender: note.last_sender,
+                    first_seen: note.first_seen,
+                    last_seen: note.last_seen,
+                    // By address: a name is the client's own choice, and this is for pasting into a shell.
+                    command: format!("greygate whitelist add client {ip}"),
+                };
+                found.push((Key::of_client(Kind::Client, &row.key.client), client));
+            }
+        }
+        if found.len() > 2 * LISTED {
+            keep_most(&mut found);
         }
     }
-    keep_most(&mut rows);
-    let earlier = engine
-        .store()
-        .get(rows.iter().map(|row| Key::of_client(Kind::Client, &row.key.client)).collect(), now)
-        .await?;
-    rows.retain(|row| {
-        !earlier
-            .iter()
-            .any(|client| client.key.client == row.key.client && client.record.proven > 0)
-    });
-    Ok(rows.into_iter().filter_map(|row| Silent::of(row.record)).collect())
-}
-
-impl Silent {
-    fn of(record: Record) -> Option<Self> {
-        // By address: a name is the client's own choice, and this is for pasting into a shell.
-        let client = parse_ip(record.origin.address.as_bytes())?;
-        Some(Self {
-            client: client.to_string(),
-            client_name: record.origin.name,
-            deferred: record.deferred,
-            last_sender: record.note,
-            first_seen: record.first,
-            last_seen: record.last,
-            command: format!("greygate whitelist add client {client}"),
-        })
+    keep_most(&mut found);
+    for earlier in store.get(found.iter().map(|(key, _)| key.clone()).collect(), now).await? {
+        if records::Client::from(earlier.record).passes > 0 {
+            found.retain(|(key, _)| *key != earlier.key);
+        }
     }
+    Ok(found.into_iter().map(|(_, client)| client).collect())
 }

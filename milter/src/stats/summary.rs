@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use anyhow::Result;
-use greygate_store::{Record, Time};
+use greygate_store::{Store, Time, records};
 use serde::{Deserialize, Serialize};
 
 use super::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
 };
-use crate::config::Span;
-use crate::engine::{Engine, Reason};
+use crate::settings::{Greylist, Span};
+
+use greygate_store::greylist::Reason;
 
 const BUSIEST: usize = 10;
 /// The histogram's columns end below these many seconds, and the last at no limit.
@@ -104,31 +105,34 @@ pub(crate) struct StoreSize {
 }
 
 /// Whole days, from the one that `since` falls in.
-pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<Summary> {
-    let (now, settings) = (engine.now(), &engine.config().settings.greylist);
+pub(crate) async fn summarise(
+    store: &Store,
+    settings: &Greylist,
+    since: Option<Since>,
+    now: Time,
+) -> Result<Summary> {
     let first = day_of(since.map_or(Time::default(), |since| since.time(now)))
         .max(day_of(now).saturating_sub(KEPT_DAYS));
-    engine.write_counts().await?;
-    engine.store().sync().await?;
+    store.sync().await?;
     // Another MX's clock may be in tomorrow already.
-    let rows = engine.store().get((first..=day_of(now) + 1).map(key_of).collect(), now).await?;
-    let size = engine.store().size().await?;
+    let rows = store.get((first..=day_of(now) + 1).map(key_of).collect(), now).await?;
+    let size = store.size().await?;
 
     let store = StoreSize { records: size.records, bytes: size.bytes };
     let mut summary = Summary { dry_run: settings.dry_run, store, ..Summary::default() };
     let (mut waits, mut clients) = (BTreeMap::<u64, u64>::new(), BTreeMap::<String, u64>::new());
     for row in rows {
+        let day = records::Day::from(row.record);
         let (mut counts, settled) =
-            (Counts::default(), row.record.last + settings.retry_window.0 < now);
-        counts.add(&row.record, settled);
-        summary.totals.add(&row.record, settled);
-        summary.dry_run |= row.record.counts.contains_key(DRY_RUN);
+            (Counts::default(), day.last_new_tuple + settings.retry_window.0 < now);
+        counts.add(&day, settled);
+        summary.totals.add(&day, settled);
+        summary.dry_run |= day.counts.contains_key(DRY_RUN);
         add_all(
             &mut waits,
-            named(&row.record, WAIT)
-                .filter_map(|(seconds, count)| Some((seconds.parse().ok()?, count))),
+            named(&day, WAIT).filter_map(|(seconds, count)| Some((seconds.parse().ok()?, count))),
         );
-        add_all(&mut clients, named(&row.record, CLIENT));
+        add_all(&mut clients, named(&day, CLIENT));
         summary.days.push(Day { date: row.key.client, counts });
     }
     summary.waits = Waits::of(&waits);
@@ -141,8 +145,8 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
 
 /// The counts whose names begin with `start`, by the rest of their names. Imported ones may be
 /// anything, so they are cut to what can be summed.
-fn named(record: &Record, start: &str) -> impl Iterator<Item = (String, u64)> {
-    record.counts.iter().filter_map(move |(name, &count)| {
+fn named(day: &records::Day, start: &str) -> impl Iterator<Item = (String, u64)> {
+    day.counts.iter().filter_map(move |(name, &count)| {
         Some((name.strip_prefix(start)?.into(), count.min(1 << 36)))
     })
 }
@@ -152,7 +156,7 @@ fn add_all<K: Ord>(sums: &mut BTreeMap<K, u64>, counts: impl Iterator<Item = (K,
 }
 
 impl Counts {
-    fn add(&mut self, day: &Record, settled: bool) {
+    fn add(&mut self, day: &records::Day, settled: bool) {
         let sum = |start: &str| named(day, start).map(|(_, count)| count).sum::<u64>();
         self.deferred += sum(DEFER);
         self.passed += sum(PASS);

@@ -1,14 +1,14 @@
-//! Opening, creating and reading the redb database, and telling its faults apart.
+//! Opening, creating and reading the redb database.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
 use super::row::{Hasher, Place, RowKey};
 use super::snapshot::{Readers, Snapshot};
@@ -20,39 +20,6 @@ pub(super) const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("ro
 
 /// Writes go to the ends of the table and the kernel caches the rest, so little is needed.
 const CACHE_BYTES: usize = 4 << 20;
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
-    #[error("{0}")]
-    Io(String),
-    #[error("it is damaged ({0})")]
-    Damaged(String),
-    #[error("{0}")]
-    Refused(Error),
-}
-
-impl<E: Into<redb::Error>> From<E> for Fault {
-    fn from(error: E) -> Self {
-        match error.into() {
-            redb::Error::Io(error) => match error.kind() {
-                ErrorKind::InvalidData | ErrorKind::UnexpectedEof => {
-                    Self::Damaged(error.to_string())
-                }
-                _ => Self::Io(error.to_string()),
-            },
-            error @ (redb::Error::PreviousIo | redb::Error::DatabaseClosed) => {
-                Self::Io(error.to_string())
-            }
-            error => Self::Damaged(error.to_string()),
-        }
-    }
-}
-
-/// redb may panic on a file that has changed under it.
-pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Fault::Damaged("unreadable pages".into())))
-}
 
 pub(super) struct Disk {
     pub database: Database,

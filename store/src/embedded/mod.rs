@@ -7,27 +7,30 @@
 
 mod ages;
 mod disk;
+mod fault;
 mod file;
 mod index;
 mod row;
+mod shared;
 mod snapshot;
 mod sweep;
 mod writer;
 
 use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
-use self::disk::{Disk, Fault};
-use self::index::{ByHash, Index};
-use self::row::{Hasher, Place, RowKey};
+use self::fault::Fault;
+use self::row::Place;
+pub use self::shared::Options;
+use self::shared::{FULL_BATCH, Shared};
 use self::writer::Writer;
 use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
 use crate::health::Health;
@@ -36,70 +39,12 @@ use crate::{Class, Error, Key, Result, Time};
 /// The database's name in the store's directory.
 pub const FILE_NAME: &str = "greygate.redb";
 
-/// This many drafts are committed without waiting for the flush interval.
-const FULL_BATCH: usize = 8192;
 /// With this many, the disk is not keeping up, and memory must not make up for it.
 const MAX_DRAFTS: usize = 100_000;
-
-const SLOW_READ: Duration = Duration::from_millis(4);
-
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub flush_interval: Duration,
-    pub max_records: u64,
-}
 
 pub struct Embedded {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
-}
-
-struct Shared {
-    path: PathBuf,
-    options: Options,
-    state: Mutex<State>,
-    wake_writer: Condvar,
-    /// The number of the last batch on disk. It is also sent when a commit fails.
-    committed: watch::Sender<u64>,
-    health: Health,
-    losses: Mutex<Losses>,
-    /// Until then, rows are read on other threads.
-    slow_until: Mutex<Option<Instant>>,
-}
-
-/// A key's value is its draft, or else the draft being committed, or else its row in the index.
-#[derive(Default)]
-struct State {
-    drafts: ByHash<Draft>,
-    committing: Arc<ByHash<Draft>>,
-    index: Index,
-    disk: Option<Arc<Disk>>,
-    hasher: Hasher,
-    serial: u64,
-    /// Batches that the writer has taken.
-    batches: u64,
-    entries_version: u64,
-    /// Rows that expired before this time are to be swept.
-    now: Time,
-    /// The time that was last given with anything, which after a jump of the clock is ahead of `now`.
-    clock: Time,
-    /// Someone waits for the drafts.
-    urgent: bool,
-    closing: bool,
-}
-
-/// A row that is not yet on disk. `None` is a removal.
-type Draft = Option<(Place, Vec<u8>)>;
-
-impl State {
-    fn draft(&self, hash: u64) -> Option<&Draft> {
-        self.drafts.get(&hash).or_else(|| self.committing.get(&hash))
-    }
-
-    fn place(&self, hash: u64) -> Option<Place> {
-        self.draft(hash)
-            .map_or_else(|| self.index.get(hash), |draft| draft.as_ref().map(|row| row.0))
-    }
 }
 
 fn version(place: Option<Place>) -> Version {
@@ -145,38 +90,6 @@ impl Embedded {
 impl Drop for Embedded {
     fn drop(&mut self) {
         self.stop_writer();
-    }
-}
-
-impl Shared {
-    fn fail(&self, fault: &Fault) -> Error {
-        let error = self.health.fail(format_args!("{}: {fault}", self.path.display()));
-        self.committed.send_modify(|_| ());
-        self.wake_writer.notify_one();
-        error
-    }
-
-    /// A row is nearly always in the kernel's cache, and then reading it here is far cheaper than
-    /// waking another thread. But other mail must not wait for a slow disk.
-    async fn read(&self, rows: Vec<RowKey>) -> Result<Vec<Option<Vec<u8>>>> {
-        let (disk, began) = (self.disk()?, Instant::now());
-        let read = if self.slow_until.lock().is_some_and(|until| began < until) {
-            tokio::task::spawn_blocking(move || disk.read(&rows))
-                .await
-                .map_err(Error::unavailable)?
-        } else {
-            let read = disk.read(&rows);
-            if began.elapsed() > SLOW_READ {
-                *self.slow_until.lock() = Some(Instant::now() + began.elapsed() * 100);
-            }
-            read
-        };
-        read.map_err(|fault| self.fail(&fault))
-    }
-
-    fn disk(&self) -> Result<Arc<Disk>> {
-        self.health.check()?;
-        self.state.lock().disk.clone().ok_or_else(|| Error::unavailable("it is closed"))
     }
 }
 

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use redb::OwnedRange;
 
-use super::disk::{Fault, guarded};
+use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
 use super::row::{self, RowKey};
 use crate::backend::Scan;

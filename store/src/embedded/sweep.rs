@@ -5,7 +5,7 @@ use std::time::Duration;
 use redb::ReadableTable;
 
 use super::ages::{Ages, Cohort};
-use super::disk::Fault;
+use super::fault::Fault;
 use super::row::{self, Place, RowKey};
 use crate::backend::Losses;
 use crate::pace::Pace;

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use redb::{ReadableTable, ReadableTableMetadata};
 
-use super::disk::{self, Disk, Fault, ROWS, guarded};
+use super::disk::{self, Disk, ROWS};
+use super::fault::{Fault, guarded};
 use super::index::{ByHash, Index};
 use super::row::{self, Place, RowKey};
+use super::shared::{Draft, FULL_BATCH, Shared};
 use super::sweep::{self, Sweeper};
-use super::{Draft, FULL_BATCH, Shared};
 use crate::Time;
 use crate::pace::Pace;
 

@@ -1,8 +1,8 @@
-//! The names of keys in Redis: the prefix, the kind's number, and the key's three fields.
+//! Records in Redis. A name is the prefix, the kind's number, and the key's three fields.
 
 use std::fmt::Write;
 
-use crate::{Key, Kind};
+use crate::{Error, Key, Kind, Record, Result, codec};
 
 /// Keys with the same text in braces share a node of a Cluster, so one script can change them all.
 const OPERATORS: &str = "{entries}";
@@ -73,5 +73,15 @@ impl Keys {
 
     pub fn probe(&self) -> String {
         format!("{}probe", self.prefix)
+    }
+}
+
+/// What a newer release wrote must be neither misread nor replaced.
+pub(super) fn decode(bytes: &[u8]) -> Result<Option<Record>> {
+    match bytes.first() {
+        Some(&found) if found > codec::FORMAT => Err(Error::unavailable(format_args!(
+            "a record in Redis has format version {found}; upgrade this Greygate, or give it another store.redis_prefix"
+        ))),
+        _ => Ok(codec::read_record(bytes)),
     }
 }

@@ -16,13 +16,13 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use redis::{Cmd, FromRedisValue, RedisError, cmd};
 
-use self::keys::Keys;
+use self::keys::{Keys, decode};
 use self::link::Link;
 pub use self::link::{Address, Options, Tls};
 use self::scan::RedisScan;
 use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
 use crate::health::Health;
-use crate::{Class, Error, Key, Record, Result, Time, codec};
+use crate::{Class, Error, Key, Result, Time, codec};
 
 const SWAP: &str = include_str!("swap.lua");
 
@@ -151,16 +151,6 @@ impl Redis {
             command.arg(now.millis()).arg(getrandom::u64().unwrap_or(now.millis()));
         }
         command
-    }
-}
-
-/// What a newer release wrote must be neither misread nor replaced.
-fn decode(bytes: &[u8]) -> Result<Option<Record>> {
-    match bytes.first() {
-        Some(&found) if found > codec::FORMAT => Err(Error::unavailable(format_args!(
-            "a record in Redis has format version {found}; upgrade this Greygate, or give it another store.redis_prefix"
-        ))),
-        _ => Ok(codec::read_record(bytes)),
     }
 }
 

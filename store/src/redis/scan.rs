@@ -7,8 +7,7 @@ use std::ops::RangeInclusive;
 use async_trait::async_trait;
 use redis::{RedisResult, cmd};
 
-use super::decode;
-use super::keys::Keys;
+use super::keys::{Keys, decode};
 use super::link::{Link, Node};
 use crate::backend::Scan;
 use crate::{Class, Error, Result, Row};

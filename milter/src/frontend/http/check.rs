@@ -6,13 +6,15 @@ use hyper::body::Incoming;
 use hyper::header::RETRY_AFTER;
 use serde_json::{Map, Value, json};
 
-use super::{MAX_BYTES, PATIENCE, Response, in_json, refusal, with};
-use crate::engine::{Address, Attempt, Client, Engine, parse_ip};
+use super::exchange::{MAX_BYTES, PATIENCE, Response, in_json, refusal, with};
+use crate::engine::{Engine, Tarpit};
+use crate::mail::{Address, Attempt, Client};
+use crate::system::parse_ip;
 use crate::text;
 
 const FIELDS: [&str; 3] = ["client", "sender", "recipient"];
 
-pub(super) async fn answer(body: Incoming, engine: &Engine) -> Response {
+pub(super) async fn answer(body: Incoming, engine: &Engine, tarpit: &Tarpit) -> Response {
     let too_large = || {
         refusal(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -40,10 +42,7 @@ pub(super) async fn answer(body: Incoming, engine: &Engine) -> Response {
         return in_json(StatusCode::OK, &json!({ "action": "pass", "reason": reason }));
     };
     if !decision.tarpit.is_zero() {
-        engine
-            .form_tarpit
-            .hold(decision.tarpit, engine.config().settings.greylist.max_tarpits)
-            .await;
+        tarpit.hold(decision.tarpit, engine.config().settings.greylist.max_tarpits).await;
     }
     let seconds = text::seconds(wait).max(1);
     let body = json!({ "action": "defer", "reason": reason, "retry_after": seconds });
@@ -73,7 +72,7 @@ fn parse(body: &[u8]) -> Result<(Client, Address, Address), String> {
 mod tests {
     #[test]
     fn junk_is_refused_with_a_field_named() {
-        crate::junk::for_any_bytes(
+        crate::text::junk::for_any_bytes(
             &["{", "}", "\"client\":", "\"sender\":", "\"::1\"", ",", "[", "1"],
             |junk| {
                 assert!(

@@ -3,9 +3,11 @@
 use std::fmt::{Display, Write};
 use std::time::Duration;
 
-use crate::engine::{Engine, Reason, dns_failures};
+use crate::dns::failures;
+use crate::engine::Engine;
 use crate::frontend::ConnectionLimit;
 use crate::stats::{LATENCY_BOUNDS, Totals};
+use greygate_store::greylist::Reason;
 
 struct Page(String);
 
@@ -69,7 +71,7 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
         "Connections closed because of that limit.",
         mail.refused(),
     );
-    page.single("dns_errors_total", "DNS look-ups that failed or came too late.", dns_failures());
+    page.single("dns_errors_total", "DNS look-ups that failed or came too late.", failures());
     let store_errors: u64 = decisions
         .iter()
         .filter(|((.., reason), _)| *reason == Reason::StoreError)

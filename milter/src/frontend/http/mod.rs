@@ -1,6 +1,7 @@
 //! HTTP: metrics, the health check, and the check for web forms.
 
 mod check;
+mod exchange;
 mod metrics;
 
 use std::convert::Infallible;
@@ -8,29 +9,21 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http_body_util::Full;
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{
-    ALLOW, AUTHORIZATION, CONTENT_TYPE, HeaderName, HeaderValue, WWW_AUTHENTICATE,
-};
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use serde_json::json;
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
+use self::exchange::{MAX_BYTES, PATIENCE, Response, plain, refusal, with};
 use super::{Acceptor, Connection, ConnectionLimit};
-use crate::engine::Engine;
+use crate::engine::{Engine, Tarpit};
 
-/// For the headers, and for the body.
-const MAX_BYTES: usize = 16 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
 /// Then even a busy connection is closed, so that none is held for ever.
 const MAX_AGE: Duration = Duration::from_secs(600);
-
-type Response = hyper::Response<Full<Bytes>>;
 
 /// Serves until `shutdown` completes. `mail` counts the MTAs' connections.
 pub(crate) async fn serve(
@@ -39,22 +32,23 @@ pub(crate) async fn serve(
     mail: Arc<ConnectionLimit>,
     shutdown: impl Future,
 ) -> io::Result<()> {
+    // Its own, so that comments cannot take the places of mail.
+    let shared = Arc::new((engine, mail, Tarpit::default()));
+    let shutdown = async {
+        shutdown.await;
+        shared.2.release();
+    };
     acceptor
-        .serve(shutdown, |connection, stopped| {
-            converse(connection, engine.clone(), mail.clone(), stopped)
-        })
+        .serve(shutdown, |connection, stopped| converse(connection, shared.clone(), stopped))
         .await
 }
 
-async fn converse(
-    connection: Connection,
-    engine: Arc<Engine>,
-    mail: Arc<ConnectionLimit>,
-    mut stopped: watch::Receiver<()>,
-) {
+type Shared = (Arc<Engine>, Arc<ConnectionLimit>, Tarpit);
+
+async fn converse(connection: Connection, shared: Arc<Shared>, mut stopped: watch::Receiver<()>) {
     let is_local = connection.is_local();
     let service = service_fn(|request| async {
-        Ok::<_, Infallible>(route(request, &engine, &mail, is_local).await)
+        Ok::<_, Infallible>(route(request, &shared, is_local).await)
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
@@ -71,8 +65,7 @@ async fn converse(
 
 async fn route(
     request: Request<Incoming>,
-    engine: &Engine,
-    mail: &ConnectionLimit,
+    (engine, mail, tarpit): &Shared,
     is_local: bool,
 ) -> Response {
     let config = engine.config();
@@ -98,7 +91,7 @@ async fn route(
         }
         // Behind a proxy everyone is local, so a token that is set is always needed.
         "/v1/check" if has_token || (is_local && config.token.is_none()) => {
-            check::answer(request.into_body(), engine).await
+            check::answer(request.into_body(), engine, tarpit).await
         }
         "/metrics" | "/v1/check" => {
             let refusal = refusal(
@@ -120,27 +113,4 @@ fn bears(request: &Request<Incoming>, token: &str) -> bool {
     given.is_some_and(|(scheme, given)| {
         scheme.eq_ignore_ascii_case(b"bearer ") && given.trim_ascii().ct_eq(token.as_bytes()).into()
     })
-}
-
-fn response(status: StatusCode, content_type: &'static str, body: String) -> Response {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    with(response, CONTENT_TYPE, HeaderValue::from_static(content_type))
-}
-
-fn plain(status: StatusCode, body: String) -> Response {
-    response(status, "text/plain; version=0.0.4; charset=utf-8", body)
-}
-
-fn in_json(status: StatusCode, body: &serde_json::Value) -> Response {
-    response(status, "application/json", format!("{body}\n"))
-}
-
-fn refusal(status: StatusCode, why: &str) -> Response {
-    in_json(status, &json!({ "error": why }))
-}
-
-fn with(mut response: Response, name: HeaderName, value: HeaderValue) -> Response {
-    response.headers_mut().insert(name, value);
-    response
 }

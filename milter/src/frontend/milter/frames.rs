@@ -12,10 +12,11 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::sieve::{Sieve, Verdict};
-use crate::config::Bounces;
-use crate::engine::{Engine, parse_ip};
+use crate::engine::Engine;
 use crate::frontend::{Connection, MAX_REQUEST};
 use crate::logging::Throttle;
+use crate::settings::Bounces;
+use crate::system::parse_ip;
 
 static OVERSIZED: Throttle = Throttle::new();
 static NO_END: Throttle = Throttle::new();
@@ -181,7 +182,7 @@ mod tests {
             "1.2.3.4",
             "\0",
         ];
-        crate::junk::for_any_bytes(&pieces, |bytes| {
+        crate::text::junk::for_any_bytes(&pieces, |bytes| {
             let (mut whole, mut cut) = (Buffer::default(), Buffer::default());
             let accepted = whole.push(bytes).is_ok();
             assert_eq!(bytes.chunks(3).all(|piece| cut.push(piece).is_ok()), accepted);

@@ -4,8 +4,7 @@ use std::ffi::CStr;
 
 use indymilter::Macros;
 
-use crate::engine::Address;
-use crate::engine::spelling::Clarity;
+use crate::mail::{Address, Clarity};
 
 pub(super) const AT_MAIL: &CStr = c"i {auth_authen} {mail_addr}";
 pub(super) const AT_RCPT: &CStr = c"i {rcpt_addr} {rcpt_host} {rcpt_mailer}";

@@ -19,8 +19,9 @@ use indymilter::{
 
 use self::frames::Frames;
 use super::{Acceptor, IDLE_TIMEOUT};
-use crate::config::Reply;
-use crate::engine::{Address, Client, Engine, Message};
+use crate::engine::{Engine, Message};
+use crate::mail::{Address, Client};
+use crate::settings::Reply;
 
 /// Stages that we need not see, or need not answer. indymilter withholds those answers.
 const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA

@@ -1,7 +1,7 @@
 //! Drops the frames that get no answer and tell us nothing, since each would cost indymilter as much
 //! as any other: aborts, as a message starts anew at MAIL, and most macros.
 
-use crate::engine::spelling::is_ordinary;
+use crate::mail::is_ordinary;
 
 pub(super) enum Verdict {
     Keep,

@@ -1,0 +1,35 @@
+//! Arguments that several subcommands take.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+
+use crate::control::Selection;
+use crate::text;
+
+#[derive(clap::Args)]
+pub(super) struct Select {
+    /// An address, a network or a host name
+    #[arg(long, value_parser = escaped())]
+    pub client: Option<String>,
+    /// user@domain, user@, a domain, a /regex/, or <> for bounces
+    #[arg(long, value_parser = escaped())]
+    pub sender: Option<String>,
+    /// user@domain, user@, a domain or a /regex/
+    #[arg(long, value_parser = escaped())]
+    pub recipient: Option<String>,
+}
+
+impl From<Select> for Selection {
+    fn from(Select { client, sender, recipient }: Select) -> Self {
+        Self { client, sender, recipient }
+    }
+}
+
+/// Takes an argument that need not be UTF-8, as addresses need not be, and escapes it if it is not.
+pub(super) fn escaped() -> impl TypedValueParser<Value = String> {
+    OsStringValueParser::new().map(|argument: OsString| {
+        argument.into_string().unwrap_or_else(|raw| text::word(raw.as_bytes()))
+    })
+}

@@ -1,0 +1,184 @@
+//! Puts the trace of a decision into words.
+
+use greygate_store::greylist::{Reason, Terms};
+use greygate_store::records::Typed;
+use greygate_store::{Row, Time};
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::engine::{Engine, Step};
+use crate::mail::{Attempt, Clarity, folded};
+use crate::settings::{Span, Spf};
+use crate::text;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    /// `pass` or `defer`.
+    pub action: String,
+    pub reason: String,
+    /// When a retry will pass, if the action is `defer`.
+    pub passes_at: Option<Time>,
+    pub dry_run: bool,
+    pub steps: Vec<Line>,
+    pub records: Vec<Row>,
+    pub hints: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Line {
+    pub step: String,
+    pub detail: String,
+}
+
+fn line(step: &str, detail: impl ToString) -> Line {
+    Line { step: step.into(), detail: detail.to_string() }
+}
+
+pub(super) async fn explain(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
+    let config = engine.config();
+    let (decision, trace) = engine.trace(&config, attempt).await;
+    let (now, mut steps, mut records) = (decision.at, identity(&config, attempt), Vec::new());
+    for step in trace {
+        steps.extend(lines(&config, &step));
+        if let Step::Store(_, Ok(rows)) = step {
+            records = rows;
+        }
+    }
+    let passes_at =
+        decision.defer.filter(|_| decision.reason != Reason::StoreError).map(|wait| now + wait);
+    if let Some(at) = passes_at {
+        let tried = if decision.reason == Reason::New { "if first tried now, " } else { "" };
+        let wait = text::spoken(at.since(now));
+        steps.push(line("passes", format!("{tried}on a retry in {wait}, at {at}")));
+    }
+    Explanation {
+        action: if decision.defer.is_some() { "defer" } else { "pass" }.into(),
+        reason: decision.reason.phrase().into(),
+        passes_at,
+        dry_run: config.settings.greylist.dry_run,
+        steps,
+        records,
+        hints: decision.defer.map(|_| hints(engine, &config, attempt, now)).unwrap_or_default(),
+    }
+}
+
+fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt<'_>) -> Vec<Line> {
+    let (origin, name) = (client.origin(&config.settings.greylist), client.name_or_unknown());
+    let folded = folded(config.settings.greylist.fold_senders, sender);
+    let folded =
+        if folded == sender.as_str() { String::new() } else { format!(", folded to {folded}") };
+    vec![
+        line("client", format!("{name}[{}], in {}", origin.address, origin.network)),
+        line("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
+        line("sender", format!("{sender}{folded}")),
+        line("recipient", recipient),
+    ]
+}
+
+fn lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
+    vec![match step {
+        Step::Outbound => {
+            line("exempt", "our own users and greylist.local_networks are never greylisted")
+        }
+        Step::Trap => {
+            line("trap", "the recipient is a spam trap, so the client would lose its trust")
+        }
+        Step::Whitelist(Some(entry)) => line("whitelist", entry),
+        Step::Whitelist(None) => line("whitelist", "no entry matches"),
+        Step::ExemptBounce => line("exempt", "greylist.bounces is \"never\""),
+        Step::Rules(rule, lookups) => {
+            let spf = lookups.spf.map(|result| match result {
+                Spf::Pass => line("spf", "pass, so the hosts that this domain allows are one pool"),
+                result => line("spf", format!("{result:?}").to_lowercase()),
+            });
+            let lists = lookups.listings.iter().map(|(zone, listing)| match listing {
+                Ok(answers) if answers.is_empty() => line("dns list", format!("not in {zone}")),
+                Ok(answers) => line("dns list", format!("in {zone}, as {answers:?}")),
+                Err(why) => line("dns list", format!("{zone} failed: {why}")),
+            });
+            let rule = rule.map_or_else(|| line("rule", "none matches"), |rule| line("rule", rule));
+            return spf
+                .into_iter()
+                .chain(lists)
+                .chain((!config.rules.is_empty()).then_some(rule))
+                .collect();
+        }
+        Step::Store(_, Err(error)) => line("store", error),
+        Step::Store(terms, Ok(rows)) => return stored(rows, terms),
+    }]
+}
+
+fn stored(rows: &[Row], terms: &Terms) -> Vec<Line> {
+    let mut lines = Vec::new();
+    if terms.ignore_trust {
+        lines.push(line("trust", "earned trust does not count for this attempt"));
+    }
+    if !terms.may_earn {
+        lines.push(line("trust", "this attempt cannot earn trust"));
+    }
+    lines.extend(rows.iter().filter_map(|row| record(row, terms)));
+    if !rows.iter().any(|row| row.key.kind.is_tuple()) {
+        lines.push(line("record", format!("none; the delay is {}", Span(terms.delay))));
+    }
+    lines
+}
+
+fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
+    let (who, mut until) = (&key.client, record.expires);
+    let from = if who.is_empty() { String::new() } else { format!(" from {who}") };
+    let (step, state) = match Typed::of(key.kind, record.clone()) {
+        Typed::Reply(_) => ("reply", "the recipient has written to this sender".into()),
+        Typed::Client(client) if client.trusted => {
+            ("trust", format!("client {who} is on the auto-whitelist"))
+        }
+        Typed::Client(client) => {
+            let revoked = client.revoked.map(|at| format!("; its trust was revoked at {at}"));
+            let (passes, after, revoked) =
+                (client.passes, terms.after, revoked.unwrap_or_default());
+            ("trust", format!("client {who} has {passes} of {after} passes{revoked}"))
+        }
+        Typed::Domain(_) => ("trust", format!("{} is trusted{from}", key.sender)),
+        Typed::Pool(pool) => {
+            let state = if pool.trusted { "is trusted" } else { "is not trusted" };
+            (
+                "trust",
+                format!("pool {who} {state}: it retried {} of {}", pool.retries, pool.deferrals),
+            )
+        }
+        Typed::Tuple(tuple) if tuple.passed => {
+            until = tuple.pass_ends.or(until);
+            ("record", format!("passed{from}, last used at {}", tuple.last_use))
+        }
+        Typed::Tuple(tuple) => {
+            ("record", format!("pending{from}, first seen at {}", tuple.first_attempt))
+        }
+        _ => return None,
+    };
+    Some(line(step, state + &until.map(|time| format!(", until {time}")).unwrap_or_default()))
+}
+
+fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> Vec<String> {
+    let entries = engine.memory.entries();
+    let lists = [&config.whitelists.clients, &entries.whitelists.clients];
+    let domain = attempt.sender.domain();
+    let mistaken = lists.into_iter().find_map(|list| list.find_name(domain, now)).map(|entry| {
+            format!(
+                "the client entry {entry} tests the client's confirmed host name ({}), not the sender's \
+                 address; for a sender entry, run: greygate whitelist add sender {domain}",
+                attempt.client.name_or_unknown()
+            )
+        });
+    let unnamed = attempt.client.name.is_empty().then(|| {
+        "without a confirmed host name (--name), no pool and no client entry by name can match"
+            .to_string()
+    });
+    let doubts = [attempt.sender, attempt.recipient].into_iter().filter_map(|address| {
+        let effect = match address.clarity() {
+            Clarity::Clear => return None,
+            Clarity::Partial => "in full, so it",
+            Clarity::Unclear => "at all, so it matches no whitelist and",
+        };
+        Some(format!("{address} cannot be understood {effect} escapes no greylisting rule"))
+    });
+    mistaken.into_iter().chain(doubts).chain(unnamed).collect()
+}

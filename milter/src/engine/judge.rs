@@ -1,0 +1,126 @@
+//! "How mail is judged" in docs/configuration.md. Mail, web forms and `explain` all take this path.
+
+use std::time::Duration;
+
+use greygate_store::greylist::{Reason, Terms, Verdict};
+use greygate_store::{Error, Row, Time};
+
+use super::memory::Memory;
+use super::query::is_trapped;
+use crate::config::Config;
+use crate::dns::Lookups;
+use crate::lists::Match;
+use crate::mail::{Attempt, Client, Decision};
+use crate::rules::Rule;
+use crate::settings::{Bounces, Network, OnError, Settings, Spf};
+
+/// What was found on the way to a decision.
+pub(crate) enum Step<'a> {
+    Outbound,
+    Trap,
+    Whitelist(Option<Match>),
+    ExemptBounce,
+    Rules(Option<&'a Rule>, Lookups<'a>),
+    Store(Terms, Result<Vec<Row>, Error>),
+}
+
+/// With a `trace`, the steps are noted there and nothing is recorded.
+pub(super) async fn judge<'a>(
+    config: &'a Config,
+    memory: &Memory,
+    attempt: &Attempt<'_>,
+    now: Time,
+    mut trace: Option<&mut Vec<Step<'a>>>,
+) -> Decision {
+    let records = trace.is_none();
+    let mut note = |step: Step<'a>| _ = trace.as_mut().map(|trace| trace.push(step));
+
+    if let Some(reason) = outbound(config, attempt.client, attempt.authenticated) {
+        note(Step::Outbound);
+        return Decision::pass(reason, now);
+    }
+    if is_trapped(config, attempt, now) {
+        note(Step::Trap);
+        if records {
+            Box::pin(spring_trap(config, memory, attempt, now)).await;
+        }
+    }
+    let (listed, entry) = memory.listed(config, attempt, now).unzip();
+    note(Step::Whitelist(entry));
+    if let Some(reason) = listed {
+        return Decision::pass(reason, now);
+    }
+    let bounces = config.settings.greylist.bounces;
+    if attempt.sender.is_null() && !attempt.form && bounces == Bounces::Never {
+        note(Step::ExemptBounce);
+        return Decision::pass(Reason::Bounce, now);
+    }
+    let (rule, lookups) = match attempt.client.ip {
+        Some(ip) if !attempt.form && !config.rules.is_empty() => {
+            Box::pin(config.rules.choose(attempt, ip, now)).await
+        }
+        _ => Default::default(),
+    };
+    let (passes_spf, label) = (lookups.spf == Some(Spf::Pass), rule.map(|rule| rule.label.clone()));
+    note(Step::Rules(rule, lookups));
+    if rule.is_some_and(Rule::passes) {
+        return Decision { rule: label, ..Decision::pass(Reason::Rule, now) };
+    }
+    let query = memory.query(config, attempt, rule, passes_spf, now);
+    let verdict = if records {
+        memory.store.judge(&query).await.ok()
+    } else {
+        let preview = Box::pin(memory.store.preview(&query)).await;
+        let verdict = preview.as_ref().ok().map(|(verdict, _)| verdict.clone());
+        note(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
+        verdict
+    };
+    Decision { rule: label, ..conclude(&config.settings, attempt, rule, verdict, now) }
+}
+
+/// Why the client is one of our own, if it is.
+pub(super) fn outbound(config: &Config, client: &Client, authenticated: bool) -> Option<Reason> {
+    let is_local = |ip| Network::any_contains(&config.settings.greylist.local_networks, ip);
+    let local = || client.ip.is_none_or(is_local).then_some(Reason::Local);
+    authenticated.then_some(Reason::Authenticated).or_else(local)
+}
+
+/// Whoever writes to a spam trap starts again as a stranger.
+pub(super) async fn spring_trap(
+    config: &Config,
+    memory: &Memory,
+    attempt: &Attempt<'_>,
+    now: Time,
+) {
+    let revoked = memory.store.revoke(memory.query(config, attempt, None, false, now)).await;
+    let had_trust = revoked.unwrap_or_default().iter().any(|row| row.key.kind.is_trust());
+    if let Some(ip) = attempt.client.ip.filter(|_| had_trust) {
+        let (name, trap) = (attempt.client.name_or_unknown(), attempt.recipient);
+        log::info!("spam trap: revoked the trust in {name}[{ip}], which wrote to {trap}");
+    }
+}
+
+/// The decision that follows from the store's verdict, or from its failure to give one.
+fn conclude(
+    settings: &Settings,
+    attempt: &Attempt<'_>,
+    rule: Option<&Rule>,
+    verdict: Option<Verdict>,
+    now: Time,
+) -> Decision {
+    let Some(verdict) = verdict else {
+        let defer = (settings.store.on_error == OnError::Defer).then_some(Duration::from_secs(60));
+        return Decision { defer, ..Decision::pass(Reason::StoreError, now) };
+    };
+    let tarpit = if attempt.form {
+        settings.http.tarpit
+    } else {
+        rule.and_then(|rule| rule.settings.tarpit)
+    };
+    Decision {
+        defer: verdict.defer,
+        waiting_since: verdict.came_back.map(|(first, _)| first),
+        tarpit: tarpit.unwrap_or(settings.greylist.tarpit).0,
+        ..Decision::pass(verdict.reason, now)
+    }
+}

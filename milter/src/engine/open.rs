@@ -1,0 +1,66 @@
+//! From the `[store]` settings to an engine with its store open.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use greygate_store::Store;
+use greygate_store::embedded::{self, Embedded};
+use greygate_store::redis::{self, Redis};
+
+use super::{Engine, Secret, wall_clock};
+use crate::config::Config;
+use crate::settings::Storage;
+use crate::system::users;
+use crate::text;
+
+/// Who waits while the store is opened.
+pub(crate) enum Waiting {
+    Mail,
+    Operator,
+}
+
+/// Unless the store is in Redis, the caller must hold its directory.
+pub(crate) async fn open(config: Config, secret: &Secret, waiting: Waiting) -> Result<Engine> {
+    let settings = &config.settings.store;
+    let as_user = || format!("as user {}", users::current());
+    let store = if settings.uses_redis() {
+        let options = redis_options(settings).with_context(as_user)?;
+        Store::new(match waiting {
+            Waiting::Mail => Redis::open_for_mail(options).await,
+            Waiting::Operator => Redis::open(options).await,
+        })
+    } else {
+        let options = embedded::Options {
+            flush_interval: settings.flush_interval.0,
+            max_records: settings.max_records,
+        };
+        Store::new(Embedded::open(&settings.directory()?, options).with_context(as_user)?)
+    };
+    let mut engine = Engine::new(config, store, wall_clock());
+    engine.memory.privacy = secret.privacy;
+    Ok(engine)
+}
+
+pub(crate) fn redis_options(settings: &Storage) -> Result<redis::Options> {
+    let pem = |key: &str, file: &Option<PathBuf>| {
+        let read = |file: &PathBuf| {
+            fs::read(file).with_context(|| format!("store.{key}: cannot read {}", file.display()))
+        };
+        file.as_ref().map(read).transpose()
+    };
+    let identity = pem("redis_cert_file", &settings.redis_cert_file)?
+        .zip(pem("redis_key_file", &settings.redis_key_file)?);
+    let password = settings
+        .redis_password_file
+        .as_deref()
+        .map(|file| text::file::read_secret("store.redis_password_file", file));
+    Ok(redis::Options {
+        addresses: settings.redis.0.iter().map(|url| url.0.clone()).collect(),
+        primary: settings.redis_primary.clone(),
+        password: password.transpose()?,
+        tls: redis::Tls { authority: pem("redis_ca_file", &settings.redis_ca_file)?, identity },
+        prefix: settings.redis_prefix.clone(),
+        timeout: settings.redis_timeout.0,
+    })
+}

@@ -1,0 +1,72 @@
+//! Puts an attempt and the settings in the store's terms.
+
+use greygate_store::greylist::{Query, Terms};
+use greygate_store::{KeyMode, Time};
+
+use crate::config::Config;
+use crate::mail::{Attempt, Clarity, folded, registrable};
+use crate::rules::Rule;
+use crate::settings::{Bounces, Folding, Settings};
+
+pub(super) fn is_trapped(config: &Config, attempt: &Attempt<'_>, now: Time) -> bool {
+    !attempt.form && config.spam_traps.find_address(attempt.recipient.as_str(), now).is_some()
+}
+
+pub(super) fn terms(
+    config: &Config,
+    attempt: &Attempt<'_>,
+    rule: Option<&Rule>,
+    now: Time,
+) -> Terms {
+    let Settings { greylist, auto_whitelist: trust, http, .. } = &config.settings;
+    let is_barred = config.barred.find_client(attempt.client, now).is_some()
+        || is_trapped(config, attempt, now);
+    let is_barred_domain =
+        !attempt.form && config.barred.find_name(attempt.sender.domain(), now).is_some();
+    let mut terms = Terms::default();
+    terms.key = greylist.key;
+    terms.delay = rule.and_then(|rule| rule.settings.delay).unwrap_or(greylist.delay).0;
+    terms.retry_window = greylist.retry_window.0;
+    terms.lifetime = greylist.lifetime.0;
+    terms.brief_bounces = greylist.bounces == Bounces::Data;
+    terms.after = trust.after;
+    terms.spacing = trust.spacing.0;
+    terms.count_repeats = trust.count_repeats;
+    terms.sender_domains = trust.sender_domains && !is_barred_domain;
+    terms.pools = trust.pools;
+    terms.replies = greylist.learn_outbound;
+    terms.ignore_trust = is_barred || rule.is_some_and(|rule| rule.settings.ignore_trust);
+    terms.may_earn = !is_barred && !is_barred_domain;
+    // What mail has earned says nothing about a comment on a web form.
+    if attempt.form {
+        (terms.key, terms.delay) = (KeyMode::Host, http.delay.unwrap_or(greylist.delay).0);
+        (terms.sender_domains, terms.pools, terms.replies) = (false, false, false);
+    }
+    terms
+}
+
+/// Without its terms.
+pub(super) fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
+    let Attempt { client, sender, recipient, form, .. } = *attempt;
+    let folding = if form { Folding::None } else { config.settings.greylist.fold_senders };
+    let mut query = Query::default();
+    (query.now, query.form) = (now, form);
+    query.origin = client.origin(&config.settings.greylist);
+    query.domain = registrable(sender.domain()).into();
+    if passes_spf && !query.domain.is_empty() {
+        query.origin.spf = format!("spf:{}", query.domain);
+    }
+    query.sender = folded(folding, sender);
+    query.had_token = query.sender.contains('#');
+    // A sender may also be given as folding would have written it.
+    if query.sender != sender.as_str() || query.had_token || query.sender.starts_with("srs=") {
+        query.spelling = format!("from:{sender}");
+    }
+    query.recipient = recipient.as_str().into();
+    // Folding could make any user of an address that is not understood.
+    query.user = folded(
+        if recipient.clarity() == Clarity::Unclear { Folding::None } else { folding },
+        recipient,
+    );
+    query
+}

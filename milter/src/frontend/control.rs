@@ -1,0 +1,94 @@
+//! The daemon's end of the control socket. Each connection gets a thread, since a request may
+//! read millions of records.
+
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use greygate_store::pace::Pace;
+use nix::unistd::Uid;
+use tokio::runtime::Handle;
+
+use super::{Acceptor, Connection};
+use crate::control::{Answer, Request, execute};
+use crate::engine::Engine;
+use crate::system::home::Door;
+use crate::system::users::Account;
+
+const MAX_REQUEST: u64 = 8 << 20;
+const READ_PATIENCE: Duration = Duration::from_secs(60);
+/// Long enough to page through a listing.
+const WRITE_PATIENCE: Duration = Duration::from_secs(600);
+
+pub(crate) async fn serve(mut acceptor: Acceptor, door: Door, engine: Arc<Engine>) {
+    loop {
+        let (connection, engine, runtime) =
+            (acceptor.accept().await, engine.clone(), Handle::current());
+        let thread = std::thread::Builder::new().name("control".into()).spawn(move || {
+            if let Err(error) = converse(connection, door, &engine, &runtime) {
+                log::debug!("control connection ended: {error:#}");
+            }
+        });
+        if let Err(error) = thread {
+            log::warn!("cannot serve a control connection: {error}");
+        }
+    }
+}
+
+fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handle) -> Result<()> {
+    let (stream, peer, _admission) = connection.into_blocking()?;
+    // The file's mode says the same, but anyone who can chmod it could undo that.
+    let is_operator = peer.uid.is_root() || peer.uid == Uid::effective();
+    if !(is_operator || (door == Door::Reporter && may_report(engine, peer))) {
+        let refusal = match door {
+            Door::Operator => "only root and the daemon's user may give commands",
+            Door::Reporter => "this user may not report spam; see report.users and report.groups",
+        };
+        return Ok(writeln!(
+            &stream,
+            "{}",
+            serde_json::to_string(&Answer::Failed(refusal.into()))?
+        )?);
+    }
+    stream.set_read_timeout(Some(READ_PATIENCE))?;
+    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
+    let (mut input, mut output) = (BufReader::new(&stream), BufWriter::new(&stream));
+    while !input.fill_buf()?.is_empty() {
+        let mut pace = Pace::default();
+        let mut send = |answer: Answer| {
+            pace.step();
+            serde_json::to_writer(&mut output, &answer)?;
+            Ok(output.write_all(b"\n")?)
+        };
+        let request = read_request(&mut input).and_then(|request| {
+            ensure!(
+                door == Door::Operator || matches!(request, Request::ReportSpam(_)),
+                "this socket takes only spam reports"
+            );
+            Ok(request)
+        });
+        let understood = request.is_ok();
+        let result =
+            request.and_then(|request| runtime.block_on(execute(engine, request, &mut send)));
+        send(result.map_or_else(|error| Answer::Failed(format!("{error:#}")), Answer::Done))?;
+        output.flush()?;
+        ensure!(understood, "it sent a bad request");
+    }
+    Ok(())
+}
+
+fn may_report(engine: &Engine, peer: Account) -> bool {
+    let (users, groups) = engine.config().settings.report.reporters().unwrap_or_default();
+    users.contains(&peer.uid) || peer.groups().iter().any(|group| groups.contains(group))
+}
+
+fn read_request(input: &mut BufReader<&UnixStream>) -> Result<Request> {
+    let mut line = Vec::new();
+    input.take(MAX_REQUEST).read_until(b'\n', &mut line)?;
+    ensure!(line.ends_with(b"\n"), "the request is incomplete, or larger than 8 MiB");
+    serde_json::from_slice(&line).context(
+        "the daemon does not understand the request; restart it if it is older than this command",
+    )
+}

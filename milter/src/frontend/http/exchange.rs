@@ -1,0 +1,38 @@
+//! What every route shares: the limits on a request, and the forms of a response.
+
+use std::time::Duration;
+
+use http_body_util::Full;
+use hyper::StatusCode;
+use hyper::body::Bytes;
+use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use serde_json::json;
+
+/// For the headers, and for the body.
+pub(super) const MAX_BYTES: usize = 16 << 10;
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) type Response = hyper::Response<Full<Bytes>>;
+
+fn response(status: StatusCode, content_type: &'static str, body: String) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    with(response, CONTENT_TYPE, HeaderValue::from_static(content_type))
+}
+
+pub(super) fn plain(status: StatusCode, body: String) -> Response {
+    response(status, "text/plain; version=0.0.4; charset=utf-8", body)
+}
+
+pub(super) fn in_json(status: StatusCode, body: &serde_json::Value) -> Response {
+    response(status, "application/json", format!("{body}\n"))
+}
+
+pub(super) fn refusal(status: StatusCode, why: &str) -> Response {
+    in_json(status, &json!({ "error": why }))
+}
+
+pub(super) fn with(mut response: Response, name: HeaderName, value: HeaderValue) -> Response {
+    response.headers_mut().insert(name, value);
+    response
+}

@@ -1,0 +1,56 @@
+//! Where an entry of a list is written.
+
+use std::fmt;
+use std::sync::Arc;
+
+use greygate_store::Time;
+
+/// Where an entry came from, and how long it holds.
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    /// `None` for the `whitelist` command.
+    source: Option<Arc<String>>,
+    /// 0 if not known.
+    line: u32,
+    expires: Time,
+}
+
+impl Place {
+    pub fn command(expires: Option<Time>) -> Self {
+        Self { source: None, line: 0, expires: expires.unwrap_or(Time::MAX) }
+    }
+
+    pub(super) fn in_file(source: &Arc<String>, line: usize) -> Self {
+        Self {
+            source: Some(source.clone()),
+            line: u32::try_from(line).unwrap_or(0),
+            expires: Time::MAX,
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.source, self.line) {
+            (None, _) => f.write_str("added with the whitelist command"),
+            (Some(source), 0) => f.write_str(source),
+            (Some(source), line) => write!(f, "{source}:{line}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Match {
+    pub value: String,
+    pub place: Place,
+}
+
+impl fmt::Display for Match {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.value, self.place)
+    }
+}
+
+pub(super) fn live(value: &dyn fmt::Display, place: &Place, now: Time) -> Option<Match> {
+    (now <= place.expires).then(|| Match { value: value.to_string(), place: place.clone() })
+}

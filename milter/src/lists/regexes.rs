@@ -1,0 +1,84 @@
+//! The `/regex/` entries of a list, which ignore case and are not anchored.
+
+use regex::{RegexBuilder, RegexSet, RegexSetBuilder};
+
+use super::place::Place;
+
+/// Expressions that are searched in one pass. More would outgrow the engine's cache.
+const GROUP: usize = 256;
+const MAX_COMPILED: usize = 1 << 20;
+/// A name that a stranger chose must not make an expression backtrack for long.
+const MAX_BACKTRACKING: usize = 20_000;
+
+#[derive(Default)]
+pub(super) struct Regexes {
+    groups: Vec<(RegexSet, Vec<(String, Place)>)>,
+    /// Those that need Perl's look-arounds or back-references.
+    perl: Vec<(fancy_regex::Regex, String, Place)>,
+}
+
+fn is_plain(regex: &str) -> bool {
+    RegexBuilder::new(regex).case_insensitive(true).size_limit(MAX_COMPILED).build().is_ok()
+}
+
+fn perl(regex: &str) -> Result<fancy_regex::Regex, String> {
+    let mut builder = fancy_regex::RegexBuilder::new(&format!("(?i){regex}"));
+    builder
+        .backtrack_limit(MAX_BACKTRACKING)
+        .delegate_size_limit(MAX_COMPILED)
+        .build()
+        .map_err(|error| error.to_string())
+}
+
+pub(super) fn check(regex: &str) -> Result<(), String> {
+    if is_plain(regex) { Ok(()) } else { perl(regex).map(drop) }
+}
+
+impl Regexes {
+    /// The entries have passed `check`.
+    pub fn new(entries: Vec<(String, Place)>) -> Self {
+        let mut regexes = Self::default();
+        entries.chunks(GROUP).for_each(|group| regexes.add(group));
+        regexes
+    }
+
+    /// Halves the group until it compiles, which leaves the Perl ones on their own.
+    fn add(&mut self, group: &[(String, Place)]) {
+        match (
+            RegexSetBuilder::new(group.iter().map(|(regex, _)| regex))
+                .case_insensitive(true)
+                .build(),
+            group,
+        ) {
+            (Ok(set), _) => self.groups.push((set, group.to_vec())),
+            (Err(_), [(regex, place)]) => {
+                self.perl.extend(perl(regex).map(|perl| (perl, regex.clone(), place.clone())))
+            }
+            (Err(_), _) => group.chunks(group.len().div_ceil(2)).for_each(|half| self.add(half)),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty() && self.perl.is_empty()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (&str, &Place)> {
+        let plain = self
+            .groups
+            .iter()
+            .flat_map(|(_, entries)| entries)
+            .map(|(regex, place)| (regex.as_str(), place));
+        plain.chain(self.perl.iter().map(|(_, regex, place)| (regex.as_str(), place)))
+    }
+
+    pub fn matching(&self, text: &str) -> impl Iterator<Item = (&str, &Place)> {
+        let groups = self.groups.iter().filter(|(set, _)| set.is_match(text));
+        let plain = groups.flat_map(|(set, entries)| {
+            set.matches(text).into_iter().filter_map(|at| entries.get(at))
+        });
+        let perl = self.perl.iter().filter(|(perl, ..)| perl.is_match(text).unwrap_or(false));
+        plain
+            .map(|(regex, place)| (regex.as_str(), place))
+            .chain(perl.map(|(_, regex, place)| (regex.as_str(), place)))
+    }
+}

@@ -1,0 +1,102 @@
+//! An attempt, and the decision on it. The reply, the log line, the header, the counters and
+//! `explain` are all views of the decision, so they cannot disagree.
+
+use std::fmt;
+use std::time::Duration;
+
+use greygate_store::Time;
+use greygate_store::greylist::Reason;
+
+use super::{Address, Client};
+use crate::text;
+
+/// One recipient of one delivery.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempt<'a> {
+    pub client: &'a Client,
+    pub authenticated: bool,
+    pub sender: &'a Address,
+    pub recipient: &'a Address,
+    pub queue_id: &'a str,
+    /// A comment on a web form: the sender is its author, and the recipient its page.
+    pub form: bool,
+}
+
+impl<'a> Attempt<'a> {
+    /// A stranger's mail.
+    pub fn new(client: &'a Client, sender: &'a Address, recipient: &'a Address) -> Self {
+        Self { client, authenticated: false, sender, recipient, queue_id: "", form: false }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Decision {
+    pub reason: Reason,
+    /// The mail is to be deferred, and will pass after this long.
+    pub defer: Option<Duration>,
+    /// When the first attempt was, if this is the pass that ends a wait.
+    pub waiting_since: Option<Time>,
+    /// How long a deferral is to be held back.
+    pub tarpit: Duration,
+    /// The rule that applied.
+    pub rule: Option<String>,
+    /// The decision is not acted on.
+    pub dry_run: bool,
+    pub at: Time,
+}
+
+impl Decision {
+    pub fn pass(reason: Reason, at: Time) -> Self {
+        Self {
+            reason,
+            defer: None,
+            waiting_since: None,
+            tarpit: Duration::ZERO,
+            rule: None,
+            dry_run: false,
+            at,
+        }
+    }
+
+    pub fn waited(&self) -> Option<Duration> {
+        self.waiting_since.map(|since| self.at.since(since))
+    }
+
+    /// The wait that the client is really to be given.
+    pub fn enforced(&self) -> Option<Duration> {
+        self.defer.filter(|_| !self.dry_run)
+    }
+}
+
+/// The decision in postgrey's fields. Anything that postgrey lacks comes last.
+pub(crate) struct LogLine<'a>(pub &'a Attempt<'a>, pub &'a Decision);
+
+impl fmt::Display for LogLine<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(attempt, decision) = self;
+        if !attempt.queue_id.is_empty() {
+            write!(f, "{}: ", attempt.queue_id)?;
+        }
+        let action = if decision.defer.is_some() { "greylist" } else { "pass" };
+        write!(f, "action={action}, reason={}", decision.reason.phrase())?;
+        if let (Reason::EarlyRetry, Some(wait)) = (decision.reason, decision.defer) {
+            write!(f, " ({}s missing)", text::seconds(wait))?;
+        }
+        if let Some(waited) = decision.waited() {
+            write!(f, ", delay={}", waited.as_secs())?;
+        }
+        write!(f, ", client_name={}, client_address=", attempt.client.name_or_unknown())?;
+        match attempt.client.ip {
+            Some(ip) => ip.fmt(f)?,
+            None => f.write_str("unknown")?,
+        }
+        write!(f, ", sender={}, recipient={}", attempt.sender, attempt.recipient)?;
+        if let Some(rule) = &decision.rule {
+            write!(f, ", rule={}", text::word(rule.replace(' ', "_").as_bytes()))?;
+        }
+        if decision.dry_run {
+            f.write_str(", dry_run=true")?;
+        }
+        Ok(())
+    }
+}

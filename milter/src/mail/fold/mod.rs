@@ -1,0 +1,198 @@
+//! Senders that change with each message, reduced to the part that stays.
+//!
+//! Folding too little costs one more delay; folding too much lets one person's pass serve another.
+//! So numbers go only from addresses that a machine plainly made.
+
+mod words;
+
+use std::borrow::Cow;
+
+use self::words::{has_digit, has_uuid, is_counter, is_hex, is_separator, is_token, varies, words};
+use super::{Address, Program, registrable, split};
+use crate::settings::Folding;
+
+/// Forwarders and signers wrap each other's addresses, but not this deeply.
+const MAX_WRAPPINGS: usize = 6;
+
+/// Words that only a list or a sending service uses. What follows them is its own business.
+const MARKERS: &[&str] = &["bounce", "bounces", "bounced", "bnc", "sentto", "verp"];
+/// Words that it puts its counters after, but that a department's address may have too.
+const ROLES: &[&str] = &["return", "returns", "errors", "owner", "reply"];
+
+/// What counts of an address when it is the sender.
+pub(crate) fn folded(how: Folding, address: &Address) -> String {
+    match how {
+        Folding::Tokens => fold(address.as_str()).into(),
+        Folding::Postgrey => Program::Postgrey.fold(address),
+        Folding::None => address.as_str().into(),
+    }
+}
+
+pub(crate) fn fold(address: &str) -> Cow<'_, str> {
+    let (local, domain) = split(address);
+    if domain.is_empty() {
+        return address.into();
+    }
+    let (mut local, machine_made) = fold_local(local, MAX_WRAPPINGS);
+    // At a service's bounce host, an address that starts with a token has nothing that stays.
+    if below_registered(domain).split('.').any(|label| MARKERS.contains(&label))
+        && words(&local).next().is_some_and(|word| word == "#" || varies(word))
+    {
+        local = "#".into();
+    }
+    [&local, "@", &fold_domain(domain, machine_made)].concat().into()
+}
+
+/// The folded local part, and whether a machine made it.
+fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
+    if let Some(inner) = without_batv(local).filter(|_| wrappings > 0) {
+        return fold_local(inner, wrappings - 1);
+    }
+    if let Some((domain, inner)) = without_srs(local).filter(|_| wrappings > 0) {
+        let (inner, machine_made) = fold_local(inner, wrappings - 1);
+        return (format!("srs={}={inner}", fold_domain(domain, machine_made)), false);
+    }
+    // A plus at the start belongs to a telephone number.
+    let end = local.bytes().skip(1).position(|byte| byte == b'+').map_or(local.len(), |at| at + 1);
+    let (base, extension) = local.split_at(end);
+    let (folded, machine_made) = without_tokens(base);
+    let has = |known: &[&str]| words(base).any(|word| known.contains(&word));
+    (folded, machine_made || has(MARKERS) || (has_digit(extension) && has(ROLES)))
+}
+
+/// The address inside `prvs=TAG=user`, `prvs=user=TAG` or `btv1==TAG==user`.
+fn without_batv(local: &str) -> Option<&str> {
+    if let Some(rest) = local.strip_prefix("btv1==") {
+        return Some(rest.split_once("==")?.1);
+    }
+    let rest = local.strip_prefix("prvs=").or_else(|| local.strip_prefix("msprvs1="))?;
+    // The standard's tag is four digits and six hexadecimal ones; signers take liberties with both.
+    let likeness = |text: &str| {
+        let digits_first = text.bytes().take(3).all(|byte| byte.is_ascii_digit());
+        (text.len() >= 8 && !text.contains('=')).then_some((
+            (9..=12).contains(&text.len()),
+            is_hex(text),
+            digits_first,
+            has_digit(text),
+        ))
+    };
+    let (first, after) = rest.split_once('=').or_else(|| rest.split_once('/'))?;
+    let (before, last) = rest.rsplit_once('=').unwrap_or_default();
+    Some(if likeness(last) > likeness(first) && has_digit(last) && !after.contains('=') {
+        before
+    } else {
+        after
+    })
+}
+
+/// The first sender's domain and local part, from a forwarder's rewritten address.
+fn without_srs(local: &str) -> Option<(&str, &str)> {
+    let after = |tag: &str| local.strip_prefix(tag)?.strip_prefix(['=', '+', '-']);
+    // SRS1 has a hash and the first forwarder before the fields of SRS0.
+    let second = || after("srs1")?.splitn(3, '=').nth(2)?.get(1..);
+    // Microsoft puts the forwarding mailbox first.
+    let fields = after("srs0").or_else(second).or_else(|| Some(local.split_once("+srs=")?.1))?;
+    let mut fields = fields.splitn(4, '=').skip(2);
+    fields.next().zip(fields.next())
+}
+
+fn without_tokens(local: &str) -> (String, bool) {
+    let mut start = 0;
+    for word in local.split(is_separator) {
+        let marker = word.trim_end_matches(|c: char| c.is_ascii_digit());
+        let (upto, rest) = local.split_at(start + marker.len());
+        if MARKERS.contains(&marker) && (has_digit(rest) || words(rest).any(|w| w.len() >= 12)) {
+            return (format!("{upto}-#"), true);
+        }
+        start += word.len() + 1;
+    }
+    if !has_changing_part(local) {
+        return (local.into(), false);
+    }
+    // A relay writes `anna.1984_at_example_org_TOKEN`.
+    let person = words(local).position(|word| word == "at").unwrap_or(0);
+    let mut kept: Vec<&str> = words(local).collect();
+    let mut changing = (person..kept.len()).filter(|&at| varies(kept[at]));
+    // A token may itself hold separators, so what lies between two of them is part of it.
+    if let Some(first) = changing.next() {
+        let last = changing.next_back().unwrap_or(first);
+        kept.splice(first..=last, ["#"]);
+    }
+    (kept.join("-"), true)
+}
+
+fn has_changing_part(local: &str) -> bool {
+    // A relay's aliases are short random words, and each is a person.
+    let shortest = if words(local).count() == 1 { 16 } else { 12 };
+    // In `list-5009-bob=example.com`, but not in the name of `anna.1984=example.com`.
+    let counts_for_recipient = || {
+        let (before, _) = local.split_once('=').filter(|(_, domain)| domain.contains('.'))?;
+        Some(
+            before
+                .rsplit('-')
+                .skip(1)
+                .any(|part| part.bytes().all(|b| b.is_ascii_hexdigit()) && has_digit(part)),
+        )
+    };
+    // The groups of a date or a telephone number are shorter, or start with a zero.
+    let is_large = |word: &&str| is_counter(word) && word.len() >= 5 && !word.starts_with('0');
+    words(local).any(|word| is_token(word, shortest))
+        || has_uuid(local)
+        || counts_for_recipient() == Some(true)
+        || words(local).skip_while(|word| !ROLES.contains(word)).any(|w| has_digit(w) && varies(w))
+        || words(local).skip(1).filter(is_large).count() >= 2
+}
+
+/// The labels that the owner of a domain is free to choose.
+fn below_registered(domain: &str) -> &str {
+    // Most domains have two labels, and then the list of suffixes need not be asked.
+    if domain.bytes().filter(|&byte| byte == b'.').count() < 2 {
+        return "";
+    }
+    domain.strip_suffix(registrable(domain)).and_then(|rest| rest.strip_suffix('.')).unwrap_or("")
+}
+
+fn fold_domain(domain: &str, machine_made: bool) -> Cow<'_, str> {
+    let below = below_registered(domain);
+    if below.is_empty() {
+        return domain.into();
+    }
+    let is_random = |label: &str| {
+        let is_random =
+            |word: &str| is_token(word, 8) || (machine_made && (has_digit(word) || varies(word)));
+        !label.starts_with("xn--") && (has_uuid(label) || words(label).any(is_random))
+    };
+    let labels: Vec<&str> =
+        below.split('.').map(|label| if is_random(label) { "#" } else { label }).collect();
+    format!("{}{}", labels.join("."), &domain[below.len()..]).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn junk_keeps_its_registered_domain() {
+        let pieces = [
+            "prvs=",
+            "srs0",
+            "srs1",
+            "btv1==",
+            "=",
+            "+",
+            "-",
+            "bounce",
+            "0123abcdef",
+            "a.example",
+            "é",
+            "+srs=",
+        ];
+        crate::text::junk::for_any_text(&pieces, |junk| {
+            assert!(fold(&format!("{junk}@example.org")).ends_with("@example.org"));
+            assert!(
+                fold(&format!("bounce-1@{}.example.org", junk.replace('@', "")))
+                    .ends_with("example.org")
+            );
+        });
+    }
+}

@@ -1,0 +1,17 @@
+//! What is judged, and what comes of it: addresses, clients, attempts and decisions.
+
+mod address;
+mod client;
+mod decision;
+mod fold;
+mod imported;
+mod spelling;
+
+pub use self::address::Address;
+pub(crate) use self::address::split;
+pub use self::client::Client;
+pub(crate) use self::client::registrable;
+pub(crate) use self::decision::{Attempt, Decision, LogLine};
+pub(crate) use self::fold::{fold, folded};
+pub(crate) use self::imported::Program;
+pub(crate) use self::spelling::{Clarity, is_ordinary};

@@ -1,0 +1,295 @@
+//! Every setting and its default, one struct a section. etc/greygate.toml describes them.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use greygate_store::KeyMode;
+use nix::unistd::{Gid, Uid};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Endpoint, HeaderTemplate, Many, Mode, NameServer, Network, RedisUrl, ReplyTemplate, Span,
+};
+use crate::system::users;
+use crate::system::users::Account;
+
+/// Declares a section with its defaults. Unknown keys are refused.
+macro_rules! section {
+    ($name:ident { $($(#[$meta:meta])* $key:ident: $type:ty $(= $default:expr)?,)* }) => {
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, expecting = "a section")]
+        #[non_exhaustive]
+        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: section!(@default $($default)?),)* }
+            }
+        }
+    };
+    (@default) => { Default::default() };
+    (@default $default:expr) => { $default };
+}
+
+section!(Settings {
+    listen: Listen,
+    greylist: Greylist,
+    auto_whitelist: AutoWhitelist,
+    whitelist: Whitelist,
+    store: Storage,
+    dns: DnsSettings,
+    http: Http,
+    report: Report,
+    log: Log,
+    daemon: Daemon,
+    rule: Vec<RuleSettings>,
+});
+
+section!(Listen {
+    milter: Many<Endpoint> = Many(vec![Endpoint::Inet { host: "127.0.0.1".into(), port: 8894 }]),
+    policy: Many<Endpoint>,
+    policy_close: bool,
+    http: Many<Endpoint>,
+    socket_mode: Mode = Mode(0o660),
+    socket_group: Option<String>,
+    max_connections: usize = 4096,
+    backlog: u16 = 4096,
+});
+
+section!(Greylist {
+    key: KeyMode,
+    ipv4_prefix: u8 = 24,
+    ipv6_prefix: u8 = 64,
+    delay: Span = Span::secs(60),
+    retry_window: Span = Span::days(2),
+    lifetime: Span = Span::days(36),
+    reply: ReplyTemplate,
+    policy_action: String = "DEFER_IF_PERMIT".into(),
+    header: bool = true,
+    header_text: HeaderTemplate,
+    hostname: Option<String>,
+    bounces: Bounces,
+    local_networks: Vec<Network> = Network::loopback(),
+    learn_outbound: bool = true,
+    fold_senders: Folding,
+    tarpit: Span,
+    max_tarpits: usize = 20,
+    spam_traps: Vec<String>,
+    dry_run: bool,
+});
+
+section!(AutoWhitelist {
+    after: u32 = 3,
+    spacing: Span = Span::secs(3600),
+    count_repeats: bool = true,
+    sender_domains: bool = true,
+    pools: bool = true,
+    never: Vec<String>,
+});
+
+section!(Whitelist {
+    clients: Vec<String>,
+    senders: Vec<String>,
+    recipients: Vec<String> = vec!["postmaster@".into(), "abuse@".into()],
+    client_files: Vec<PathBuf>,
+    sender_files: Vec<PathBuf>,
+    recipient_files: Vec<PathBuf>,
+});
+
+section!(Storage {
+    path: Option<PathBuf>,
+    flush_interval: Span = Span::secs(1),
+    on_error: OnError,
+    max_records: u64 = 12_000_000,
+    privacy: bool,
+    secret_file: Option<PathBuf>,
+    import_postgrey: bool,
+    redis: Many<RedisUrl>,
+    redis_primary: Option<String>,
+    redis_prefix: String = "greygate:".into(),
+    redis_timeout: Span = Span(std::time::Duration::from_millis(800)),
+    redis_password_file: Option<PathBuf>,
+    redis_ca_file: Option<PathBuf>,
+    redis_cert_file: Option<PathBuf>,
+    redis_key_file: Option<PathBuf>,
+});
+
+section!(DnsSettings {
+    servers: Vec<NameServer>,
+    timeout: Span = Span::secs(2),
+});
+
+section!(Http {
+    token_file: Option<PathBuf>,
+    max_connections: usize = 256,
+    delay: Option<Span>,
+    tarpit: Option<Span>,
+});
+
+section!(Report {
+    users: Vec<String>,
+    groups: Vec<String>,
+    mx_names: Vec<String>,
+    relays: Vec<Network> = Network::private(),
+});
+
+section!(RuleSettings {
+    name: Option<String>,
+    client: Option<Many<String>>,
+    named: Option<bool>,
+    helo: Option<Many<String>>,
+    sender: Option<Many<String>>,
+    recipient: Option<Many<String>>,
+    spf: Option<Many<Spf>>,
+    dns_list: Option<Many<String>>,
+    dns_answers: Option<Many<Network>>,
+    action: Option<Action>,
+    delay: Option<Span>,
+    tarpit: Option<Span>,
+    ignore_trust: bool,
+});
+
+section!(Log {
+    target: LogTarget,
+    level: LogLevel,
+    facility: Facility,
+    tag: String = "greygate".into(),
+    socket: Option<PathBuf>,
+});
+
+section!(Daemon {
+    user: Option<String>,
+    group: Option<String>,
+    pid_file: Option<PathBuf>,
+});
+
+/// Declares a setting that is one of a few words, the first being the default.
+macro_rules! choice {
+    ($name:ident: $default:ident $(= $first:literal)? $(, $other:ident $(= $number:literal)?)*) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(rename_all = "lowercase")]
+        #[non_exhaustive]
+        pub enum $name { #[default] $default $(= $first)?, $($other $(= $number)?,)* }
+    };
+}
+
+choice!(Bounces: Data, Rcpt, Never);
+choice!(Folding: Tokens, Postgrey, None);
+choice!(Action: Pass, Greylist);
+choice!(Spf: None, Neutral, Pass, Fail, Softfail, Temperror, Permerror);
+choice!(OnError: Pass, Defer);
+choice!(LogTarget: Auto, Stderr, Journal, Syslog);
+choice!(LogLevel: Info, Error, Warn, Debug);
+choice!(Facility: Mail = 2, User = 1, Daemon = 3, Auth = 4, Syslog = 5, Lpr = 6, News = 7, Uucp = 8,
+    Cron = 9, Authpriv = 10, Ftp = 11, Local0 = 16, Local1 = 17, Local2 = 18, Local3 = 19,
+    Local4 = 20, Local5 = 21, Local6 = 22, Local7 = 23);
+
+impl Settings {
+    /// Makes relative paths mean the same to the daemon and to a command run from anywhere.
+    pub(super) fn anchor_paths(&mut self, directory: &Path) {
+        let Whitelist { client_files, sender_files, recipient_files, .. } = &mut self.whitelist;
+        let files = [client_files, sender_files, recipient_files].into_iter().flatten();
+        let single = [
+            &mut self.store.path,
+            &mut self.store.secret_file,
+            &mut self.store.redis_password_file,
+            &mut self.store.redis_ca_file,
+            &mut self.store.redis_cert_file,
+            &mut self.store.redis_key_file,
+            &mut self.http.token_file,
+            &mut self.log.socket,
+            &mut self.daemon.pid_file,
+        ];
+        let sockets = [&mut self.listen.milter, &mut self.listen.policy, &mut self.listen.http]
+            .into_iter()
+            .flat_map(|endpoints| &mut endpoints.0)
+            .filter_map(Endpoint::path_mut);
+        for path in files.chain(single.into_iter().flatten()).chain(sockets) {
+            *path = directory.join(&path);
+        }
+    }
+
+    /// Puts back the `running` settings that only a restart can change, and names their sections.
+    pub(crate) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        fn keep<T: PartialEq>(
+            new: &mut T,
+            running: T,
+            section: &'static str,
+        ) -> Option<&'static str> {
+            (std::mem::replace(new, running) != *new).then_some(section)
+        }
+        let store = Storage { on_error: self.store.on_error, ..running.store.clone() };
+        let changed = [
+            keep(&mut self.listen, running.listen.clone(), "[listen]"),
+            keep(
+                &mut self.http.max_connections,
+                running.http.max_connections,
+                "http.max_connections",
+            ),
+            keep(&mut self.store, store, "[store]"),
+            keep(&mut self.daemon, running.daemon.clone(), "[daemon]"),
+        ];
+        changed.into_iter().flatten().collect()
+    }
+}
+
+impl Greylist {
+    pub(crate) fn hostname(&self) -> String {
+        let system =
+            || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
+        self.hostname.clone().unwrap_or_else(system)
+    }
+}
+
+impl RuleSettings {
+    pub(crate) fn needs_dns(&self) -> bool {
+        self.spf.is_some() || self.dns_list.is_some()
+    }
+
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &str> {
+        self.dns_list.iter().flat_map(|zones| &zones.0).map(String::as_str)
+    }
+
+    pub(super) fn matches_everything(&self) -> bool {
+        let lists = [&self.client, &self.helo, &self.sender, &self.recipient];
+        self.named.is_none() && !self.needs_dns() && lists.iter().all(|list| list.is_none())
+    }
+}
+
+impl Storage {
+    pub(crate) fn uses_redis(&self) -> bool {
+        !self.redis.0.is_empty()
+    }
+
+    pub(crate) fn directory(&self) -> Result<PathBuf> {
+        if let Some(path) = &self.path {
+            return Ok(path.clone());
+        }
+        if Uid::effective().is_root() {
+            return Ok("/var/lib/greygate".into());
+        }
+        let state =
+            std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+        let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+        Ok(state.context("this user has no home directory; set store.path")?.join("greygate"))
+    }
+}
+
+impl Report {
+    /// Refuses names that the system does not know.
+    pub(crate) fn reporters(&self) -> Result<(Vec<Uid>, Vec<Gid>)> {
+        let uids = self.users.iter().map(|name| Ok(users::user(name)?.uid)).collect::<Result<_>>();
+        let gids = self.groups.iter().map(|name| users::group(name)).collect::<Result<_>>();
+        Ok((uids.context("report.users")?, gids.context("report.groups")?))
+    }
+}
+
+impl Daemon {
+    /// Whom root is to become.
+    pub(crate) fn account(&self) -> Result<Option<Account>> {
+        let Some(name) = &self.user else { return Ok(None) };
+        let user = users::user(name).context("daemon.user")?;
+        let group = self.group.as_deref().map(users::group).transpose().context("daemon.group")?;
+        Ok(Some(Account { uid: user.uid, gid: group.unwrap_or(user.gid) }))
+    }
+}

@@ -1,0 +1,125 @@
+//! The store's directory: who owns it, and who holds it now.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use greygate_store::embedded;
+use nix::unistd::{self, AccessFlags, Gid, Uid};
+
+use super::users;
+use super::users::Account;
+
+/// The daemon's two sockets for commands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Door {
+    Operator,
+    /// Takes nothing but spam reports.
+    Reporter,
+}
+
+pub struct Home(PathBuf);
+
+/// While this exists, no other Greygate uses the directory.
+pub struct Held {
+    _lock: File,
+}
+
+impl Home {
+    pub fn at(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn socket(&self, door: Door) -> PathBuf {
+        self.0.join(if door == Door::Operator { "control.sock" } else { "report.sock" })
+    }
+
+    /// Creates the directory if need be. Others may reach a socket in it, but read nothing.
+    pub fn create(&self, owner: Option<Account>) -> Result<()> {
+        let create = || {
+            fs::create_dir_all(&self.0)?;
+            fs::set_permissions(&self.0, Permissions::from_mode(0o711))?;
+            match owner.filter(|_| Uid::effective().is_root()) {
+                Some(owner) => std::os::unix::fs::chown(
+                    &self.0,
+                    Some(owner.uid.as_raw()),
+                    Some(owner.gid.as_raw()),
+                ),
+                None => Ok(()),
+            }
+        };
+        if self.0.is_dir() { Ok(()) } else { create().with_context(|| self.unusable()) }
+    }
+
+    /// Whoever the daemon last ran as, or else `configured`, or else the directory's owner.
+    pub fn owner(&self, configured: Option<Account>) -> Option<Account> {
+        let owner_of = |path: &Path| {
+            let file = path.metadata().ok()?;
+            Some(Account { uid: Uid::from_raw(file.uid()), gid: Gid::from_raw(file.gid()) })
+        };
+        owner_of(&self.0.join(embedded::FILE_NAME)).or(configured).or_else(|| owner_of(&self.0))
+    }
+
+    /// Where the whitelist is kept for starting while Redis is away.
+    pub fn copy_of_entries(&self) -> PathBuf {
+        self.0.join("whitelist.json")
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        let access = unistd::access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK);
+        access.map_err(io::Error::from).with_context(|| self.unusable())
+    }
+
+    /// One that is yet to be made is no fault.
+    pub fn check_database_writable(&self) -> Result<()> {
+        let path = self.0.join(embedded::FILE_NAME);
+        match unistd::access(&path, AccessFlags::W_OK).map_err(io::Error::from) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            access => access.with_context(|| unusable(&path)),
+        }
+    }
+
+    /// Whether `error` says that the right directory cannot be written for now. One that is not
+    /// ours and never held a store is more likely a mistake in the settings.
+    pub fn is_read_only(&self, error: &anyhow::Error) -> bool {
+        match error.downcast_ref().map(io::Error::kind) {
+            Some(
+                ErrorKind::ReadOnlyFilesystem | ErrorKind::StorageFull | ErrorKind::QuotaExceeded,
+            ) => true,
+            Some(ErrorKind::PermissionDenied) => {
+                self.0.metadata().is_ok_and(|found| found.uid() == Uid::effective().as_raw())
+                    || self.0.join(embedded::FILE_NAME).exists()
+                    || self.copy_of_entries().exists()
+            }
+            _ => false,
+        }
+    }
+
+    /// `None` if a daemon or a command has it.
+    pub fn try_hold(&self) -> Result<Option<Held>> {
+        let lock = || {
+            let directory = File::open(&self.0)?;
+            match directory.try_lock() {
+                Ok(()) => Ok(Some(Held { _lock: directory })),
+                Err(TryLockError::WouldBlock) => Ok(None),
+                Err(TryLockError::Error(error)) => Err::<_, io::Error>(error),
+            }
+        };
+        lock().with_context(|| self.unusable())
+    }
+
+    fn unusable(&self) -> String {
+        unusable(&self.0)
+    }
+}
+
+fn unusable(path: &Path) -> String {
+    let (path, user) = (path.display(), users::current());
+    format!("user {user} cannot write to {path} (let that user write there, or change store.path)")
+}

@@ -1,0 +1,8 @@
+//! Keys and records as they are stored.
+
+pub mod codec;
+mod key;
+mod record;
+
+pub use self::key::{Key, Kind};
+pub use self::record::{BUSY_CLIENT, Class, Origin, Record, Row};

@@ -1,0 +1,102 @@
+//! Steps 4 to 6 of "How mail is judged" in docs/configuration.md.
+
+use super::known::{Filed, Known};
+use super::query::Query;
+use super::trust::{self, Cover};
+use super::tuples::{self, Standing};
+use super::verdict::{Reason, Verdict};
+use crate::records::{Tuple, Typed};
+use crate::{Key, Kind, Origin};
+
+#[derive(Default)]
+pub(crate) struct Writes<'a> {
+    /// The verdict stands only if this write does. Of several daemons that race, one wins.
+    pub decisive: Option<Filed<'a, Typed>>,
+    /// One of these that loses its race only repeats what the winner wrote.
+    pub others: Vec<Filed<'a, Typed>>,
+}
+
+pub(crate) fn judge<'a>(known: &Known<'a>, query: &Query) -> (Verdict, Writes<'a>) {
+    let (standing, cover) = (tuples::standing(known, query), trust::cover(known, query));
+    let pass = |reason: Reason| pass(reason, standing, &cover, known, query);
+    let defer =
+        |reason, wait| Verdict { reason, defer: Some(wait), came_back: None, proven: false };
+    match standing {
+        Standing::Ripe(_) => pass(Reason::Tuple),
+        _ if !cover.replies.is_empty() => pass(Reason::Reply),
+        _ if cover.client.is_some() => pass(Reason::TrustedClient),
+        Standing::Passed(_) => pass(Reason::Tuple),
+        _ if !cover.domains.is_empty() => pass(Reason::TrustedDomain),
+        _ if cover.pool.is_some() => pass(Reason::TrustedPool),
+        Standing::Early(_, wait) => (defer(Reason::EarlyRetry, wait), Writes::default()),
+        Standing::Unknown => (defer(Reason::New, query.terms.delay), begin_wait(known, query)),
+    }
+}
+
+fn begin_wait<'a>(known: &Known<'a>, query: &Query) -> Writes<'a> {
+    let tuple = || Typed::Tuple(tuples::first_attempt(known, query));
+    let mut writes = known.own_keys.iter().map(|key| (key, tuple()));
+    Writes { decisive: writes.next(), others: writes.collect() }
+}
+
+fn pass<'a>(
+    reason: Reason,
+    standing: Standing<'_, 'a>,
+    cover: &Cover<'_, 'a>,
+    known: &Known<'a>,
+    query: &Query,
+) -> (Verdict, Writes<'a>) {
+    let (waiting, earlier) = match standing {
+        Standing::Early(tuple, _) | Standing::Ripe(tuple) => (Some(tuple), None),
+        Standing::Passed(tuple) => (None, Some(tuple)),
+        Standing::Unknown => (None, None),
+    };
+    let proven = matches!(standing, Standing::Ripe((_, tuple)) if tuple.origin.shares_a_group_with(&query.origin));
+    let used = waiting.or(earlier).and_then(|(key, tuple)| {
+        let mut tuple = tuples::passed(tuple, query);
+        if proven {
+            tuple = Tuple { proven, origin: query.origin.clone(), ..tuple };
+        }
+        // An imported tuple is left to expire; one of our own takes over.
+        let key = if key.kind.is_imported() { known.own_keys.first()? } else { key };
+        Some((key, Typed::Tuple(tuple)))
+    });
+    let is_twin =
+        |key: &Key| !key.kind.is_imported() && used.as_ref().is_none_or(|used| used.0 != key);
+    let twins = tuples::matching(known, query).filter(|(key, _)| is_twin(key));
+    let mut others: Vec<_> =
+        twins.map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, query)))).collect();
+    others.extend(cover.renewed(query));
+    if !proven {
+        others.extend(trust::repeat_pass(known, earlier.map(|(_, tuple)| tuple), cover, query));
+    }
+    let (decisive, used) = if waiting.is_some() { (used, None) } else { (None, used) };
+    others.extend(used);
+    let came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
+    (Verdict { reason, defer: None, came_back, proven }, Writes { decisive, others })
+}
+
+/// What else changes once a wait has ended that began at `first`: the trust that it earns, the
+/// tuples under the first attempt's keys, and the notes that a client never came back.
+pub(crate) fn keys_after_wait(first: &Origin, proven: bool, query: &Query) -> Vec<Key> {
+    let mut keys = if proven { trust::earners(query) } else { Vec::new() };
+    let own = query.tuple_keys(&query.origin);
+    keys.extend(query.tuple_keys(first).into_iter().filter(|key| !own.contains(key)));
+    let named = [first, &query.origin].into_iter().filter(|origin| !origin.name.is_empty());
+    keys.extend(named.map(|origin| Key::of_client(Kind::Silent, origin.machine())));
+    keys.dedup();
+    keys
+}
+
+/// What becomes of the record under one of those keys.
+pub(crate) fn after_wait(
+    kind: Kind,
+    old: Option<Typed>,
+    first: &Origin,
+    query: &Query,
+) -> Option<Typed> {
+    match old {
+        Some(Typed::Tuple(tuple)) => Some(Typed::Tuple(tuples::passed(&tuple, query))),
+        old => trust::credit(kind, old, first, query),
+    }
+}

@@ -1,0 +1,70 @@
+//! The records that bear on one query, read in a single round trip.
+
+use super::query::Query;
+use crate::records::{Client, Domain, Pool, Reply, Tuple, Typed};
+use crate::{Key, Record};
+
+/// Every key that the rules may ask about.
+pub(crate) struct Keys {
+    pub all: Vec<Key>,
+    own: usize,
+}
+
+impl Keys {
+    pub fn of(query: &Query) -> Self {
+        let mut all = query.tuple_keys(&query.origin);
+        let own = all.len();
+        all.reserve(6);
+        all.extend(query.other_spellings_keys());
+        all.extend(query.imported.iter().cloned());
+        all.push(query.client_key());
+        all.extend(query.domain_keys().chain(query.pool_key()));
+        if query.terms.replies && !query.is_bounce() {
+            all.extend(query.reply_keys());
+        }
+        Self { all, own }
+    }
+
+    /// Those that a first attempt is filed under.
+    pub fn own(&self) -> &[Key] {
+        &self.all[..self.own]
+    }
+}
+
+pub(crate) type Filed<'a, T> = (&'a Key, T);
+
+#[derive(Default)]
+pub(crate) struct Known<'a> {
+    pub own_keys: &'a [Key],
+    pub tuples: Vec<Filed<'a, Tuple>>,
+    pub client: Option<Filed<'a, Client>>,
+    pub domains: Vec<Filed<'a, Domain>>,
+    pub pool: Option<Filed<'a, Pool>>,
+    pub replies: Vec<Filed<'a, Reply>>,
+}
+
+impl<'a> Known<'a> {
+    /// `records` has the live record of each key, in order.
+    pub fn new(keys: &'a Keys, records: impl Iterator<Item = Option<Record>>) -> Self {
+        let mut known = Self { own_keys: keys.own(), ..Self::default() };
+        for (key, record) in keys.all.iter().zip(records) {
+            match record.map(|record| Typed::of(key.kind, record)) {
+                Some(Typed::Tuple(tuple)) => known.tuples.push((key, tuple)),
+                Some(Typed::Client(client)) => known.client = Some((key, client)),
+                Some(Typed::Domain(domain)) => known.domains.push((key, domain)),
+                Some(Typed::Pool(pool)) => known.pool = Some((key, pool)),
+                Some(Typed::Reply(reply)) => known.replies.push((key, reply)),
+                _ => {}
+            }
+        }
+        known
+    }
+
+    pub fn client(&self) -> Option<&Client> {
+        self.client.as_ref().map(|(_, client)| client)
+    }
+
+    pub fn pool(&self) -> Option<&Pool> {
+        self.pool.as_ref().map(|(_, pool)| pool)
+    }
+}

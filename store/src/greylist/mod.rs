@@ -1,0 +1,15 @@
+//! The greylisting rules: from a query and what is known about it to a verdict and the changes that
+//! it needs. No I/O happens here.
+
+pub(crate) mod judge;
+pub(crate) mod known;
+mod query;
+pub(crate) mod trust;
+pub(crate) mod tuples;
+mod verdict;
+
+#[cfg(test)]
+mod tests;
+
+pub use self::query::{KeyMode, Query, Terms};
+pub use self::verdict::{Reason, Verdict};

@@ -1,0 +1,129 @@
+//! What the rules are told: one delivery attempt in the store's terms, and where to look for it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Key, Kind, Origin, Time};
+
+/// How much of the client is part of a tuple.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum KeyMode {
+    #[default]
+    Pair,
+    Subnet,
+    Host,
+    Pool,
+}
+
+/// The settings that one attempt is judged by.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Terms {
+    pub key: KeyMode,
+    pub delay: Duration,
+    pub retry_window: Duration,
+    pub lifetime: Duration,
+    /// A bounce's pass lasts only a short while.
+    pub brief_bounces: bool,
+    /// Passes that promote a client; 0 is never.
+    pub after: u32,
+    pub spacing: Duration,
+    /// Whether later passes of mail that a client proved count too, or only the retries.
+    pub count_repeats: bool,
+    pub sender_domains: bool,
+    pub pools: bool,
+    pub replies: bool,
+    /// Greylist in spite of trust that was earned.
+    pub ignore_trust: bool,
+    /// Whether a proven retry earns anything.
+    pub may_earn: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Query {
+    pub now: Time,
+    pub terms: Terms,
+    pub origin: Origin,
+    /// Folded; empty for a bounce.
+    pub sender: String,
+    /// Stands for the sender as it was given; empty if folding changed nothing.
+    pub spelling: String,
+    /// Folding took a token from the sender, so that nobody need know an address to match it.
+    pub had_token: bool,
+    /// The sender's registrable domain.
+    pub domain: String,
+    pub recipient: String,
+    /// The recipient, folded as their own mail's sender would be.
+    pub user: String,
+    /// Where an imported database would hold this mail.
+    pub imported: Vec<Key>,
+    /// From a web form, whose records are kept apart from mail.
+    pub form: bool,
+}
+
+impl Query {
+    pub(crate) fn is_bounce(&self) -> bool {
+        self.sender.is_empty() && !self.form
+    }
+
+    fn tuple_key(&self, scope: &str) -> Key {
+        let kind = if self.form { Kind::FormTuple } else { Kind::Tuple };
+        Key::new(kind, scope, &self.sender, &self.recipient)
+    }
+
+    /// The keys of this mail when it comes from `origin`. A retry may match any of them.
+    pub(crate) fn tuple_keys(&self, origin: &Origin) -> Vec<Key> {
+        let (key, groups) = (|scope: &str| self.tuple_key(scope), origin.groups());
+        match self.terms.key {
+            // All bounces have one sender, so a pair would let any client use another's wait.
+            KeyMode::Pair if self.is_bounce() => groups.map(key).collect(),
+            KeyMode::Pair if self.spelling.is_empty() => vec![key("")],
+            // Anyone can make up a sender that folds the same.
+            KeyMode::Pair => [&*self.spelling].into_iter().chain(groups).map(key).collect(),
+            KeyMode::Pool => groups.map(key).collect(),
+            KeyMode::Subnet => vec![key(&origin.network)],
+            KeyMode::Host => vec![key(&origin.address)],
+        }
+    }
+
+    /// Where other spellings of the sender have left their tuples, under the pair key.
+    pub(crate) fn other_spellings_keys(&self) -> Vec<Key> {
+        if self.terms.key != KeyMode::Pair || self.is_bounce() {
+            Vec::new()
+        } else if self.spelling.is_empty() {
+            self.origin.groups().map(|group| self.tuple_key(group)).collect()
+        } else {
+            vec![self.tuple_key("")]
+        }
+    }
+
+    pub(crate) fn client_key(&self) -> Key {
+        let kind = if self.form { Kind::FormClient } else { Kind::Client };
+        Key::of_client(kind, self.origin.machine())
+    }
+
+    pub(crate) fn pool_key(&self) -> Option<Key> {
+        let pool = &self.origin.pool;
+        (self.terms.pools && !pool.is_empty()).then(|| Key::of_client(Kind::Pool, pool))
+    }
+
+    /// The keys of trust in the sender's domain, the first being the one that a retry earns.
+    pub(crate) fn domain_keys(&self) -> impl Iterator<Item = Key> {
+        let Origin { address, network, pool, spf, .. } = &self.origin;
+        // A bounce speaks for the domain that its server is named in.
+        let domain = if self.is_bounce() { pool } else { &self.domain };
+        let nearby = if self.terms.key == KeyMode::Host { address } else { network };
+        [spf, pool, nearby]
+            .into_iter()
+            .filter(|group| self.terms.sender_domains && !group.is_empty() && !domain.is_empty())
+            .map(|group| Key::new(Kind::Domain, group, domain, ""))
+    }
+
+    pub(crate) fn reply_keys(&self) -> impl Iterator<Item = Key> {
+        let scopes = self.had_token.then_some(&*self.spelling).into_iter().chain([""]);
+        scopes.map(|scope| Key::new(Kind::Reply, scope, &self.sender, &self.user))
+    }
+}

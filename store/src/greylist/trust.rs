@@ -1,0 +1,184 @@
+//! Earned trust: what a proven retry earns, and whom it then covers.
+
+use super::known::{Filed, Known};
+use super::query::{KeyMode, Query};
+use crate::records::{Client, Domain, Pool, Reply, Tuple, Typed};
+use crate::{Key, Kind, Origin};
+
+/// Proven retries that a pool needs before all of it is trusted.
+const POOL_PROOFS: u32 = 4;
+/// Fewer do if the last came from another of its hosts, which a hoster's customers never manage.
+const SHARED_QUEUE_PROOFS: u32 = 3;
+
+/// The records that let this mail through without a tuple.
+#[derive(Default)]
+pub(super) struct Cover<'k, 'a> {
+    pub replies: Vec<&'k Filed<'a, Reply>>,
+    pub client: Option<&'k Filed<'a, Client>>,
+    pub domains: Vec<&'k Filed<'a, Domain>>,
+    pub pool: Option<&'k Filed<'a, Pool>>,
+}
+
+pub(super) fn cover<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Cover<'k, 'a> {
+    let replies = known.replies.iter().filter(|(key, _)| {
+        let only_folded = query.had_token && key.client.is_empty();
+        (query.terms.key == KeyMode::Pair && !only_folded) || may_reply(known, query)
+    });
+    let replies = replies.collect();
+    if query.terms.ignore_trust {
+        return Cover { replies, ..Cover::default() };
+    }
+    let revoked = known.client().and_then(|client| client.revoked);
+    Cover {
+        replies,
+        client: known.client.as_ref().filter(|(_, client)| client.trusted && query.terms.after > 0),
+        domains: known.domains.iter().filter(|(_, domain)| Some(domain.earned) > revoked).collect(),
+        pool: known.pool.as_ref().filter(|(_, pool)| pool.trusted && Some(pool.since) > revoked),
+    }
+}
+
+impl<'a> Cover<'_, 'a> {
+    /// Trust lasts from its last use.
+    pub fn renewed(&self, query: &Query) -> impl Iterator<Item = Filed<'a, Typed>> {
+        let (last_use, expires) = (query.now, query.now + query.terms.lifetime);
+        let replies = self.replies.iter().map(|(key, old)| (*key, replied(Some(old), query)));
+        let client = self.client.map(|(key, old)| {
+            (*key, Typed::Client(Client { last_pass: last_use, expires, ..old.clone() }))
+        });
+        let domains = self.domains.iter().map(move |(key, old)| {
+            (*key, Typed::Domain(Domain { last_use, expires, ..old.clone() }))
+        });
+        let pool = self
+            .pool
+            .map(|(key, old)| (*key, Typed::Pool(Pool { last_use, expires, ..old.clone() })));
+        replies.chain(client).chain(domains).chain(pool)
+    }
+}
+
+/// After mail in either direction.
+pub(crate) fn replied(old: Option<&Reply>, Query { now, terms, .. }: &Query) -> Typed {
+    let first_written = old.map_or(*now, |old| old.first_written);
+    Typed::Reply(Reply { first_written, last_use: *now, expires: *now + terms.lifetime })
+}
+
+/// Anyone can forge the sender of a reply. The client must belong to the sender's domain or have
+/// shown that it retries, in which case a delay would not stop it.
+fn may_reply(known: &Known<'_>, query: &Query) -> bool {
+    let origin = &query.origin;
+    let is_trusted = (!origin.pool.is_empty() && origin.pool == query.domain)
+        || known.client().is_some_and(|client| client.passes > 0)
+        || known.pool().is_some_and(mostly_retries);
+    !origin.spf.is_empty() || (is_trusted && !query.terms.ignore_trust)
+}
+
+fn mostly_retries(pool: &Pool) -> bool {
+    pool.retries > 0 && u64::from(pool.retries) * 100 >= u64::from(pool.deferrals) * 80
+}
+
+/// The keys that a proven retry is credited to.
+pub(super) fn earners(query: &Query) -> Vec<Key> {
+    // Even if clients are never promoted, the record shows that this one retries.
+    let domain = query.domain_keys().next().filter(|_| !query.is_bounce());
+    let keys = [Some(query.client_key()), domain, counted_pool(query)];
+    keys.into_iter().flatten().filter(|_| query.terms.may_earn).collect()
+}
+
+/// The pool whose share of retries this mail bears on.
+fn counted_pool(query: &Query) -> Option<Key> {
+    query.pool_key().filter(|_| query.terms.may_earn && !query.is_bounce())
+}
+
+/// What a first attempt adds to its pool's record.
+pub(crate) fn deferral(query: &Query) -> Option<(Key, Pool)> {
+    let (since, expires) = (query.now, query.now + query.terms.retry_window);
+    Some((
+        counted_pool(query)?,
+        Pool { since, last_use: since, expires, deferrals: 1, ..Pool::default() },
+    ))
+}
+
+/// One of the `earners` after a proven retry of mail that was `first` tried from there.
+pub(super) fn credit(
+    kind: Kind,
+    old: Option<Typed>,
+    first: &Origin,
+    query: &Query,
+) -> Option<Typed> {
+    let (now, expires, origin) =
+        (query.now, query.now + query.terms.lifetime, query.origin.clone());
+    Some(match (kind, old) {
+        (Kind::Domain, _) => {
+            Typed::Domain(Domain { earned: now, last_use: now, expires, proven: true, origin })
+        }
+        (_, Some(Typed::Pool(pool))) => Typed::Pool(count_retry(pool, first, query)),
+        (Kind::Pool, _) => {
+            Typed::Pool(count_retry(Pool { since: now, ..Pool::default() }, first, query))
+        }
+        (_, Some(Typed::Client(client))) => Typed::Client(count_pass(client, query)),
+        (Kind::Client | Kind::FormClient, _) => {
+            Typed::Client(count_pass(Client { first_seen: now, ..Client::default() }, query))
+        }
+        _ => return None,
+    })
+}
+
+fn count_retry(mut pool: Pool, first: &Origin, query: &Query) -> Pool {
+    let Query { now, origin, terms, .. } = query;
+    pool.retries = pool.retries.saturating_add(1);
+    pool.deferrals = pool.deferrals.max(pool.retries);
+    let shares_a_queue = first.pool == origin.pool && first.name != origin.name;
+    let needed = if shares_a_queue { SHARED_QUEUE_PROOFS } else { POOL_PROOFS };
+    if !pool.trusted && pool.retries >= needed && mostly_retries(&pool) {
+        (pool.trusted, pool.since) = (true, *now);
+    }
+    Pool { last_use: *now, expires: *now + terms.lifetime, origin: origin.clone(), ..pool }
+}
+
+/// A client's record after one more pass of mail that it proved.
+fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> Client {
+    if client.passes == 0 || *now >= client.last_pass + terms.spacing {
+        (client.passes, client.last_pass) = (client.passes.saturating_add(1), *now);
+    } else if client.last_pass.is_ahead_of(*now) {
+        client.last_pass = *now;
+    }
+    client.trusted |= terms.after > 0 && client.passes >= terms.after;
+    Client { expires: *now + terms.lifetime, origin: origin.clone(), ..client }
+}
+
+/// More mail of a kind that this very client proved brings it closer to promotion.
+pub(super) fn repeat_pass<'a>(
+    known: &Known<'a>,
+    tuple: Option<&Tuple>,
+    cover: &Cover<'_, 'a>,
+    query: &Query,
+) -> Option<Filed<'a, Typed>> {
+    let (key, client) =
+        known.client.as_ref().filter(|(_, client)| !client.trusted && client.passes > 0)?;
+    let is_its_own = |origin: &Origin| origin.machine() == query.origin.machine();
+    let proved = tuple.is_some_and(|tuple| tuple.proven && is_its_own(&tuple.origin))
+        || cover.domains.iter().any(|(_, domain)| domain.proven && is_its_own(&domain.origin));
+    (proved && query.terms.count_repeats && query.terms.may_earn)
+        .then(|| (*key, Typed::Client(count_pass(client.clone(), query))))
+}
+
+/// What becomes of a record that helped a client which then sent spam.
+pub(crate) fn revoked(kind: Kind, old: Option<Typed>, query: &Query) -> Option<Typed> {
+    let Query { now, terms, .. } = *query;
+    match old {
+        // Trust that the client earned for other domains cannot be looked up, so leave a mark.
+        _ if matches!(kind, Kind::Client | Kind::FormClient) => Some(Typed::Client(Client {
+            first_seen: now,
+            last_pass: now,
+            // For a client that never earned any, the mark is as cheap as a waiting tuple.
+            expires: now + if old.is_some() { terms.lifetime } else { terms.retry_window },
+            revoked: Some(now),
+            origin: query.origin.clone(),
+            ..Client::default()
+        })),
+        // A pool's bad history and a tuple's wait must not be something a spammer can erase.
+        Some(
+            Typed::Pool(Pool { trusted: false, .. }) | Typed::Tuple(Tuple { passed: false, .. }),
+        ) => old,
+        _ => None,
+    }
+}
