@@ -12,6 +12,7 @@ mod examples;
 mod faults;
 mod http;
 mod importers;
+mod layers;
 mod limits;
 mod lists;
 mod lockouts;
