@@ -1,6 +1,7 @@
 CARGO ?= cargo
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 BINARY = $(TARGET)/release/greygate
+QUICK = $(TARGET)/quick/greygate
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -21,16 +22,19 @@ endif
 
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build run demo test lint bench test-packages install deb
+.PHONY: build quick run demo test lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
 
-run: build
-	$(BINARY) serve
+quick:
+	$(CARGO) build --profile quick --locked --package greygate
 
-demo: build
-	etc/demo $(BINARY)
+run: quick
+	$(QUICK) serve
+
+demo: quick
+	etc/demo $(QUICK)
 
 test: test-packages
 	$(CARGO) build --locked --workspace --all-targets
