@@ -101,7 +101,9 @@ impl Overflow {
             }
             Reason::New if has(Note::Tried) => Err(Error::unavailable(DROPPED)),
             // The record was made anew, and says nothing about how long this message has waited.
-            Reason::EarlyRetry if has(Note::Lost) => Err(Error::unavailable(DROPPED)),
+            Reason::EarlyRetry | Reason::LateRetry if has(Note::Lost) => {
+                Err(Error::unavailable(DROPPED))
+            }
             _ => Ok(()),
         }
     }

@@ -53,10 +53,14 @@ records! {
         passed: bool = passed,
         /// Set if the pass ends before the record does.
         pass_ends: Option<Time> = revoked,
-        /// This wait began after such a pass had ended.
+        /// This is the mail's second wait, which began at `last_use`.
         is_second_wait: bool = deferred,
         /// The wait ended with a proven retry.
         proven: bool = proven,
+        /// The wait ended with a retry that was too late to prove anything.
+        was_late: bool = counts,
+        /// Stands for the client's /24 or /48, if `origin` is hashed and cannot tell.
+        neighbourhood: String = note,
         /// The client that it belongs to: the one that proved it, or else the first.
         origin: Origin = origin,
     }
@@ -91,8 +95,12 @@ records! {
         last_use: Time = last,
         expires: Time = expires,
         trusted: bool = passed,
-        retries: u32 = proven,
-        deferrals: u32 = deferred,
+        /// Its hosts that proved a retry.
+        retried: u32 = proven,
+        /// Its hosts that were deferred or reported.
+        tested: u32 = deferred,
+        /// The last few of them, so that none is counted twice.
+        hosts: Vec<Host> = counts,
         /// The host that last proved a retry.
         origin: Origin = origin,
     }
@@ -138,6 +146,31 @@ records! {
     }
 }
 
+/// One of a pool's machines.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Host {
+    pub machine: String,
+    pub network: String,
+    pub state: HostState,
+    /// When it got that state.
+    pub since: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum HostState {
+    Deferred,
+    Retried,
+    /// It sent spam, so no retry of its own speaks for the pool.
+    Reported,
+}
+
+impl HostState {
+    const NAMES: [(Self, &str); 3] =
+        [(Self::Deferred, "deferred"), (Self::Retried, "retried"), (Self::Reported, "reported")];
+}
+
 impl Tuple {
     /// Its pass has ended, so it lets nothing through and nothing waits on it.
     pub fn has_lapsed(&self, now: Time) -> bool {
@@ -171,4 +204,29 @@ conversions! {
     Option<Time> => Time: |time: Self| time.unwrap_or(Time::MAX);
     bool => u32: u32::from;
     u32 => bool: |count: Self| count > 0;
+    bool => Counts: |late: Self| late.then(|| (LATE.into(), 1)).into_iter().collect();
+    Counts => bool: |counts: Self| counts.contains_key(LATE);
+    Vec<Host> => Counts: |hosts: Self| hosts.into_iter().map(write_host).collect();
+    Counts => Vec<Host>: |counts: Self| counts.into_iter().filter_map(read_host).collect();
+}
+
+type Counts = BTreeMap<String, u64>;
+
+const LATE: &str = "late";
+
+/// `STATE MACHINE NETWORK`, and the second.
+fn write_host(Host { machine, network, state, since }: Host) -> (String, u64) {
+    (format!("{} {machine} {network}", HostState::NAMES[state as usize].1), since.secs())
+}
+
+fn read_host((text, second): (String, u64)) -> Option<Host> {
+    let (state, host) = text.split_once(' ')?;
+    let (state, _) = HostState::NAMES.into_iter().find(|&(_, name)| name == state)?;
+    let (machine, network) = host.split_once(' ')?;
+    Some(Host {
+        machine: machine.into(),
+        network: network.into(),
+        state,
+        since: Time::from_secs(second),
+    })
 }

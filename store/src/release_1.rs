@@ -70,6 +70,7 @@ fn query(visit: &Visit, policy: &Policy, now: Time) -> Query {
         delay: policy.delay,
         retry_window: policy.retry_window,
         lifetime: policy.lifetime,
+        trust_lifetime: policy.lifetime,
         after: policy.after,
         spacing: policy.spacing,
         count_repeats: policy.count_repeats,

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Scan, Size, Slot};
 use crate::greylist::known::{Keys, Known};
-use crate::greylist::{Query, Reason, Verdict, judge, trust};
+use crate::greylist::{Query, Reason, Retry, Verdict, judge, trust};
 use crate::overflow::Overflow;
-use crate::records::Typed;
+use crate::records::{Pool, Typed};
 use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Time};
 
 /// Each lost race means that someone else made progress, so this is never reached in practice.
@@ -115,7 +115,7 @@ impl Store {
         let mut tallies = self.tallies.lock();
         let room = tallies.len() < MAX_TALLIES || key.kind == Kind::Day;
         match tallies.get_mut(&key) {
-            Some(tally) => tally.add(&more),
+            Some(tally) => add(key.kind, tally, &more),
             None if room => drop(tallies.insert(key, more)),
             None => {}
         }
@@ -213,21 +213,21 @@ impl Store {
             }
             if let Some((_, first)) = &verdict.came_back {
                 // The pass is stored. If its credit is lost, trust only comes a little later.
-                let _ = Box::pin(self.end_wait(first, verdict.proven, query)).await;
+                let _ = Box::pin(self.end_wait(first, verdict.retry, query)).await;
             }
             return Ok(verdict);
         }
         Err(contended())
     }
 
-    async fn end_wait(&self, first: &Origin, proven: bool, query: &Query) -> Result<()> {
-        let keys = judge::keys_after_wait(first, proven, query);
+    async fn end_wait(&self, first: &Origin, retry: Option<Retry>, query: &Query) -> Result<()> {
+        let keys = judge::keys_after_wait(first, retry, query);
         for note in keys.iter().filter(|key| key.kind == Kind::Silent) {
             self.tallies.lock().remove(note);
         }
         // The pool's share must include the deferrals that are still in memory.
         self.write_tallies_of(&keys, query.now).await?;
-        let edit = typed(|kind, old| judge::after_wait(kind, old, first, query));
+        let edit = typed(|kind, old| judge::after_wait(kind, old, first, retry, query));
         self.update(keys, query.now, edit).await.map(drop)
     }
 
@@ -239,7 +239,7 @@ impl Store {
         let edit = |key: &Key, old: Option<&Record>| {
             let more = taken.get(key)?;
             let mut sum = old.cloned().unwrap_or_else(|| Record::new(more.first, more.expires));
-            sum.add(more);
+            add(key.kind, &mut sum, more);
             Some(sum)
         };
         let result = self.update(taken.keys().cloned().collect(), now, edit).await;
@@ -286,6 +286,15 @@ impl Store {
         }
         Err(contended())
     }
+}
+
+fn add(kind: Kind, sum: &mut Record, more: &Record) {
+    if kind != Kind::Pool {
+        return sum.add(more);
+    }
+    let mut pool = Pool::from(std::mem::take(sum));
+    pool.add(more.clone().into());
+    *sum = pool.into();
 }
 
 /// Makes an edit for `update` of one of the rules.

@@ -133,8 +133,11 @@ fn a_flood_that_turns_the_store_over_is_a_store_fault() {
         assert_eq!(reply, (on_error == "defer").then(|| "451 4.3.0".into()));
         site.passes(&mail());
 
-        site.wait(HOUR);
-        site.logged("store recovered");
+        // The last turnover may be noticed only after the first wait.
+        eventually("the flood is over", || {
+            site.wait(HOUR);
+            site.log().contains("store recovered")
+        });
         site.proves(&stranger(1001));
     }
 }

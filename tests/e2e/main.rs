@@ -40,6 +40,7 @@ mod starting;
 mod stats;
 mod systemd;
 mod timing;
+mod trust;
 
 mod prelude {
     pub use greygate_tests::mail::{Greylister, mail, stranger};

@@ -61,7 +61,7 @@ fn one_proven_retry_trusts_the_senders_domain_from_that_pool_only() {
     sim.defers(&mail().to("new@example.com").at("203.0.113.2"));
     sim.defers(&mail().at("203.0.113.2"));
     sim.defers(&colleague.from("carol@example.edu").host("o2.example.net", "198.51.100.1"));
-    sim.wait(36 * DAY + 1);
+    sim.wait(400 * DAY + 1);
     sim.defers(&colleague.host("o2.example.net", "198.51.100.1"));
 }
 
@@ -71,7 +71,7 @@ fn a_pool_that_nearly_always_retries_is_trusted_as_a_whole() {
     sim.defers(&via("example.net", 100));
     (0..4).for_each(|number| sim.proves(&via("example.net", number)));
     sim.passes(&via("example.net", 101));
-    sim.wait(36 * DAY + 1);
+    sim.wait(400 * DAY + 1);
     sim.defers(&via("example.net", 102));
 }
 
@@ -106,7 +106,7 @@ fn earned_trust_is_listed_and_can_be_revoked() {
     (0..4).for_each(|number| site.proves(&via("example.net", number)));
     assert_has!(
         site.run("whitelist list"),
-        "retried 4 of 4 deferrals",
+        "4 of its 4 hosts retried",
         "ggggggg.example",
         "from example.net"
     );

@@ -67,11 +67,11 @@ fn later_passes_of_mail_that_the_client_proved_count_unless_turned_off() {
 fn presenting_a_known_pair_or_finishing_anothers_retry_earns_nothing() {
     let (sim, bot) = (Sim::new(""), "203.0.113.9");
     for number in 0..5 {
+        sim.proves(&stranger(100 + number));
         sim.defers(&stranger(number));
         sim.wait(HOUR);
         sim.passes(&from(bot, number));
-        sim.wait(HOUR);
-        sim.passes(&from(bot, number));
+        sim.passes(&from(bot, 100 + number));
     }
     sim.defers(&from(bot, 10));
     sim.defers(&from(bot, 0).to("other@example.com"));

@@ -62,9 +62,10 @@ fn counts_are_kept_by_day_across_restarts() {
 fn a_retry_after_midnight_counts_for_the_day_of_the_first_attempt() {
     let site = Site::new("");
     let _daemon = site.start();
-    site.defers(&mail());
+    let mail = mail().host("mx.example.org", "192.0.2.10");
+    site.defers(&mail);
     site.wait(DAY);
-    site.passes(&mail());
+    site.passes(&mail);
     site.wait(5 * DAY);
     let stats = site.json("stats");
     assert_eq!(

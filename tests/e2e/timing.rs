@@ -27,8 +27,9 @@ fn an_early_retry_does_not_restart_the_wait() {
 #[test]
 fn a_retry_a_day_later_passes() {
     let sim = Sim::new("");
-    sim.defers(&mail());
-    sim.at(90_370).passes(&mail());
+    let mail = mail().host("mx.example.org", "192.0.2.10");
+    sim.defers(&mail);
+    sim.at(90_370).passes(&mail);
 }
 
 #[test]

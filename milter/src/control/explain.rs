@@ -1,7 +1,7 @@
 //! Puts the trace of a decision into words.
 
-use greygate_store::greylist::{Reason, Terms};
-use greygate_store::records::Typed;
+use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
+use greygate_store::records::{Pool, Typed};
 use greygate_store::{Row, Time};
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +44,9 @@ pub(super) async fn explain(engine: &Engine, attempt: &Attempt<'_>) -> Explanati
             records = rows;
         }
     }
+    steps.extend(decision.unproven.map(|retry| {
+        line("trust", format!("this retry earns nothing, {}", unproven(retry == Retry::Late)))
+    }));
     let passes_at =
         decision.defer.filter(|_| decision.reason != Reason::StoreError).map(|wait| now + wait);
     if let Some(at) = passes_at {
@@ -140,14 +143,15 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         Typed::Domain(_) => ("trust", format!("{} is trusted{from}", key.sender)),
         Typed::Pool(pool) => {
             let state = if pool.trusted { "is trusted" } else { "is not trusted" };
-            (
-                "trust",
-                format!("pool {who} {state}: it retried {} of {}", pool.retries, pool.deferrals),
-            )
+            ("trust", format!("pool {who} {state}: {}", standing(&pool)))
         }
         Typed::Tuple(tuple) if tuple.passed => {
             until = tuple.pass_ends.or(until);
-            ("record", format!("passed{from}, last used at {}", tuple.last_use))
+            let mut state = format!("passed{from}, last used at {}", tuple.last_use);
+            if tuple.pass_ends.is_some() && !tuple.proven && terms.strict {
+                state = format!("{state}; it earned nothing, {}", unproven(tuple.was_late));
+            }
+            ("record", state)
         }
         Typed::Tuple(tuple) => {
             ("record", format!("pending{from}, first seen at {}", tuple.first_attempt))
@@ -155,6 +159,24 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         _ => return None,
     };
     Some(line(step, state + &until.map(|time| format!(", until {time}")).unwrap_or_default()))
+}
+
+fn unproven(was_late: bool) -> String {
+    if was_late {
+        format!("being over {} after the delay", Span(PROMPT))
+    } else {
+        "being from another pool and network than the first attempt".into()
+    }
+}
+
+/// How far a pool is from trust.
+pub(super) fn standing(pool: &Pool) -> String {
+    let Pool { retried, tested, .. } = *pool;
+    // Release 1 counted messages.
+    let noun = if pool.hosts.is_empty() { "deferral" } else { "host" };
+    let missing =
+        if pool.trusted { String::new() } else { format!("; {} more must", pool.hosts_missing()) };
+    format!("{retried} of its {} retried{missing}", text::counted(tested.into(), noun))
 }
 
 fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! Picks the records that an operator means by `--client`, `--sender` and `--recipient`.
 
 use anyhow::{Context, Result};
+use greygate_store::records::{HostState, Pool};
 use greygate_store::{Kind, Origin, Row, Time};
 use ipnet::IpNet;
 
@@ -87,8 +88,14 @@ impl Wanted {
 
     fn is_client_of(&self, row: &Row) -> bool {
         let origin = &row.record.origin;
+        let pool = (row.key.kind == Kind::Pool).then(|| Pool::from(row.record.clone()));
+        let hosts = pool
+            .iter()
+            .flat_map(|pool| &pool.hosts)
+            .filter(|host| host.state == HostState::Retried);
         let mut stored = [&row.key.client, &origin.address, &origin.name, &origin.pool]
             .into_iter()
+            .chain(hosts.map(|host| &host.machine))
             .filter(|text| !text.is_empty());
         stored.any(|text| match self.network {
             _ if self.exact.contains(text) => true,
@@ -144,7 +151,10 @@ impl Filter {
             (kind, None, None) => kind.is_trust() && self.recipient.is_none(),
             (Kind::Domain, ..) => client != Some(false) && sender != Some(false),
             // A pool's bad history is no trust.
-            (Kind::Pool, ..) => client == Some(true) && row.record.passed,
+            (Kind::Pool, ..) => {
+                let pool = Pool::from(row.record.clone());
+                client == Some(true) && (pool.trusted || pool.mostly_retries())
+            }
             (kind, ..) => kind.is_trust() && client == Some(true) && row.record.proven > 0,
         }
     }

@@ -4,6 +4,7 @@ use anyhow::{Result, bail, ensure};
 use greygate_store::records::Typed;
 use greygate_store::{Class, Kind, Row};
 
+use super::explain::standing;
 use super::filter::Filter;
 use super::rows::{each_row, remove_where};
 use super::{Answer, Answers, Entry, Selection};
@@ -129,14 +130,12 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
             earned("domain", &key.sender, format!("from {}", key.client), domain.expires)
         }
         Typed::Pool(pool) if pool.trusted => {
-            let deferrals = text::counted(pool.deferrals.into(), "deferral");
-            earned(
-                "pool",
-                &key.client,
-                format!("retried {} of {deferrals}", pool.retries),
-                pool.expires,
-            )
+            earned("pool", &key.client, standing(&pool), pool.expires)
         }
+        Typed::Pool(pool) => Entry {
+            origin: "not yet".into(),
+            ..earned("candidate", &key.client, standing(&pool), pool.expires)
+        },
         _ => return None,
     })
 }

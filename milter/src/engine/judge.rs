@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use greygate_store::greylist::{Reason, Terms, Verdict};
+use greygate_store::greylist::{Reason, Retry, Terms, Verdict};
 use greygate_store::{Error, Row, Time};
 
 use super::memory::Memory;
@@ -75,7 +75,9 @@ pub(super) async fn judge<'a>(
         note(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
         verdict
     };
-    Decision { rule: label, ..conclude(&config.settings, attempt, rule, verdict, now) }
+    let retry = verdict.as_ref().and_then(|verdict| verdict.retry);
+    let unproven = retry.filter(|&retry| retry != Retry::Proven && query.terms.strict);
+    Decision { rule: label, unproven, ..conclude(&config.settings, attempt, rule, verdict, now) }
 }
 
 /// Why the client is one of our own, if it is.

@@ -2,6 +2,7 @@
 //! equal hashes, which is all that the store's rules need.
 
 use greygate_store::greylist::Query;
+use greygate_store::records::Pool;
 use greygate_store::{BUSY_CLIENT, Key, Kind, Origin, Row};
 use sha2::{Digest, Sha256};
 use siphasher::sip128::SipHasher24;
@@ -33,8 +34,18 @@ impl Privacy {
 
     pub fn conceal_query(&self, query: &mut Query) {
         if self.is_on() {
-            let Query { origin, sender, spelling, domain, recipient, user, imported, .. } = query;
-            let texts = [sender, spelling, domain, recipient, user]
+            let Query {
+                origin,
+                neighbourhood,
+                sender,
+                spelling,
+                domain,
+                recipient,
+                user,
+                imported,
+                ..
+            } = query;
+            let texts = [neighbourhood, sender, spelling, domain, recipient, user]
                 .into_iter()
                 .chain(texts_of_origin(origin));
             texts
@@ -58,6 +69,11 @@ impl Privacy {
             Kind::Day => record.counts.retain(|name, _| !name.starts_with(BUSY_CLIENT)),
             Kind::Silent => return false,
             _ => {
+                let mut pool = (key.kind == Kind::Pool).then(|| Pool::from(record.clone()));
+                let hosts = pool.iter_mut().flat_map(|pool| &mut pool.hosts);
+                let hosts = hosts.flat_map(|host| [&mut host.machine, &mut host.network]);
+                hosts.filter(|text| !is_hash(text)).for_each(|text| self.conceal(text));
+                pool.into_iter().for_each(|pool| *record = pool.into());
                 let texts =
                     texts_of_key(key).into_iter().chain(texts_of_origin(&mut record.origin));
                 texts.filter(|text| !is_hash(text)).for_each(|text| self.conceal(text));

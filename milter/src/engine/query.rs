@@ -1,12 +1,18 @@
 //! Puts an attempt and the settings in the store's terms.
 
+use std::net::IpAddr;
+
 use greygate_store::greylist::{Query, Terms};
 use greygate_store::{KeyMode, Time};
+use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::mail::{Attempt, Clarity, folded, registrable};
 use crate::rules::Rule;
-use crate::settings::{Bounces, Folding, Settings};
+use crate::settings::{Bounces, Folding, Settings, Span};
+
+/// Long enough for a sender who writes once a year.
+const NAMED_TRUST: Span = Span::days(400);
 
 pub(super) fn is_trapped(config: &Config, attempt: &Attempt<'_>, now: Time) -> bool {
     !attempt.form && config.spam_traps.find_address(attempt.recipient.as_str(), now).is_some()
@@ -28,6 +34,11 @@ pub(super) fn terms(
     terms.delay = rule.and_then(|rule| rule.settings.delay).unwrap_or(greylist.delay).0;
     terms.retry_window = greylist.retry_window.0;
     terms.lifetime = greylist.lifetime.0;
+    // A nameless address changes hands without a sign.
+    let usual = if attempt.client.name.is_empty() { greylist.lifetime } else { NAMED_TRUST };
+    terms.trust_lifetime = trust.lifetime.unwrap_or(usual).0;
+    // Classic policies have neither, and take any retry for one.
+    terms.strict = (trust.sender_domains || trust.pools) && !attempt.form;
     terms.brief_bounces = greylist.bounces == Bounces::Data;
     terms.after = trust.after;
     terms.spacing = trust.spacing.0;
@@ -52,6 +63,11 @@ pub(super) fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: 
     let mut query = Query::default();
     (query.now, query.form) = (now, form);
     query.origin = client.origin(&config.settings.greylist);
+    if config.settings.store.privacy {
+        let wide = |ip: IpAddr| IpNet::new(ip, if ip.is_ipv4() { 24 } else { 48 }).ok();
+        query.neighbourhood =
+            client.ip.and_then(wide).map(|net| net.trunc().to_string()).unwrap_or_default();
+    }
     query.domain = registrable(sender.domain()).into();
     if passes_spf && !query.domain.is_empty() {
         query.origin.spf = format!("spf:{}", query.domain);

@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use greygate_store::Time;
-use greygate_store::greylist::Reason;
+use greygate_store::greylist::{Reason, Retry};
 
 use super::{Address, Client};
 use crate::text;
@@ -36,6 +36,8 @@ pub(crate) struct Decision {
     pub defer: Option<Duration>,
     /// When the first attempt was, if this is the pass that ends a wait.
     pub waiting_since: Option<Time>,
+    /// Why that pass is brief and earns nothing, if so.
+    pub unproven: Option<Retry>,
     /// How long a deferral is to be held back.
     pub tarpit: Duration,
     /// The rule that applied.
@@ -51,6 +53,7 @@ impl Decision {
             reason,
             defer: None,
             waiting_since: None,
+            unproven: None,
             tarpit: Duration::ZERO,
             rule: None,
             dry_run: false,
@@ -97,6 +100,10 @@ impl fmt::Display for LogLine<'_> {
         if decision.dry_run {
             f.write_str(", dry_run=true")?;
         }
-        Ok(())
+        match decision.unproven {
+            Some(Retry::Late) => f.write_str(", unproven=late"),
+            Some(_) => f.write_str(", unproven=elsewhere"),
+            None => Ok(()),
+        }
     }
 }

@@ -23,6 +23,10 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         greylist.retry_window
     );
     ensure!(!greylist.lifetime.0.is_zero(), "greylist.lifetime: expected more than \"0s\"");
+    ensure!(
+        settings.auto_whitelist.lifetime.is_none_or(|lifetime| !lifetime.0.is_zero()),
+        "auto_whitelist.lifetime: expected more than \"0s\""
+    );
     check_policy_action(&greylist.policy_action).context("greylist.policy_action")?;
     let paths = [
         ("store.path", &store.path),

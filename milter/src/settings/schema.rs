@@ -81,6 +81,7 @@ section!(Greylist {
 section!(AutoWhitelist {
     after: u32 = 3,
     spacing: Span = Span::secs(3600),
+    lifetime: Option<Span>,
     count_repeats: bool = true,
     sender_domains: bool = true,
     pools: bool = true,

@@ -89,12 +89,17 @@ fn parse(text: &str, environment: impl Iterator<Item = (String, String)>) -> Res
         .build()
         .and_then(config::Config::try_deserialize)
         .map_err(|error| anyhow!("{error}"))?;
-    let settings = serde_path_to_error::deserialize(merged).map_err(|error| {
+    let has_lifetime = merged.pointer("/greylist/lifetime").is_some();
+    let mut settings: Settings = serde_path_to_error::deserialize(merged).map_err(|error| {
         let key = error.path().to_string();
         let variable = overridden.iter().find(|(path, _)| key.starts_with(path));
         let from = variable.map(|(_, variable)| format!(" (from {variable})")).unwrap_or_default();
         anyhow!("{key}{from}: {}", in_plain_words(&error.inner().to_string()))
     })?;
+    // An operator who chose a lifetime chose it for trust too.
+    if has_lifetime {
+        settings.auto_whitelist.lifetime.get_or_insert(settings.greylist.lifetime);
+    }
     checks::check(&settings)?;
     Ok(settings)
 }

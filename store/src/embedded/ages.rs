@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 
 use super::row::{Place, RowKey};
-use crate::{Class, Kind, Time};
+use crate::codec::Glance;
+use crate::{Class, Time};
 
 /// The seconds that count as about the same time.
 const PERIOD: u64 = 1024;
@@ -19,8 +20,8 @@ pub(super) struct Cohort {
 }
 
 impl Cohort {
-    pub fn of(place: Place, (kind, used): (Kind, Time)) -> Self {
-        let used = if kind == Kind::Silent { 0 } else { period_of(used) };
+    pub fn of(place: Place, row: Glance) -> Self {
+        let used = if row.is_note { 0 } else { period_of(row.last_use) };
         Self { used, expires: place.expires().secs() / PERIOD }
     }
 
@@ -41,12 +42,16 @@ pub(super) struct Ages {
     cohorts: BTreeMap<Cohort, (u64, u64)>,
     additions: u64,
     pub rows: u64,
+    pub notes: u64,
 }
 
 impl Ages {
     /// Notes a row that was added (1) or removed (-1).
     pub fn count(&mut self, cohort: Cohort, change: i8) {
         self.rows = self.rows.saturating_add_signed(change.into());
+        if cohort.used == 0 {
+            self.notes = self.notes.saturating_add_signed(change.into());
+        }
         let (rows, last_addition) = self.cohorts.entry(cohort).or_default();
         *rows = rows.saturating_add_signed(change.into());
         if change > 0 {
@@ -55,10 +60,6 @@ impl Ages {
         } else if *rows == 0 {
             self.cohorts.remove(&cohort);
         }
-    }
-
-    pub fn has_notes(&self) -> bool {
-        self.cohorts.first_key_value().is_some_and(|(cohort, _)| cohort.used == 0)
     }
 
     /// The first to go, until they hold `wanted` rows: notes, what a wrong clock dated in the

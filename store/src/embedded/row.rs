@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
-use crate::{Class, Key, Kind, Record, Row, Time, codec};
+use crate::{Class, Key, Record, Row, Time, codec};
 
 /// A row's key: its place, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
@@ -71,10 +71,14 @@ impl Hasher {
 
     /// Which of 65,536 shares of the store a record is charged to. A flood can come from a whole
     /// /24 or /48, whatever prefixes the tuples use.
-    fn share(&self, record: &Record) -> u16 {
+    fn share(&self, key: &Key, record: &Record) -> u16 {
         let hash = match record.origin.address.parse() {
             Ok(IpAddr::V4(address)) => self.0.hash(&address.octets()[..3]),
             Ok(IpAddr::V6(address)) => self.0.hash(&address.octets()[..6]),
+            // A tuple's neighbourhood.
+            Err(_) if key.kind.is_tuple() && !record.note.is_empty() => {
+                self.0.hash(record.note.as_bytes())
+            }
             Err(_) => self.0.hash(record.origin.network.as_bytes()),
         };
         hash as u16
@@ -83,7 +87,7 @@ impl Hasher {
 
 pub(super) fn encode(key: &Key, record: &Record, hasher: &Hasher) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(160);
-    bytes.extend(hasher.share(record).to_le_bytes());
+    bytes.extend(hasher.share(key, record).to_le_bytes());
     codec::write_record(record, codec::write_key(key, bytes))
 }
 
@@ -97,9 +101,8 @@ pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
     decode(bytes).filter(|row| row.key == *key).map(|row| row.record)
 }
 
-/// The row's kind and last use, for a fraction of the cost of `decode`.
-pub(super) fn glance(bytes: &[u8]) -> (Kind, Time) {
-    bytes.get(2..).and_then(codec::glance).unwrap_or((Kind::Silent, Time::default()))
+pub(super) fn glance(bytes: &[u8]) -> codec::Glance {
+    bytes.get(2..).and_then(codec::glance).unwrap_or_default()
 }
 
 pub(super) fn share_of(bytes: &[u8]) -> usize {

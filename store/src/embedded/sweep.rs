@@ -8,6 +8,7 @@ use super::ages::{Ages, Cohort};
 use super::fault::Fault;
 use super::row::{self, Place, RowKey};
 use crate::backend::Losses;
+use crate::codec::Glance;
 use crate::pace::Pace;
 use crate::{Class, Time};
 
@@ -93,20 +94,21 @@ impl Sweeper {
         };
         let (kept, pending) =
             (over(&self.kept, self.kept_room()), over(&self.pending, self.pending_room()));
+        // Notes make room wherever they are.
+        let kept = kept.max(pending.min(usize::try_from(self.kept.notes).unwrap_or(most)));
         if kept > 0 || pending == 0 {
             return least_worth(rows, Class::Kept, &self.kept, kept, now, |_| ());
         }
         let fair = u32::try_from(self.pending_room() / 10).unwrap_or(u32::MAX).max(1);
-        let has_notes = self.pending.has_notes();
-        if !has_notes && self.shares.iter().any(|&share| share > fair) {
+        if self.pending.notes == 0 && self.shares.iter().any(|&share| share > fair) {
             let chosen = self.oldest_of_greedy(rows, fair, pending)?;
             losses.records += chosen.len() as u64;
             return Ok(chosen);
         }
         let room = self.pending_room();
         least_worth(rows, Class::Pending, &self.pending, pending, now, |bytes| {
-            let (kind, first) = row::glance(bytes);
-            if kind.is_tuple() && !first.is_ahead_of(now) {
+            let Glance { last_use: first, is_tuple, .. } = row::glance(bytes);
+            if is_tuple && !first.is_ahead_of(now) {
                 losses.records += 1;
                 self.young_dropped =
                     if now.since(first) < YOUNG { self.young_dropped + 1 } else { 0 };

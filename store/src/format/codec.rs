@@ -30,11 +30,23 @@ pub fn read_key(bytes: &[u8]) -> Option<(Key, &[u8])> {
     Some((Key::new(*Kind::ALL.get(usize::from(kind))?, client, sender, recipient), rest))
 }
 
-/// The kind and the last use of a key that is followed by its record.
-pub(crate) fn glance(bytes: &[u8]) -> Option<(Kind, Time)> {
-    let ((kind, _key, _format, _first, last), _): ((u8, [&[u8]; 3], u8, u64, u64), _) =
+/// What a full store needs to know of a record.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Glance {
+    pub last_use: Time,
+    pub is_tuple: bool,
+    /// Nobody retried for it, and it has let no mail through.
+    pub is_note: bool,
+}
+
+/// Reads a key that is followed by its record, for a fraction of the cost of reading them whole.
+pub(crate) fn glance(bytes: &[u8]) -> Option<Glance> {
+    type Start<'a> = (u8, [&'a [u8]; 3], u8, u64, u64, Option<u64>, bool, u32);
+    let ((kind, _, _, first, last, _, _, proven), _): (Start, _) =
         postcard::take_from_bytes(bytes).ok()?;
-    Some((*Kind::ALL.get(usize::from(kind))?, Time::from_millis(last)))
+    let kind = *Kind::ALL.get(usize::from(kind))?;
+    let is_note = kind == Kind::Silent || (kind == Kind::Domain && proven == 0 && first == last);
+    Some(Glance { last_use: Time::from_millis(last), is_tuple: kind.is_tuple(), is_note })
 }
 
 pub fn write_record(record: &Record, bytes: Vec<u8>) -> Vec<u8> {

@@ -4,7 +4,7 @@ use super::known::{Filed, Known};
 use super::query::Query;
 use super::trust::{self, Cover};
 use super::tuples::{self, Standing};
-use super::verdict::{Reason, Verdict};
+use super::verdict::{Reason, Retry, Verdict};
 use crate::records::{Tuple, Typed};
 use crate::{Key, Kind, Origin};
 
@@ -19,16 +19,18 @@ pub(crate) struct Writes<'a> {
 pub(crate) fn judge<'a>(known: &Known<'a>, query: &Query) -> (Verdict, Writes<'a>) {
     let (standing, cover) = (tuples::standing(known, query), trust::cover(known, query));
     let pass = |reason: Reason| pass(reason, standing, &cover, known, query);
-    let defer =
-        |reason, wait| Verdict { reason, defer: Some(wait), came_back: None, proven: false };
+    let defer = |reason, wait| Verdict { reason, defer: Some(wait), came_back: None, retry: None };
     match standing {
-        Standing::Ripe(_) => pass(Reason::Tuple),
+        Standing::Ripe(..) => pass(Reason::Tuple),
         _ if !cover.replies.is_empty() => pass(Reason::Reply),
         _ if cover.client.is_some() => pass(Reason::TrustedClient),
         Standing::Passed(_) => pass(Reason::Tuple),
         _ if !cover.domains.is_empty() => pass(Reason::TrustedDomain),
         _ if cover.pool.is_some() => pass(Reason::TrustedPool),
         Standing::Early(_, wait) => (defer(Reason::EarlyRetry, wait), Writes::default()),
+        Standing::Overdue(oldest, wait) => {
+            (defer(Reason::LateRetry, wait), wait_again(oldest, known, query))
+        }
         Standing::Unknown => (defer(Reason::New, query.terms.delay), begin_wait(known, query)),
     }
 }
@@ -39,6 +41,16 @@ fn begin_wait<'a>(known: &Known<'a>, query: &Query) -> Writes<'a> {
     Writes { decisive: writes.next(), others: writes.collect() }
 }
 
+fn wait_again<'a>(
+    (key, oldest): &Filed<'a, Tuple>,
+    known: &Known<'a>,
+    query: &Query,
+) -> Writes<'a> {
+    let tuple = || Typed::Tuple(tuples::second_wait(oldest, query));
+    let twins = known.own_keys.iter().filter(|twin| twin != key);
+    Writes { decisive: Some((key, tuple())), others: twins.map(|twin| (twin, tuple())).collect() }
+}
+
 fn pass<'a>(
     reason: Reason,
     standing: Standing<'_, 'a>,
@@ -46,14 +58,15 @@ fn pass<'a>(
     known: &Known<'a>,
     query: &Query,
 ) -> (Verdict, Writes<'a>) {
-    let (waiting, earlier) = match standing {
-        Standing::Early(tuple, _) | Standing::Ripe(tuple) => (Some(tuple), None),
-        Standing::Passed(tuple) => (None, Some(tuple)),
-        Standing::Unknown => (None, None),
+    let (waiting, earlier, retry) = match standing {
+        Standing::Ripe(tuple, retry) => (Some(tuple), None, Some(retry)),
+        Standing::Early(tuple, _) | Standing::Overdue(tuple, _) => (Some(tuple), None, None),
+        Standing::Passed(tuple) => (None, Some(tuple), None),
+        Standing::Unknown => (None, None, None),
     };
-    let proven = matches!(standing, Standing::Ripe((_, tuple)) if tuple.origin.shares_a_group_with(&query.origin));
+    let proven = retry == Some(Retry::Proven);
     let used = waiting.or(earlier).and_then(|(key, tuple)| {
-        let mut tuple = tuples::passed(tuple, query);
+        let mut tuple = tuples::passed(tuple, retry, query);
         if proven {
             tuple = Tuple { proven, origin: query.origin.clone(), ..tuple };
         }
@@ -63,23 +76,26 @@ fn pass<'a>(
     });
     let is_twin =
         |key: &Key| !key.kind.is_imported() && used.as_ref().is_none_or(|used| used.0 != key);
-    let twins = tuples::matching(known, query).filter(|(key, _)| is_twin(key));
+    // A twin that still waits must not get a better pass than the one that was used.
+    let has_brief_pass = earlier.is_some_and(|(_, tuple)| tuple.pass_ends.is_some());
+    let twins = tuples::matching(known, query)
+        .filter(|(key, twin)| is_twin(key) && (twin.passed || !has_brief_pass));
     let mut others: Vec<_> =
-        twins.map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, query)))).collect();
-    others.extend(cover.renewed(query));
+        twins.map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, retry, query)))).collect();
+    others.extend(cover.renewed(known, query));
     if !proven {
         others.extend(trust::repeat_pass(known, earlier.map(|(_, tuple)| tuple), cover, query));
     }
     let (decisive, used) = if waiting.is_some() { (used, None) } else { (None, used) };
     others.extend(used);
     let came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
-    (Verdict { reason, defer: None, came_back, proven }, Writes { decisive, others })
+    (Verdict { reason, defer: None, came_back, retry }, Writes { decisive, others })
 }
 
 /// What else changes once a wait has ended that began at `first`: the trust that it earns, the
 /// tuples under the first attempt's keys, and the notes that a client never came back.
-pub(crate) fn keys_after_wait(first: &Origin, proven: bool, query: &Query) -> Vec<Key> {
-    let mut keys = if proven { trust::earners(query) } else { Vec::new() };
+pub(crate) fn keys_after_wait(first: &Origin, retry: Option<Retry>, query: &Query) -> Vec<Key> {
+    let mut keys = if retry == Some(Retry::Proven) { trust::earners(query) } else { Vec::new() };
     let own = query.tuple_keys(&query.origin);
     keys.extend(query.tuple_keys(first).into_iter().filter(|key| !own.contains(key)));
     let named = [first, &query.origin].into_iter().filter(|origin| !origin.name.is_empty());
@@ -93,10 +109,11 @@ pub(crate) fn after_wait(
     kind: Kind,
     old: Option<Typed>,
     first: &Origin,
+    retry: Option<Retry>,
     query: &Query,
 ) -> Option<Typed> {
     match old {
-        Some(Typed::Tuple(tuple)) => Some(Typed::Tuple(tuples::passed(&tuple, query))),
+        Some(Typed::Tuple(tuple)) => Some(Typed::Tuple(tuples::passed(&tuple, retry, query))),
         old => trust::credit(kind, old, first, query),
     }
 }

@@ -2,7 +2,7 @@
 
 use super::query::Query;
 use crate::records::{Client, Domain, Pool, Reply, Tuple, Typed};
-use crate::{Key, Record};
+use crate::{Key, Kind, Record};
 
 /// Every key that the rules may ask about.
 pub(crate) struct Keys {
@@ -36,6 +36,8 @@ pub(crate) type Filed<'a, T> = (&'a Key, T);
 #[derive(Default)]
 pub(crate) struct Known<'a> {
     pub own_keys: &'a [Key],
+    /// Where trust in the sender's domain would be filed.
+    pub domain_key: Option<&'a Key>,
     pub tuples: Vec<Filed<'a, Tuple>>,
     pub client: Option<Filed<'a, Client>>,
     pub domains: Vec<Filed<'a, Domain>>,
@@ -46,7 +48,8 @@ pub(crate) struct Known<'a> {
 impl<'a> Known<'a> {
     /// `records` has the live record of each key, in order.
     pub fn new(keys: &'a Keys, records: impl Iterator<Item = Option<Record>>) -> Self {
-        let mut known = Self { own_keys: keys.own(), ..Self::default() };
+        let domain_key = keys.all.iter().find(|key| key.kind == Kind::Domain);
+        let mut known = Self { own_keys: keys.own(), domain_key, ..Self::default() };
         for (key, record) in keys.all.iter().zip(records) {
             match record.map(|record| Typed::of(key.kind, record)) {
                 Some(Typed::Tuple(tuple)) => known.tuples.push((key, tuple)),

@@ -3,6 +3,7 @@
 
 pub(crate) mod judge;
 pub(crate) mod known;
+mod pools;
 mod query;
 pub(crate) mod trust;
 pub(crate) mod tuples;
@@ -12,4 +13,5 @@ mod verdict;
 mod tests;
 
 pub use self::query::{KeyMode, Query, Terms};
-pub use self::verdict::{Reason, Verdict};
+pub use self::tuples::PROMPT;
+pub use self::verdict::{Reason, Retry, Verdict};

@@ -24,7 +24,11 @@ pub struct Terms {
     pub key: KeyMode,
     pub delay: Duration,
     pub retry_window: Duration,
+    /// Of passed mail and of replies.
     pub lifetime: Duration,
+    pub trust_lifetime: Duration,
+    /// Only a prompt retry from the same place proves anything, or leaves a lasting pass.
+    pub strict: bool,
     /// A bounce's pass lasts only a short while.
     pub brief_bounces: bool,
     /// Passes that promote a client; 0 is never.
@@ -47,6 +51,8 @@ pub struct Query {
     pub now: Time,
     pub terms: Terms,
     pub origin: Origin,
+    /// Stands for the client's /24 or /48. Needed only if `origin` is hashed.
+    pub neighbourhood: String,
     /// Folded; empty for a bounce.
     pub sender: String,
     /// Stands for the sender as it was given; empty if folding changed nothing.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::known::{Keys, Known};
 use super::{KeyMode, Query, Reason, Terms, judge, trust};
-use crate::records::Typed;
+use crate::records::{Pool, Typed};
 use crate::{Key, Origin, Record, Time};
 
 const HOUR: u64 = 3600;
@@ -17,6 +17,7 @@ fn terms(key: KeyMode) -> Terms {
         delay: Duration::from_secs(60),
         retry_window: Duration::from_secs(2 * DAY),
         lifetime: Duration::from_secs(36 * DAY),
+        trust_lifetime: Duration::from_secs(400 * DAY),
         brief_bounces: true,
         replies: true,
         may_earn: true,
@@ -27,6 +28,7 @@ fn terms(key: KeyMode) -> Terms {
 fn trusting(key: KeyMode) -> Terms {
     let spacing = Duration::from_secs(HOUR);
     Terms {
+        strict: true,
         after: 3,
         spacing,
         count_repeats: true,
@@ -86,16 +88,16 @@ impl Map {
         self.0.extend(writes.map(|(key, record)| (key.clone(), record.into())));
         if let Some((key, more)) = trust::deferral(query).filter(|_| verdict.reason == Reason::New)
         {
-            let more = Record::from(more);
-            let mut sum =
-                self.live(&key, query.now).unwrap_or(Record::new(more.first, more.expires));
-            sum.add(&more);
-            self.0.insert(key, sum);
+            let mut sum = self.live(&key, query.now).map(Pool::from).unwrap_or_default();
+            sum.add(more);
+            self.0.insert(key, sum.into());
         }
         if let Some((_, first)) = &verdict.came_back {
-            for key in judge::keys_after_wait(first, verdict.proven, query) {
+            for key in judge::keys_after_wait(first, verdict.retry, query) {
                 let kind = key.kind;
-                self.edit(key, query.now, |old| judge::after_wait(kind, old, first, query));
+                self.edit(key, query.now, |old| {
+                    judge::after_wait(kind, old, first, verdict.retry, query)
+                });
             }
         }
         verdict.reason
@@ -216,6 +218,31 @@ fn a_retry_from_elsewhere_earns_nothing() {
             (60, "2.1.q", "c@x>bob", NEW),
         ],
     );
+}
+
+#[test]
+fn what_a_retry_earns_depends_on_when_it_comes() {
+    let (prompt, overdue) = (60 + 4 * HOUR, 60 + 6 * HOUR);
+    let table = [
+        ("1.1.p", prompt, [TUPLE, TUPLE, TUPLE, "domain AWL"]),
+        ("1.1.p", prompt + 1, [TUPLE, TUPLE, NEW, NEW]),
+        ("1.1.p", 2 * DAY, [TUPLE, TUPLE, NEW, NEW]),
+        ("1.1", prompt, [TUPLE, TUPLE, TUPLE, "domain AWL"]),
+        ("1.1", overdue, [TUPLE, TUPLE, NEW, NEW]),
+        // Its queue may be as slow as this message, so the pass lasts for the retry window.
+        ("1.1", overdue + 1, ["late-retry", TUPLE, TUPLE, NEW]),
+    ];
+    for (client, back, [retry, next, later, colleague]) in table {
+        let steps = [
+            (0, client, "a@x>bob", NEW),
+            (back, client, "a@x>bob", retry),
+            (back + 60, client, "a@x>bob", next),
+            (back + 2 * HOUR, client, "a@x>bob", later),
+            (back + 2 * HOUR, client, "b@x>bob", colleague),
+        ];
+        Map::default().play(trusting(KeyMode::Pair), &steps);
+        Map::default().play(trusting(KeyMode::Pool), &steps);
+    }
 }
 
 #[test]

@@ -1,14 +1,10 @@
 //! Earned trust: what a proven retry earns, and whom it then covers.
 
 use super::known::{Filed, Known};
+use super::pools::host;
 use super::query::{KeyMode, Query};
-use crate::records::{Client, Domain, Pool, Reply, Tuple, Typed};
+use crate::records::{Client, Domain, Host, HostState, Pool, Reply, Tuple, Typed};
 use crate::{Key, Kind, Origin};
-
-/// Proven retries that a pool needs before all of it is trusted.
-const POOL_PROOFS: u32 = 4;
-/// Fewer do if the last came from another of its hosts, which a hoster's customers never manage.
-const SHARED_QUEUE_PROOFS: u32 = 3;
 
 /// The records that let this mail through without a tuple.
 #[derive(Default)]
@@ -29,30 +25,70 @@ pub(super) fn cover<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Cover<'k, 'a
         return Cover { replies, ..Cover::default() };
     }
     let revoked = known.client().and_then(|client| client.revoked);
+    let is_near = |host: &Host| {
+        let is_neighbour = query.terms.key != KeyMode::Host && host.network == query.origin.network;
+        (is_neighbour || host.machine == query.origin.machine()) && Some(host.since) > revoked
+    };
+    let covers = |pool: &Pool| {
+        (pool.trusted && Some(pool.since) > revoked) || pool.vouches(is_near, query.now)
+    };
     Cover {
         replies,
         client: known.client.as_ref().filter(|(_, client)| client.trusted && query.terms.after > 0),
         domains: known.domains.iter().filter(|(_, domain)| Some(domain.earned) > revoked).collect(),
-        pool: known.pool.as_ref().filter(|(_, pool)| pool.trusted && Some(pool.since) > revoked),
+        pool: known.pool.as_ref().filter(|(_, pool)| covers(pool)),
     }
 }
 
 impl<'a> Cover<'_, 'a> {
-    /// Trust lasts from its last use.
-    pub fn renewed(&self, query: &Query) -> impl Iterator<Item = Filed<'a, Typed>> {
-        let (last_use, expires) = (query.now, query.now + query.terms.lifetime);
-        let replies = self.replies.iter().map(|(key, old)| (*key, replied(Some(old), query)));
-        let client = self.client.map(|(key, old)| {
-            (*key, Typed::Client(Client { last_pass: last_use, expires, ..old.clone() }))
-        });
-        let domains = self.domains.iter().map(move |(key, old)| {
-            (*key, Typed::Domain(Domain { last_use, expires, ..old.clone() }))
-        });
-        let pool = self
-            .pool
-            .map(|(key, old)| (*key, Typed::Pool(Pool { last_use, expires, ..old.clone() })));
-        replies.chain(client).chain(domains).chain(pool)
+    /// Trust lasts from its last use, and its use shows more.
+    pub fn renewed(&self, known: &Known<'a>, query: &Query) -> Vec<Filed<'a, Typed>> {
+        let (last_use, expires) = (query.now, query.now + query.terms.trust_lifetime);
+        let mut writes: Vec<_> =
+            self.replies.iter().map(|(key, old)| (*key, replied(Some(old), query))).collect();
+        if let Some((key, old)) = self.client {
+            writes
+                .push((key, Typed::Client(Client { last_pass: last_use, expires, ..old.clone() })));
+        }
+        for (key, old) in &self.domains {
+            writes.push((key, Typed::Domain(Domain { last_use, expires, ..old.clone() })));
+        }
+        if let Some((key, old)) = &known.pool
+            && (self.pool.is_some() || (!old.trusted && self.shows_shared_mail(query)))
+        {
+            let mut pool = Pool { last_use, expires, ..old.clone() };
+            if (self.shows_shared_mail(query) && pool.promote(true, last_use))
+                || self.pool.is_some()
+            {
+                writes.push((key, Typed::Pool(pool)));
+            }
+        }
+        // A trusted server's domain is remembered, for when it comes from another of its hosts.
+        let is_trusted = self.client.is_some() || self.pool.is_some();
+        if is_trusted && known.domains.is_empty() && query.terms.may_earn && !query.is_bounce() {
+            let expires = expires.min(last_use + query.terms.lifetime);
+            let domain = Domain {
+                earned: last_use,
+                last_use,
+                expires,
+                proven: false,
+                origin: query.origin.clone(),
+            };
+            writes.extend(known.domain_key.map(|key| (key, Typed::Domain(domain))));
+        }
+        writes
     }
+
+    /// Whether another host of this pool proved the sender's domain.
+    fn shows_shared_mail(&self, query: &Query) -> bool {
+        self.domains
+            .iter()
+            .any(|(_, domain)| domain.proven && are_siblings(&domain.origin, &query.origin))
+    }
+}
+
+fn are_siblings(one: &Origin, other: &Origin) -> bool {
+    one.pool == other.pool && one.name != other.name
 }
 
 /// After mail in either direction.
@@ -67,12 +103,8 @@ fn may_reply(known: &Known<'_>, query: &Query) -> bool {
     let origin = &query.origin;
     let is_trusted = (!origin.pool.is_empty() && origin.pool == query.domain)
         || known.client().is_some_and(|client| client.passes > 0)
-        || known.pool().is_some_and(mostly_retries);
+        || known.pool().is_some_and(Pool::mostly_retries);
     !origin.spf.is_empty() || (is_trusted && !query.terms.ignore_trust)
-}
-
-fn mostly_retries(pool: &Pool) -> bool {
-    pool.retries > 0 && u64::from(pool.retries) * 100 >= u64::from(pool.deferrals) * 80
 }
 
 /// The keys that a proven retry is credited to.
@@ -90,11 +122,10 @@ fn counted_pool(query: &Query) -> Option<Key> {
 
 /// What a first attempt adds to its pool's record.
 pub(crate) fn deferral(query: &Query) -> Option<(Key, Pool)> {
-    let (since, expires) = (query.now, query.now + query.terms.retry_window);
-    Some((
-        counted_pool(query)?,
-        Pool { since, last_use: since, expires, deferrals: 1, ..Pool::default() },
-    ))
+    let (key, since) = (counted_pool(query)?, query.now);
+    let hosts = vec![host(&query.origin, HostState::Deferred, since)];
+    let expires = since + query.terms.retry_window;
+    Some((key, Pool { since, last_use: since, expires, tested: 1, hosts, ..Pool::default() }))
 }
 
 /// One of the `earners` after a proven retry of mail that was `first` tried from there.
@@ -105,7 +136,7 @@ pub(super) fn credit(
     query: &Query,
 ) -> Option<Typed> {
     let (now, expires, origin) =
-        (query.now, query.now + query.terms.lifetime, query.origin.clone());
+        (query.now, query.now + query.terms.trust_lifetime, query.origin.clone());
     Some(match (kind, old) {
         (Kind::Domain, _) => {
             Typed::Domain(Domain { earned: now, last_use: now, expires, proven: true, origin })
@@ -124,14 +155,10 @@ pub(super) fn credit(
 
 fn count_retry(mut pool: Pool, first: &Origin, query: &Query) -> Pool {
     let Query { now, origin, terms, .. } = query;
-    pool.retries = pool.retries.saturating_add(1);
-    pool.deferrals = pool.deferrals.max(pool.retries);
-    let shares_a_queue = first.pool == origin.pool && first.name != origin.name;
-    let needed = if shares_a_queue { SHARED_QUEUE_PROOFS } else { POOL_PROOFS };
-    if !pool.trusted && pool.retries >= needed && mostly_retries(&pool) {
-        (pool.trusted, pool.since) = (true, *now);
-    }
-    Pool { last_use: *now, expires: *now + terms.lifetime, origin: origin.clone(), ..pool }
+    // It is the host that was deferred whose mail has come back.
+    pool.count_retry(if first.pool == origin.pool { first } else { origin }, *now);
+    pool.promote(are_siblings(first, origin), *now);
+    Pool { last_use: *now, expires: *now + terms.trust_lifetime, origin: origin.clone(), ..pool }
 }
 
 /// A client's record after one more pass of mail that it proved.
@@ -142,7 +169,7 @@ fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> C
         client.last_pass = *now;
     }
     client.trusted |= terms.after > 0 && client.passes >= terms.after;
-    Client { expires: *now + terms.lifetime, origin: origin.clone(), ..client }
+    Client { expires: *now + terms.trust_lifetime, origin: origin.clone(), ..client }
 }
 
 /// More mail of a kind that this very client proved brings it closer to promotion.
@@ -170,15 +197,17 @@ pub(crate) fn revoked(kind: Kind, old: Option<Typed>, query: &Query) -> Option<T
             first_seen: now,
             last_pass: now,
             // For a client that never earned any, the mark is as cheap as a waiting tuple.
-            expires: now + if old.is_some() { terms.lifetime } else { terms.retry_window },
+            expires: now + if old.is_some() { terms.trust_lifetime } else { terms.retry_window },
             revoked: Some(now),
             origin: query.origin.clone(),
             ..Client::default()
         })),
-        // A pool's bad history and a tuple's wait must not be something a spammer can erase.
-        Some(
-            Typed::Pool(Pool { trusted: false, .. }) | Typed::Tuple(Tuple { passed: false, .. }),
-        ) => old,
+        Some(Typed::Pool(mut pool)) => {
+            pool.count_report(&query.origin, now);
+            Some(Typed::Pool(pool))
+        }
+        // A wait must not be something that a spammer can erase.
+        Some(Typed::Tuple(Tuple { passed: false, .. })) => old,
         _ => None,
     }
 }

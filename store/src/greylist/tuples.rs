@@ -4,11 +4,18 @@ use std::time::Duration;
 
 use super::known::{Filed, Known};
 use super::query::Query;
+use super::verdict::Retry;
 use crate::records::Tuple;
 
-/// How long a bounce's pass lasts from its last use: enough for a second judge, and for the rest of
-/// its server's queue.
+/// How long a brief pass lasts from its last use: enough for a second judge, and for the rest of a
+/// server's queue.
 const BRIEF: Duration = Duration::from_secs(30 * 60);
+/// Nineteen real servers in twenty are back within half this time after the delay, while a campaign
+/// typically repeats itself after three times as long.
+pub const PROMPT: Duration = Duration::from_secs(4 * 3600);
+/// A nameless client that is later still is asked for one more retry, after a short wait.
+const OVERDUE: Duration = Duration::from_secs(6 * 3600);
+const SECOND_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 pub(super) enum Standing<'k, 'a> {
@@ -16,7 +23,9 @@ pub(super) enum Standing<'k, 'a> {
     /// It waits, for this much longer.
     Early(&'k Filed<'a, Tuple>, Duration),
     /// It has waited long enough.
-    Ripe(&'k Filed<'a, Tuple>),
+    Ripe(&'k Filed<'a, Tuple>, Retry),
+    /// It has waited so long that it must wait this much more.
+    Overdue(&'k Filed<'a, Tuple>, Duration),
     Passed(&'k Filed<'a, Tuple>),
 }
 
@@ -27,9 +36,14 @@ pub(super) fn matching<'k, 'a>(
 ) -> impl Iterator<Item = &'k Filed<'a, Tuple>> {
     known.tuples.iter().filter(|(key, tuple)| {
         let only_folded = key.client.is_empty() && !query.spelling.is_empty();
+        let is_owners_only = tuple.pass_ends.is_some() && query.now > tuple.last_use + brief(query);
         !tuple.has_lapsed(query.now)
-            && (!only_folded || tuple.origin.shares_a_group_with(&query.origin))
+            && (!(only_folded || is_owners_only) || tuple.origin.shares_a_group_with(&query.origin))
     })
+}
+
+fn brief(query: &Query) -> Duration {
+    BRIEF.max(query.terms.delay)
 }
 
 pub(super) fn standing<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Standing<'k, 'a> {
@@ -41,10 +55,31 @@ pub(super) fn standing<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Standing<
     let Some(oldest) = waiting.min_by_key(|(_, tuple)| tuple.first_attempt) else {
         return Standing::Unknown;
     };
-    match (oldest.1.first_attempt + query.terms.delay).since(query.now) {
-        Duration::ZERO => Standing::Ripe(oldest),
-        wait => Standing::Early(oldest, wait),
+    let (Query { now, terms, origin, .. }, tuple) = (query, &oldest.1);
+    let (due, second_wait) = (tuple.first_attempt + terms.delay, SECOND_WAIT.min(terms.delay));
+    let again = (tuple.is_second_wait && !tuple.last_use.is_ahead_of(*now))
+        .then_some(tuple.last_use + second_wait);
+    let wait = due.max(again.unwrap_or(due)).since(*now);
+    let is_later_than = |limit: Duration| terms.strict && *now > due + limit;
+    if !wait.is_zero() {
+        Standing::Early(oldest, wait)
+    } else if is_later_than(OVERDUE)
+        && origin.name.is_empty()
+        && origin.spf.is_empty()
+        && !tuple.is_second_wait
+        && !oldest.0.kind.is_imported()
+    {
+        Standing::Overdue(oldest, second_wait)
+    } else if !tuple.origin.shares_a_group_with(origin) {
+        Standing::Ripe(oldest, Retry::Elsewhere)
+    } else {
+        Standing::Ripe(oldest, if is_later_than(PROMPT) { Retry::Late } else { Retry::Proven })
     }
+}
+
+pub(super) fn second_wait(tuple: &Tuple, query: &Query) -> Tuple {
+    let (last_use, expires) = (query.now, query.now + query.terms.retry_window);
+    Tuple { last_use, expires, is_second_wait: true, origin: query.origin.clone(), ..tuple.clone() }
 }
 
 pub(super) fn first_attempt(known: &Known<'_>, query: &Query) -> Tuple {
@@ -52,24 +87,32 @@ pub(super) fn first_attempt(known: &Known<'_>, query: &Query) -> Tuple {
         first_attempt: query.now,
         last_use: query.now,
         expires: query.now + query.terms.retry_window,
-        is_second_wait: known.tuples.iter().any(|(_, tuple)| tuple.has_lapsed(query.now)),
+        is_second_wait: known.tuples.iter().any(|(_, tuple)| tuple.pass_ends.is_some()),
+        neighbourhood: query.neighbourhood.clone(),
         origin: query.origin.clone(),
         ..Tuple::default()
     }
 }
 
-/// The tuple as it stands after letting mail through.
+/// The tuple as it stands after letting mail through, at the end of its wait if `retry` is given.
 ///
-/// All bounces from a server to a user share one tuple, so a newer one may use up the wait of one
-/// that retries slowly. The record therefore outlasts its pass, and the pass after a second wait
-/// lasts until that one must have come back.
-pub(crate) fn passed(tuple: &Tuple, query: &Query) -> Tuple {
+/// A bounce or an unproven retry gets a brief pass. Several messages may share the tuple, so a
+/// newer one may use up the wait of one that retries slowly. The record therefore outlasts its
+/// pass, and after a second wait its own client keeps passing until that one must have come back.
+pub(crate) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tuple {
     let Query { now, terms, .. } = *query;
-    let pass_ends = (query.is_bounce() && terms.brief_bounces).then(|| {
+    let is_unproven = match retry {
+        Some(retry) => retry != Retry::Proven,
+        None => tuple.pass_ends.is_some(),
+    };
+    let is_brief =
+        if query.is_bounce() && terms.brief_bounces { true } else { terms.strict && is_unproven };
+    let pass_ends = is_brief.then(|| {
         let lasting =
-            if !tuple.passed && tuple.is_second_wait { terms.retry_window } else { BRIEF };
-        (now + lasting.max(terms.delay)).max(tuple.pass_ends.unwrap_or(now))
+            if !tuple.passed && tuple.is_second_wait { terms.retry_window } else { brief(query) };
+        (now + lasting).max(tuple.pass_ends.unwrap_or(now))
     });
     let expires = pass_ends.map_or(now + terms.lifetime, |ends| ends + terms.retry_window);
-    Tuple { passed: true, last_use: now, pass_ends, expires, ..tuple.clone() }
+    let was_late = tuple.was_late || retry == Some(Retry::Late);
+    Tuple { passed: true, last_use: now, pass_ends, expires, was_late, ..tuple.clone() }
 }

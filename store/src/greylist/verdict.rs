@@ -12,8 +12,19 @@ pub struct Verdict {
     pub defer: Option<Duration>,
     /// The first attempt, if this is the pass that ends a wait.
     pub came_back: Option<(Time, Origin)>,
-    /// That wait is over, and the retry came from where the first attempt did.
-    pub proven: bool,
+    /// What that shows, if the whole delay was served.
+    pub retry: Option<Retry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Retry {
+    /// It came in time, from where the first attempt did.
+    Proven,
+    /// It could as well be a campaign that repeats itself.
+    Late,
+    /// From another pool and network.
+    Elsewhere,
 }
 
 /// Why mail passes or waits. The caller finds some of these without asking the store.
@@ -22,6 +33,7 @@ pub struct Verdict {
 pub enum Reason {
     New,
     EarlyRetry,
+    LateRetry,
     Tuple,
     Authenticated,
     Local,
@@ -44,6 +56,7 @@ impl Reason {
         match self {
             Self::New => "new",
             Self::EarlyRetry => "early-retry",
+            Self::LateRetry => "late-retry",
             Self::Tuple => "triplet found",
             Self::Authenticated => "authenticated",
             Self::Local => "local client",

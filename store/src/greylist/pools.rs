@@ -1,0 +1,101 @@
+//! A pool's record: which of its hosts retry. Hosts are counted and not messages, so that one
+//! customer cannot vouch for a hoster.
+
+use std::time::Duration;
+
+use crate::records::{Host, HostState, Pool};
+use crate::{Origin, Time};
+
+/// Hosts that must have retried before all of a pool is trusted.
+const HOSTS: u32 = 4;
+/// Fewer do if its hosts share mail, which a hoster's customers do not.
+const SHARING_HOSTS: u32 = 3;
+/// For each host that did not retry, this many must have: 80% in all.
+const ODDS: u32 = 4;
+/// Reports count as this many hosts at most, or a large provider would never be trusted again.
+const MAX_REPORTS: u32 = 4;
+/// The pool's other hosts have this long to show that they do not retry.
+const PROBATION: Duration = Duration::from_secs(86_400);
+const LISTED_HOSTS: usize = 16;
+
+impl Pool {
+    pub fn mostly_retries(&self) -> bool {
+        self.retried > 0 && self.retried / ODDS >= self.silent()
+    }
+
+    /// How many more of its hosts must retry before it is trusted, at most.
+    pub fn hosts_missing(&self) -> u32 {
+        HOSTS.max(self.silent().saturating_mul(ODDS)).saturating_sub(self.retried).max(1)
+    }
+
+    fn silent(&self) -> u32 {
+        self.tested.saturating_sub(self.retried)
+    }
+
+    /// Whether a host for which `is_near` holds retried long enough ago to vouch for its neighbours.
+    pub(super) fn vouches(&self, is_near: impl Fn(&Host) -> bool, now: Time) -> bool {
+        let is_tried =
+            |host: &Host| host.state == HostState::Retried && host.since + PROBATION <= now;
+        self.mostly_retries() && self.hosts.iter().any(|host| is_tried(host) && is_near(host))
+    }
+
+    /// Trusts the pool if it has shown enough, and says whether that is new.
+    pub(super) fn promote(&mut self, shares_mail: bool, now: Time) -> bool {
+        let needed = if shares_mail { SHARING_HOSTS } else { HOSTS };
+        let promoted = !self.trusted
+            && self.retried >= needed
+            && self.mostly_retries()
+            && !self.hosts.is_empty();
+        if promoted {
+            (self.trusted, self.since) = (true, now);
+        }
+        promoted
+    }
+
+    /// A host's state only rises. Returns the one that it had.
+    pub(super) fn note(&mut self, host: Host) -> Option<HostState> {
+        // Release 1 counted messages, which may all have been one host's.
+        if self.hosts.is_empty() && self.retried > 1 && !self.trusted {
+            (self.tested, self.retried) = (self.silent() + 1, 1);
+        }
+        let at = self.hosts.iter().position(|known| known.machine == host.machine);
+        let before = at.map(|at| self.hosts[at].state);
+        if before < Some(host.state) {
+            self.hosts.retain(|known| known.machine != host.machine);
+            if self.hosts.len() >= LISTED_HOSTS {
+                // Those that could be counted in the pool's favour twice are forgotten last.
+                self.hosts.sort_by_key(|host| std::cmp::Reverse((host.state, host.since)));
+                self.hosts.truncate(LISTED_HOSTS - 1);
+            }
+            self.hosts.push(host);
+        }
+        before
+    }
+
+    pub(super) fn count_retry(&mut self, origin: &Origin, now: Time) {
+        if self.note(host(origin, HostState::Retried, now)) < Some(HostState::Retried) {
+            self.retried = self.retried.saturating_add(1);
+            self.tested = self.tested.max(self.retried);
+        }
+    }
+
+    /// Adds first attempts that were counted apart.
+    pub(crate) fn add(&mut self, more: Self) {
+        let known = more.hosts.into_iter().filter_map(|host| self.note(host)).count();
+        self.tested = self.tested.saturating_add(more.tested.saturating_sub(known as u32));
+        self.last_use = self.last_use.max(more.last_use);
+        self.expires = self.expires.max(more.expires);
+    }
+
+    /// The pool starts again, with the spammer among its hosts that did not retry.
+    pub(super) fn count_report(&mut self, origin: &Origin, now: Time) {
+        let is_new = self.note(host(origin, HostState::Reported, now)) != Some(HostState::Reported);
+        self.tested = self.silent() + u32::from(is_new && self.silent() < MAX_REPORTS);
+        self.hosts.retain(|host| host.state != HostState::Retried);
+        (self.retried, self.trusted, self.since) = (0, false, now);
+    }
+}
+
+pub(super) fn host(origin: &Origin, state: HostState, since: Time) -> Host {
+    Host { machine: origin.machine().into(), network: origin.network.clone(), state, since }
+}
