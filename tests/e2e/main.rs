@@ -41,6 +41,7 @@ mod stats;
 mod systemd;
 mod timing;
 mod trust;
+mod year;
 
 mod prelude {
     pub use greygate_tests::mail::{Greylister, mail, stranger};

@@ -1,17 +1,19 @@
-//! A modelled month of mail to a site of 300 mailboxes, played against any greylister.
+//! A modelled month, or 15 months, of mail to a site of 300 mailboxes, played against any
+//! greylister.
 //!
 //! The shares of each kind of traffic are assumptions, not measurements: the figures compare
 //! policies, and predict no site's numbers. Client addresses are only text in requests.
 
 mod traffic;
 mod world;
+mod year;
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use self::world::World;
 use crate::mail::Greylister;
-use crate::{HOUR, Mail};
+use crate::{DAY, HOUR, Mail};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -21,14 +23,39 @@ pub enum Kind {
     Spam,
 }
 
+/// The month has only `Ordinary` and `Bot`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sender {
+    /// Offices, mailbox providers, sending services and the site's own users.
+    Ordinary,
+    /// First retries after 5 to 24 hours.
+    Slow,
+    Nameless,
+    SlowNameless,
+    /// Tries once, and hands the message to a relay under another name and network.
+    Fallback,
+    Quarterly,
+    HosterCustomer,
+    Bot,
+    HosterSpammer,
+    /// Sends one envelope again and again, whatever it is told.
+    Campaign,
+}
+
 pub struct Message {
     pub kind: Kind,
+    pub sender: Sender,
     /// Each attempt and its second. The sender gives up after the last.
     pub attempts: Vec<(u64, Mail)>,
 }
 
 pub fn month(seed: u64) -> Vec<Message> {
-    World::new(seed).messages()
+    World::new(seed, 30 * DAY).everyday(24_000)
+}
+
+/// Fifteen months, so that whatever is remembered for a year also has time to expire.
+pub fn year(seed: u64) -> Vec<Message> {
+    World::new(seed, 455 * DAY).year()
 }
 
 /// Senders react to each answer. Returns each message's wait, or `None` if it never got in.
@@ -52,9 +79,10 @@ pub fn play(messages: &[Message], greylister: &dyn Greylister) -> Vec<Option<u64
     waits
 }
 
-/// Shares are percentages.
+/// Shares are percentages, and NaN where there is no such mail.
 #[derive(Clone, Copy, Debug)]
 pub struct Summary {
+    pub messages: usize,
     pub delayed: f64,
     pub hours_waited: f64,
     pub lost: f64,
@@ -63,11 +91,25 @@ pub struct Summary {
 }
 
 pub fn summarise(messages: &[Message], waits: &[Option<u64>]) -> Summary {
+    summarise_where(messages, waits, |_| true)
+}
+
+pub fn by_sender(messages: &[Message], waits: &[Option<u64>]) -> BTreeMap<Sender, Summary> {
+    let senders: BTreeSet<Sender> = messages.iter().map(|message| message.sender).collect();
+    let of = |sender| summarise_where(messages, waits, |message| message.sender == sender);
+    senders.into_iter().map(|sender| (sender, of(sender))).collect()
+}
+
+fn summarise_where(
+    messages: &[Message],
+    waits: &[Option<u64>],
+    chosen: impl Fn(&Message) -> bool,
+) -> Summary {
     let of = |kinds: &[Kind]| -> Vec<Option<u64>> {
         messages
             .iter()
             .zip(waits)
-            .filter(|(message, _)| kinds.contains(&message.kind))
+            .filter(|(message, _)| chosen(message) && kinds.contains(&message.kind))
             .map(|(_, wait)| *wait)
             .collect()
     };
@@ -76,6 +118,7 @@ pub fn summarise(messages: &[Message], waits: &[Option<u64>]) -> Summary {
     };
     let wanted = of(&[Kind::Wanted, Kind::LoginCode]);
     Summary {
+        messages: messages.iter().filter(|message| chosen(message)).count(),
         delayed: share(&wanted, |wait| **wait != Some(0)),
         hours_waited: wanted.iter().flatten().sum::<u64>() as f64 / HOUR as f64,
         lost: wanted.iter().filter(|wait| wait.is_none()).count() as f64,

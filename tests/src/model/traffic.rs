@@ -1,14 +1,12 @@
-//! The month's messages.
+//! The messages that both models have.
 
 use super::world::{Domain, World};
-use super::{Kind, Message};
+use super::{Kind, Message, Sender};
 use crate::mail::mail;
-use crate::{DAY, HOUR, MINUTE, Mail};
-
-const MONTH: u64 = 30 * DAY;
+use crate::{HOUR, MINUTE, Mail};
 
 impl World {
-    pub fn messages(mut self) -> Vec<Message> {
+    pub fn everyday(&mut self, spam: usize) -> Vec<Message> {
         let mut messages = Vec::new();
         let correspondents: Vec<Mail> =
             (0..3500).map(|_| self.personal_mail(&mut messages)).collect();
@@ -18,7 +16,7 @@ impl World {
                 for _ in 0..issues {
                     let (mail, at) = (
                         mail().from(self.tagged_sender(&brand, &user)).to(&user),
-                        self.random.u64(..MONTH),
+                        self.random.u64(..self.span),
                     );
                     messages.push(self.queued(kind, at, &brand, &mail));
                 }
@@ -27,26 +25,26 @@ impl World {
         for _ in 0..200 {
             let (office, bounce) =
                 (Self::popular(&mut self.random, &self.offices), mail().from("").to(self.user()));
-            let at = self.random.u64(..MONTH);
+            let at = self.random.u64(..self.span);
             messages.push(self.queued(Kind::Wanted, at, &office, &bounce));
         }
-        messages.extend((0..24_000).map(|_| self.spam(&correspondents)));
+        messages.extend((0..spam).map(|_| self.spam(&correspondents)));
         messages
     }
 
-    fn user(&mut self) -> String {
+    pub fn user(&mut self) -> String {
         Self::pick(&mut self.random, &self.users)
     }
 
     /// Every attempt may come from another of the domain's hosts.
-    fn queued(&mut self, kind: Kind, mut at: u64, domain: &Domain, mail: &Mail) -> Message {
+    pub fn queued(&mut self, kind: Kind, mut at: u64, domain: &Domain, mail: &Mail) -> Message {
         let gaps = domain.schedule.iter().flat_map(|&(gap, count)| std::iter::repeat_n(gap, count));
         let attempts = std::iter::once(0).chain(gaps).map(|gap| {
             at += gap * self.random.u64(90..=120) / 100;
             let (name, ip) = Self::pick(&mut self.random, &domain.hosts);
             (at, mail.host(&name, &ip))
         });
-        Message { kind, attempts: attempts.collect() }
+        Message { kind, sender: Sender::Ordinary, attempts: attempts.collect() }
     }
 
     /// One person's few messages to one user, who in three cases of ten wrote first.
@@ -55,11 +53,12 @@ impl World {
         let domain = Self::popular(&mut self.random, domains);
         let (person, user) = (format!("{}@{}", self.word(), domain.name), self.user());
         let count = 1 + (-2.0 * (1.0 - self.random.f64()).ln()) as usize;
-        let times: Vec<u64> = (0..count).map(|_| self.random.u64(HOUR..MONTH)).collect();
+        let times: Vec<u64> = (0..count).map(|_| self.random.u64(HOUR..self.span)).collect();
         if self.random.u8(..10) < 3 {
             let outbound = mail().at("198.51.100.7").login(&user).from(&user).to(&person);
             messages.push(Message {
                 kind: Kind::Outbound,
+                sender: Sender::Ordinary,
                 attempts: vec![(times.iter().min().unwrap() - HOUR, outbound)],
             });
         }
@@ -85,7 +84,7 @@ impl World {
 
     /// Only spam that never queues: a spammer with a real MTA passes every greylister.
     fn spam(&mut self, correspondents: &[Mail]) -> Message {
-        let (at, (name, ip), domain) = (self.random.u64(..MONTH), self.bot(), self.domain());
+        let (at, (name, ip), domain) = (self.random.u64(..self.span), self.bot(), self.domain());
         let spam =
             mail().host(&name, &ip).from(format!("{}@{domain}", self.word())).to(self.user());
         let attempts = match self.random.u8(..100) {
@@ -119,6 +118,6 @@ impl World {
             // Forges someone whom the user knows.
             _ => vec![(at, Self::pick(&mut self.random, correspondents).host(&name, &ip))],
         };
-        Message { kind: Kind::Spam, attempts }
+        Message { kind: Kind::Spam, sender: Sender::Bot, attempts }
     }
 }

@@ -30,6 +30,8 @@ pub struct Domain {
 #[derive(Default)]
 pub struct World {
     pub random: Rng,
+    /// The seconds in which messages are first sent.
+    pub span: u64,
     pub users: Vec<String>,
     isps: Vec<String>,
     /// Each with its networks.
@@ -40,8 +42,8 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64) -> Self {
-        let mut w = Self { random: Rng::with_seed(seed), ..Self::default() };
+    pub fn new(seed: u64, span: u64) -> Self {
+        let mut w = Self { random: Rng::with_seed(seed), span, ..Self::default() };
         w.users = (0..300).map(|_| format!("{}@example.com", w.word())).collect();
         w.isps = (0..12).map(|_| w.domain()).collect();
         w.hosters = (0..4).map(|_| (w.domain(), (0..30).map(|_| w.network()).collect())).collect();
@@ -96,11 +98,11 @@ impl World {
         self.host(&shape, &network)
     }
 
-    fn network(&mut self) -> String {
+    pub fn network(&mut self) -> String {
         format!("{}.{}.{}", self.random.u8(11..=99), self.random.u8(..), self.random.u8(..))
     }
 
-    fn host(&mut self, shape: &str, network: &str) -> Host {
+    pub fn host(&mut self, shape: &str, network: &str) -> Host {
         let ip = format!("{network}.{}", self.random.u8(1..=254));
         let name = shape
             .replace("{ip}", &ip.replace('.', "-"))
@@ -142,12 +144,16 @@ impl World {
                 format!("2001:db8:{}:{}::25", self.hex(4), self.hex(4)),
             ));
         }
-        let schedule = match self.random.u8(..100) {
+        Domain { name, hosts, schedule: self.schedule(), style: 0 }
+    }
+
+    /// That of a common MTA.
+    pub fn schedule(&mut self) -> Schedule {
+        match self.random.u8(..100) {
             ..60 => POSTFIX,
             60..85 => EXIM,
             85..93 => SENDMAIL,
             _ => QUICK_THEN_SLOW,
-        };
-        Domain { name, hosts, schedule, style: 0 }
+        }
     }
 }
