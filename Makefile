@@ -37,6 +37,7 @@ demo: quick
 	etc/demo $(QUICK)
 
 test: test-packages
+	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
 	$(CARGO) build --locked --workspace --all-targets
 	$(CARGO) test --locked --workspace $(AS_ROOT)
 

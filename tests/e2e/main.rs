@@ -41,6 +41,7 @@ mod stats;
 mod systemd;
 mod timing;
 mod trust;
+mod upgrade;
 mod year;
 
 mod prelude {

@@ -26,6 +26,12 @@ pub fn binary() -> PathBuf {
     binary
 }
 
+fn release_1() -> PathBuf {
+    let binary = binary().ancestors().nth(2).unwrap().join("release-1/greygate");
+    assert!(binary.exists(), "{} is missing; run `make test`", binary.display());
+    binary
+}
+
 fn faketime() -> PathBuf {
     let folders = fs::read_dir("/usr/lib").unwrap().map(|folder| folder.unwrap().path());
     let mut libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
@@ -36,6 +42,7 @@ fn faketime() -> PathBuf {
 
 pub struct Site {
     directory: tempfile::TempDir,
+    binary: fn() -> PathBuf,
     /// `None` for the machine's clock.
     clock: Option<AtomicU64>,
 }
@@ -50,9 +57,19 @@ impl Site {
     }
 
     pub fn on_real_time(settings: &str) -> Self {
-        let site = Self { directory: scratch(), clock: None };
+        let site = Self { directory: scratch(), binary, clock: None };
         site.configure(settings);
         site
+    }
+
+    /// Runs release 1 until it is upgraded.
+    pub fn on_release_1(settings: &str) -> Self {
+        Self { binary: release_1, ..Self::new(settings) }
+    }
+
+    /// Commands and daemons that start from now on are today's.
+    pub fn upgrade(&mut self) {
+        self.binary = binary;
     }
 
     pub fn configure(&self, settings: &str) {
@@ -117,7 +134,7 @@ impl Site {
 
     /// Greygate, with arguments that are separated by spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.program(binary());
+        let mut command = self.program((self.binary)());
         command.args(arguments.split_whitespace());
         command
     }
@@ -125,7 +142,7 @@ impl Site {
     /// A shell script, to which Greygate is `$0`.
     pub fn shell(&self, script: &str) -> Command {
         let mut command = self.program("sh");
-        command.arg("-ec").arg(script).arg(binary());
+        command.arg("-ec").arg(script).arg((self.binary)());
         command
     }
 
