@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Scan, Size, Slot};
 use crate::greylist::known::{Keys, Known};
-use crate::greylist::{Query, Reason, Retry, Verdict, judge, trust};
+use crate::greylist::{Query, Reason, Verdict, judge, trust};
 use crate::overflow::Overflow;
 use crate::records::{Pool, Typed};
 use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Time};
@@ -213,21 +213,21 @@ impl Store {
             }
             if let Some((_, first)) = &verdict.came_back {
                 // The pass is stored. If its credit is lost, trust only comes a little later.
-                let _ = Box::pin(self.end_wait(first, verdict.retry, query)).await;
+                let _ = Box::pin(self.end_wait(first, &verdict, query)).await;
             }
             return Ok(verdict);
         }
         Err(contended())
     }
 
-    async fn end_wait(&self, first: &Origin, retry: Option<Retry>, query: &Query) -> Result<()> {
-        let keys = judge::keys_after_wait(first, retry, query);
+    async fn end_wait(&self, first: &Origin, verdict: &Verdict, query: &Query) -> Result<()> {
+        let keys = judge::keys_after_wait(first, verdict.retry, query);
         for note in keys.iter().filter(|key| key.kind == Kind::Silent) {
             self.tallies.lock().remove(note);
         }
         // The pool's share must include the deferrals that are still in memory.
         self.write_tallies_of(&keys, query.now).await?;
-        let edit = typed(|kind, old| judge::after_wait(kind, old, first, retry, query));
+        let edit = typed(|kind, old| judge::after_wait(kind, old, first, verdict, query));
         self.update(keys, query.now, edit).await.map(drop)
     }
 

@@ -60,6 +60,19 @@ fn nor_for_an_isp_whose_other_hosts_never_retry() {
 }
 
 #[test]
+fn nor_can_one_customer_with_many_addresses() {
+    on_both_keys("", |site| {
+        let mails = || (0..6).map(|number| hosted(number).from("a@customer.example"));
+        mails().for_each(|mail| drop(site.defers(&mail)));
+        site.wait(300);
+        mails().for_each(|mail| drop(site.passes(&mail)));
+        site.passes(&hosted(1).from("b@customer.example"));
+        assert_has!(site.run("whitelist list"), "1 of its 1 host retried");
+        site.defers(&hosted(10));
+    });
+}
+
+#[test]
 fn nor_can_three_honest_customers() {
     on_both_keys("", |site| {
         (0..3).for_each(|number| site.proves(&hosted(number)));
@@ -160,6 +173,8 @@ fn a_nameless_client_that_is_back_after_13_hours_waits_once_more_and_earns_nothi
         site.passes(&mail());
         assert!(!site.run("whitelist list").contains("earned"));
         site.defers(&mail().from("carol@example.org"));
+        site.wait(13 * HOUR);
+        site.defers(&mail());
     });
 }
 

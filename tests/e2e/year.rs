@@ -35,10 +35,12 @@ fn all_wanted_mail_gets_in_soon(key: &str) -> Summary {
 
 #[test]
 fn under_the_pair_key_all_wanted_mail_gets_in_soon() {
-    all_wanted_mail_gets_in_soon("pair");
+    let summary = all_wanted_mail_gets_in_soon("pair");
+    assert!(summary.delayed <= 10.0 && summary.spam_admitted <= 9.0, "{summary:?}");
 }
 
 #[test]
 fn under_the_pool_key_all_wanted_mail_gets_in_soon() {
-    all_wanted_mail_gets_in_soon("pool");
+    let summary = all_wanted_mail_gets_in_soon("pool");
+    assert!(summary.delayed <= 10.0 && summary.spam_admitted <= 5.0, "{summary:?}");
 }

@@ -32,14 +32,14 @@ impl Inner {
 
 #[derive(Debug)]
 enum Mode {
-    Holding(Vec<Step>),
+    Holding(Vec<HeldWrite>),
     Writing,
     /// The database was given up. A reader may keep it open, but it must not write over its heir.
     Shut,
 }
 
 #[derive(Debug)]
-enum Step {
+enum HeldWrite {
     Write(u64, Vec<u8>),
     SetLen(u64),
     Sync,
@@ -66,9 +66,9 @@ impl GuardedFile {
         };
         for step in steps {
             match step {
-                Step::Write(offset, data) => self.0.file.write_all_at(&data, offset)?,
-                Step::SetLen(len) => self.0.set_len(len)?,
-                Step::Sync => self.0.file.sync_data()?,
+                HeldWrite::Write(offset, data) => self.0.file.write_all_at(&data, offset)?,
+                HeldWrite::SetLen(len) => self.0.set_len(len)?,
+                HeldWrite::Sync => self.0.file.sync_data()?,
             }
         }
         *mode = Mode::Writing;
@@ -95,7 +95,7 @@ impl GuardedFile {
     fn change(
         &self,
         now: impl FnOnce(&File) -> io::Result<()>,
-        later: impl FnOnce() -> Step,
+        later: impl FnOnce() -> HeldWrite,
     ) -> Result<(), BackendError> {
         let mode = self.0.mode.read();
         if matches!(*mode, Mode::Writing) {
@@ -110,15 +110,15 @@ impl GuardedFile {
         Ok(())
     }
 
-    fn held_len(&self, steps: &[Step]) -> io::Result<u64> {
+    fn held_len(&self, steps: &[HeldWrite]) -> io::Result<u64> {
         Ok(steps.iter().fold(self.0.file.metadata()?.len(), |len, step| match step {
-            Step::Write(offset, data) => len.max(offset + data.len() as u64),
-            Step::SetLen(new) => *new,
-            Step::Sync => len,
+            HeldWrite::Write(offset, data) => len.max(offset + data.len() as u64),
+            HeldWrite::SetLen(new) => *new,
+            HeldWrite::Sync => len,
         }))
     }
 
-    fn read_held(&self, steps: &[Step], offset: u64, out: &mut [u8]) -> io::Result<()> {
+    fn read_held(&self, steps: &[HeldWrite], offset: u64, out: &mut [u8]) -> io::Result<()> {
         let end = offset.saturating_add(out.len() as u64);
         if let Err(error) = self.0.file.read_exact_at(out, offset) {
             if error.kind() != io::ErrorKind::UnexpectedEof || end > self.held_len(steps)? {
@@ -131,17 +131,17 @@ impl GuardedFile {
         }
         for step in steps {
             match step {
-                Step::Write(at, data) => {
+                HeldWrite::Write(at, data) => {
                     let (from, to) = (offset.max(*at), end.min(at + data.len() as u64));
                     if from < to {
                         out[(from - offset) as usize..(to - offset) as usize]
                             .copy_from_slice(&data[(from - at) as usize..(to - at) as usize]);
                     }
                 }
-                Step::SetLen(len) if *len < end => {
+                HeldWrite::SetLen(len) if *len < end => {
                     out[len.saturating_sub(offset) as usize..].fill(0)
                 }
-                Step::SetLen(_) | Step::Sync => {}
+                HeldWrite::SetLen(_) | HeldWrite::Sync => {}
             }
         }
         Ok(())
@@ -169,15 +169,18 @@ impl StorageBackend for GuardedFile {
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|_| self.0.set_len(len), || Step::SetLen(len))
+        self.change(|_| self.0.set_len(len), || HeldWrite::SetLen(len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.change(File::sync_data, || Step::Sync)
+        self.change(File::sync_data, || HeldWrite::Sync)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.0.written.fetch_add(data.len() as u64, Relaxed);
-        self.change(|file| file.write_all_at(data, offset), || Step::Write(offset, data.to_vec()))
+        self.change(
+            |file| file.write_all_at(data, offset),
+            || HeldWrite::Write(offset, data.to_vec()),
+        )
     }
 }

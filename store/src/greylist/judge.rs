@@ -19,7 +19,13 @@ pub(crate) struct Writes<'a> {
 pub(crate) fn judge<'a>(known: &Known<'a>, query: &Query) -> (Verdict, Writes<'a>) {
     let (standing, cover) = (tuples::standing(known, query), trust::cover(known, query));
     let pass = |reason: Reason| pass(reason, standing, &cover, known, query);
-    let defer = |reason, wait| Verdict { reason, defer: Some(wait), came_back: None, retry: None };
+    let defer = |reason, wait| Verdict {
+        reason,
+        defer: Some(wait),
+        came_back: None,
+        retry: None,
+        had_domain: false,
+    };
     match standing {
         Standing::Ripe(..) => pass(Reason::Tuple),
         _ if !cover.replies.is_empty() => pass(Reason::Reply),
@@ -89,7 +95,10 @@ fn pass<'a>(
     let (decisive, used) = if waiting.is_some() { (used, None) } else { (None, used) };
     others.extend(used);
     let came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
-    (Verdict { reason, defer: None, came_back, retry }, Writes { decisive, others })
+    (
+        Verdict { reason, defer: None, came_back, retry, had_domain: !known.domains.is_empty() },
+        Writes { decisive, others },
+    )
 }
 
 /// What else changes once a wait has ended that began at `first`: the trust that it earns, the
@@ -109,11 +118,13 @@ pub(crate) fn after_wait(
     kind: Kind,
     old: Option<Typed>,
     first: &Origin,
-    retry: Option<Retry>,
+    verdict: &Verdict,
     query: &Query,
 ) -> Option<Typed> {
     match old {
-        Some(Typed::Tuple(tuple)) => Some(Typed::Tuple(tuples::passed(&tuple, retry, query))),
-        old => trust::credit(kind, old, first, query),
+        Some(Typed::Tuple(tuple)) => {
+            Some(Typed::Tuple(tuples::passed(&tuple, verdict.retry, query)))
+        }
+        old => trust::credit(kind, old, first, verdict.had_domain, query),
     }
 }

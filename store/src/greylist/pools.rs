@@ -72,11 +72,14 @@ impl Pool {
         before
     }
 
-    pub(super) fn count_retry(&mut self, origin: &Origin, now: Time) {
-        if self.note(host(origin, HostState::Retried, now)) < Some(HostState::Retried) {
-            self.retried = self.retried.saturating_add(1);
-            self.tested = self.tested.max(self.retried);
+    /// A second host with the same domain may be the same customer's, and counts neither way.
+    pub(super) fn count_retry(&mut self, origin: &Origin, had_domain: bool, now: Time) {
+        match self.note(host(origin, HostState::Retried, now)) {
+            Some(HostState::Retried | HostState::Reported) => {}
+            _ if had_domain && self.retried > 0 => self.tested = self.tested.saturating_sub(1),
+            _ => self.retried = self.retried.saturating_add(1),
         }
+        self.tested = self.tested.max(self.retried);
     }
 
     /// Adds first attempts that were counted apart.

@@ -96,7 +96,7 @@ impl Map {
             for key in judge::keys_after_wait(first, verdict.retry, query) {
                 let kind = key.kind;
                 self.edit(key, query.now, |old| {
-                    judge::after_wait(kind, old, first, verdict.retry, query)
+                    judge::after_wait(kind, old, first, &verdict, query)
                 });
             }
         }
@@ -229,8 +229,7 @@ fn what_a_retry_earns_depends_on_when_it_comes() {
         ("1.1.p", 2 * DAY, [TUPLE, TUPLE, NEW, NEW]),
         ("1.1", prompt, [TUPLE, TUPLE, TUPLE, "domain AWL"]),
         ("1.1", overdue, [TUPLE, TUPLE, NEW, NEW]),
-        // Its queue may be as slow as this message, so the pass lasts for the retry window.
-        ("1.1", overdue + 1, ["late-retry", TUPLE, TUPLE, NEW]),
+        ("1.1", overdue + 1, ["late-retry", TUPLE, NEW, NEW]),
     ];
     for (client, back, [retry, next, later, colleague]) in table {
         let steps = [

@@ -133,6 +133,7 @@ pub(super) fn credit(
     kind: Kind,
     old: Option<Typed>,
     first: &Origin,
+    had_domain: bool,
     query: &Query,
 ) -> Option<Typed> {
     let (now, expires, origin) =
@@ -141,10 +142,13 @@ pub(super) fn credit(
         (Kind::Domain, _) => {
             Typed::Domain(Domain { earned: now, last_use: now, expires, proven: true, origin })
         }
-        (_, Some(Typed::Pool(pool))) => Typed::Pool(count_retry(pool, first, query)),
-        (Kind::Pool, _) => {
-            Typed::Pool(count_retry(Pool { since: now, ..Pool::default() }, first, query))
-        }
+        (_, Some(Typed::Pool(pool))) => Typed::Pool(count_retry(pool, first, had_domain, query)),
+        (Kind::Pool, _) => Typed::Pool(count_retry(
+            Pool { since: now, ..Pool::default() },
+            first,
+            had_domain,
+            query,
+        )),
         (_, Some(Typed::Client(client))) => Typed::Client(count_pass(client, query)),
         (Kind::Client | Kind::FormClient, _) => {
             Typed::Client(count_pass(Client { first_seen: now, ..Client::default() }, query))
@@ -153,10 +157,10 @@ pub(super) fn credit(
     })
 }
 
-fn count_retry(mut pool: Pool, first: &Origin, query: &Query) -> Pool {
+fn count_retry(mut pool: Pool, first: &Origin, had_domain: bool, query: &Query) -> Pool {
     let Query { now, origin, terms, .. } = query;
     // It is the host that was deferred whose mail has come back.
-    pool.count_retry(if first.pool == origin.pool { first } else { origin }, *now);
+    pool.count_retry(if first.pool == origin.pool { first } else { origin }, had_domain, *now);
     pool.promote(are_siblings(first, origin), *now);
     Pool { last_use: *now, expires: *now + terms.trust_lifetime, origin: origin.clone(), ..pool }
 }

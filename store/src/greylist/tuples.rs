@@ -108,8 +108,9 @@ pub(crate) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tupl
     let is_brief =
         if query.is_bounce() && terms.brief_bounces { true } else { terms.strict && is_unproven };
     let pass_ends = is_brief.then(|| {
-        let lasting =
-            if !tuple.passed && tuple.is_second_wait { terms.retry_window } else { brief(query) };
+        // A wait that was only prolonged has no earlier pass behind it.
+        let began_anew = tuple.is_second_wait && tuple.first_attempt == tuple.last_use;
+        let lasting = if !tuple.passed && began_anew { terms.retry_window } else { brief(query) };
         (now + lasting).max(tuple.pass_ends.unwrap_or(now))
     });
     let expires = pass_ends.map_or(now + terms.lifetime, |ends| ends + terms.retry_window);

@@ -14,6 +14,8 @@ pub struct Verdict {
     pub came_back: Option<(Time, Origin)>,
     /// What that shows, if the whole delay was served.
     pub retry: Option<Retry>,
+    /// The sender's domain was trusted from here already.
+    pub(crate) had_domain: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

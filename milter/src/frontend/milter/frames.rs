@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::sieve::{Sieve, Verdict};
+use super::sieve::{Sieve, Sifted};
 use crate::engine::Engine;
 use crate::frontend::{Connection, MAX_REQUEST};
 use crate::logging::Throttle;
@@ -74,9 +74,9 @@ impl Buffer {
                 continue;
             }
             match self.sieve.sift(frame) {
-                Verdict::Keep => self.ready = whole.end,
-                Verdict::Drop => drop(self.bytes.drain(whole)),
-                Verdict::After(macros) => {
+                Sifted::Keep => self.ready = whole.end,
+                Sifted::Drop => drop(self.bytes.drain(whole)),
+                Sifted::After(macros) => {
                     self.ready = whole.end + 4 + macros.len();
                     let length = (macros.len() as u32).to_be_bytes();
                     self.bytes.splice(whole.start..whole.start, length.into_iter().chain(macros));

@@ -3,7 +3,7 @@
 
 use crate::mail::is_ordinary;
 
-pub(super) enum Verdict {
+pub(super) enum Sifted {
     Keep,
     Drop,
     /// Keep it, and put this frame, which lacks its length, before it.
@@ -25,33 +25,33 @@ pub(super) struct Sieve {
 }
 
 impl Sieve {
-    pub fn sift(&mut self, frame: &[u8]) -> Verdict {
+    pub fn sift(&mut self, frame: &[u8]) -> Sifted {
         match frame {
             [b'D', b'M' | b'R', ..] => {
                 frame.clone_into(&mut self.held);
-                Verdict::Drop
+                Sifted::Drop
             }
             [b'D', stage, macros @ ..] => {
                 let has = |name: &[u8]| pairs(macros).any(|(found, _)| found == name);
                 let brings_id = !self.has_id && has(b"i");
                 // Postfix sends these macros although it skips the stage.
                 self.unqueued |= *stage == b'T' && !self.has_id && !brings_id;
-                if brings_id || has(b"{auth_authen}") { Verdict::Keep } else { Verdict::Drop }
+                if brings_id || has(b"{auth_authen}") { Sifted::Keep } else { Sifted::Drop }
             }
             [command @ (b'M' | b'R'), arguments @ ..] => self.with_macros(*command, arguments),
             [b'E', ..] => {
                 self.unqueued = false;
-                Verdict::Keep
+                Sifted::Keep
             }
             [b'A'] => {
                 self.missed_an_end |= std::mem::take(&mut self.unqueued);
-                Verdict::Drop
+                Sifted::Drop
             }
-            _ => Verdict::Keep,
+            _ => Sifted::Keep,
         }
     }
 
-    fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Verdict {
+    fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Sifted {
         let macros = self.held.strip_prefix(&[b'D', command]).unwrap_or_default();
         let typed = arguments.split(|&byte| byte == 0).next().unwrap_or_default();
         let (mut has_id, mut needed) = (false, !macros.is_empty() && !is_ordinary(typed));
@@ -68,11 +68,11 @@ impl Sieve {
         needed |= has_id && (command == b'M' || !self.has_id);
         let stale = std::mem::replace(&mut self.stale[usize::from(command == b'R')], needed);
         if needed {
-            return Verdict::After(std::mem::take(&mut self.held));
+            return Sifted::After(std::mem::take(&mut self.held));
         }
         self.held.clear();
         // indymilter ignores a frame without any macro.
-        if stale { Verdict::After(vec![b'D', command, b'-', 0, 0]) } else { Verdict::Keep }
+        if stale { Sifted::After(vec![b'D', command, b'-', 0, 0]) } else { Sifted::Keep }
     }
 }
 
