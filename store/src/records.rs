@@ -75,6 +75,8 @@ records! {
         trusted: bool = passed,
         /// Domain and pool trust from before this time does not cover the client.
         revoked: Option<Time> = revoked,
+        /// It comes from past mail, and not from a retry.
+        learnt: bool = note,
         origin: Origin = origin,
     }
 
@@ -83,6 +85,8 @@ records! {
         earned: Time = first,
         last_use: Time = last,
         expires: Time = expires,
+        /// It comes from past mail, and not from a retry.
+        learnt: bool = note,
         /// It was earned by a retry from `origin`.
         proven: bool = proven,
         origin: Origin = origin,
@@ -95,6 +99,8 @@ records! {
         last_use: Time = last,
         expires: Time = expires,
         trusted: bool = passed,
+        /// It comes from past mail, and not from a retry.
+        learnt: bool = note,
         /// Its hosts that proved a retry.
         retried: u32 = proven,
         /// Its hosts that were deferred or reported.
@@ -108,6 +114,8 @@ records! {
     /// Someone whom one of our users wrote to.
     Reply for Reply, always passed {
         first_written: Time = first,
+        /// It comes from past mail.
+        learnt: bool = note,
         last_use: Time = last,
         expires: Time = expires,
     }
@@ -171,6 +179,19 @@ impl HostState {
         [(Self::Deferred, "deferred"), (Self::Retried, "retried"), (Self::Reported, "reported")];
 }
 
+impl Typed {
+    /// Whether it comes from past mail.
+    pub fn is_learnt(&self) -> bool {
+        match self {
+            Self::Client(Client { learnt, .. })
+            | Self::Domain(Domain { learnt, .. })
+            | Self::Pool(Pool { learnt, .. })
+            | Self::Reply(Reply { learnt, .. }) => *learnt,
+            _ => false,
+        }
+    }
+}
+
 impl Tuple {
     /// Its pass has ended, so it lets nothing through and nothing waits on it.
     pub fn has_lapsed(&self, now: Time) -> bool {
@@ -204,6 +225,8 @@ conversions! {
     Option<Time> => Time: |time: Self| time.unwrap_or(Time::MAX);
     bool => u32: u32::from;
     u32 => bool: |count: Self| count > 0;
+    bool => String: |learnt: Self| if learnt { LEARNT.into() } else { String::new() };
+    String => bool: |note: Self| note == LEARNT;
     bool => Counts: |late: Self| late.then(|| (LATE.into(), 1)).into_iter().collect();
     Counts => bool: |counts: Self| counts.contains_key(LATE);
     Vec<Host> => Counts: |hosts: Self| hosts.into_iter().map(write_host).collect();
@@ -212,6 +235,7 @@ conversions! {
 
 type Counts = BTreeMap<String, u64>;
 
+const LEARNT: &str = "learnt";
 const LATE: &str = "late";
 
 /// `STATE MACHINE NETWORK`, and the second.

@@ -1,13 +1,13 @@
 //! The rules joined to a back end: read, decide, write, and start over if another daemon was first.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Scan, Size, Slot};
 use crate::greylist::known::{Keys, Known};
-use crate::greylist::{Query, Reason, Verdict, judge, trust};
+use crate::greylist::{Query, Reason, Verdict, judge, lessons, trust};
 use crate::overflow::Overflow;
 use crate::records::{Pool, Typed};
 use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Time};
@@ -108,6 +108,23 @@ impl Store {
         };
         self.update(keys, now, edit).await?;
         self.backend.sync().await
+    }
+
+    /// Stores what `Lessons` found, and returns how many records that changed.
+    pub async fn learn(&self, rows: Vec<Row>, now: Time) -> Result<u64> {
+        let lessons: HashMap<Key, Record> =
+            rows.into_iter().map(|row| (row.key, row.record)).collect();
+        let changed = Mutex::new(HashSet::new());
+        let edit = |key: &Key, old: Option<&Record>| {
+            let new = lessons::taught(key, old, lessons.get(key)?);
+            if old != Some(&new) {
+                changed.lock().insert(key.clone());
+            }
+            Some(new)
+        };
+        self.update(lessons.keys().cloned().collect(), now, edit).await?;
+        self.backend.sync().await?;
+        Ok(changed.into_inner().len() as u64)
     }
 
     /// Adds to a record's counts with the next `tick`.

@@ -3,6 +3,7 @@
 
 pub(crate) mod judge;
 pub(crate) mod known;
+pub(crate) mod lessons;
 mod pools;
 mod query;
 pub(crate) mod trust;
@@ -12,6 +13,7 @@ mod verdict;
 #[cfg(test)]
 mod tests;
 
+pub use self::lessons::Lessons;
 pub use self::query::{KeyMode, Query, Terms};
 pub use self::tuples::PROMPT;
 pub use self::verdict::{Reason, Retry, Verdict};

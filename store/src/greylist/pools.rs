@@ -28,7 +28,7 @@ impl Pool {
         HOSTS.max(self.silent().saturating_mul(ODDS)).saturating_sub(self.retried).max(1)
     }
 
-    fn silent(&self) -> u32 {
+    pub(super) fn silent(&self) -> u32 {
         self.tested.saturating_sub(self.retried)
     }
 
@@ -95,7 +95,7 @@ impl Pool {
         let is_new = self.note(host(origin, HostState::Reported, now)) != Some(HostState::Reported);
         self.tested = self.silent() + u32::from(is_new && self.silent() < MAX_REPORTS);
         self.hosts.retain(|host| host.state != HostState::Retried);
-        (self.retried, self.trusted, self.since) = (0, false, now);
+        (self.retried, self.trusted, self.learnt, self.since) = (0, false, false, now);
     }
 }
 

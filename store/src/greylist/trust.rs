@@ -44,8 +44,20 @@ impl<'a> Cover<'_, 'a> {
     /// Trust lasts from its last use, and its use shows more.
     pub fn renewed(&self, known: &Known<'a>, query: &Query) -> Vec<Filed<'a, Typed>> {
         let (last_use, expires) = (query.now, query.now + query.terms.trust_lifetime);
-        let mut writes: Vec<_> =
-            self.replies.iter().map(|(key, old)| (*key, replied(Some(old), query))).collect();
+        let mut writes: Vec<_> = self
+            .replies
+            .iter()
+            .map(|(key, old)| {
+                (
+                    *key,
+                    Typed::Reply(Reply {
+                        last_use,
+                        expires: last_use + query.terms.lifetime,
+                        ..old.clone()
+                    }),
+                )
+            })
+            .collect();
         if let Some((key, old)) = self.client {
             writes
                 .push((key, Typed::Client(Client { last_pass: last_use, expires, ..old.clone() })));
@@ -72,6 +84,9 @@ impl<'a> Cover<'_, 'a> {
                 last_use,
                 expires,
                 proven: false,
+                // It goes when what vouched for it does.
+                learnt: self.client.is_none_or(|(_, client)| client.learnt)
+                    && self.pool.is_none_or(|(_, pool)| pool.learnt),
                 origin: query.origin.clone(),
             };
             writes.extend(known.domain_key.map(|key| (key, Typed::Domain(domain))));
@@ -91,10 +106,15 @@ fn are_siblings(one: &Origin, other: &Origin) -> bool {
     one.pool == other.pool && one.name != other.name
 }
 
-/// After mail in either direction.
+/// After our user has written.
 pub(crate) fn replied(old: Option<&Reply>, Query { now, terms, .. }: &Query) -> Typed {
     let first_written = old.map_or(*now, |old| old.first_written);
-    Typed::Reply(Reply { first_written, last_use: *now, expires: *now + terms.lifetime })
+    Typed::Reply(Reply {
+        first_written,
+        last_use: *now,
+        expires: *now + terms.lifetime,
+        learnt: false,
+    })
 }
 
 /// Anyone can forge the sender of a reply. The client must belong to the sender's domain or have
@@ -139,9 +159,14 @@ pub(super) fn credit(
     let (now, expires, origin) =
         (query.now, query.now + query.terms.trust_lifetime, query.origin.clone());
     Some(match (kind, old) {
-        (Kind::Domain, _) => {
-            Typed::Domain(Domain { earned: now, last_use: now, expires, proven: true, origin })
-        }
+        (Kind::Domain, _) => Typed::Domain(Domain {
+            earned: now,
+            last_use: now,
+            expires,
+            proven: true,
+            learnt: false,
+            origin,
+        }),
         (_, Some(Typed::Pool(pool))) => Typed::Pool(count_retry(pool, first, had_domain, query)),
         (Kind::Pool, _) => Typed::Pool(count_retry(
             Pool { since: now, ..Pool::default() },
