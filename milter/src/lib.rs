@@ -17,6 +17,7 @@ mod import;
 mod lists;
 mod logging;
 mod mail;
+mod replay;
 mod rules;
 mod settings;
 mod stats;

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use indicatif::{ProgressBar, ProgressStyle};
 
-use super::output::Output;
+use super::output::{Output, progress};
 use crate::control::{Control, Request};
 use crate::import;
 use crate::import::Format;
@@ -64,12 +63,4 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     }
     receipt.notes.iter().try_for_each(|note| output.line(note))?;
     output.line(&receipt.to_string())
-}
-
-/// Shows only on a terminal.
-fn progress(template: &str, length: Option<u64>) -> ProgressBar {
-    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
-    bar.with_style(
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
-    )
 }

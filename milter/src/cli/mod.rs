@@ -6,10 +6,13 @@ mod explain;
 mod export;
 mod forget;
 mod import;
+mod learn;
 mod list;
 mod output;
+mod past;
 mod postgrey;
 mod probe;
+mod replay;
 mod report_spam;
 mod stats;
 mod whitelist;
@@ -74,6 +77,10 @@ enum Command {
     Export,
     /// Add an export, or another greylister's data, to the store
     Import(import::Arguments),
+    /// Trust the servers that past logs or mailboxes show to be real, so that the first weeks are quiet
+    Learn(learn::Arguments),
+    /// Show what greylisting would have done to past mail; changes nothing
+    Replay(replay::Arguments),
     Postgrey(Box<postgrey::Flags>),
     /// Print completions for a shell
     Completions {
@@ -127,6 +134,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Probe(arguments) => probe::run(source, &arguments, &mut output),
         Command::Export => export::run(source, &mut output),
         Command::Import(arguments) => import::run(source, &arguments, &mut output),
+        Command::Learn(arguments) => learn::run(source, &arguments, &mut output),
+        Command::Replay(arguments) => replay::run(source, &arguments, &mut output),
         Command::Postgrey(flags) => {
             cli.config.inspect(|file| {
                 log::warn!("{} is not read: the flags are the configuration", file.display())

@@ -4,12 +4,14 @@ use std::fmt;
 use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
 
 use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::text;
 
 /// Rows that decide a table's widths. Later ones are printed as they come.
 const MEASURED_ROWS: usize = 500;
+const BAR_WIDTH: u64 = 30;
 const MAX_WIDTH: usize = 48;
 
 /// The reader of our output has gone, as `head` does.
@@ -45,6 +47,19 @@ fn json(value: &impl Serialize) -> Result<String> {
         }
         safe
     }))
+}
+
+/// Shows only on a terminal.
+pub(super) fn progress(template: &str, length: Option<u64>) -> ProgressBar {
+    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+    )
+}
+
+/// Anything at all shows.
+pub(super) fn bar(mark: &str, count: u64, most: u64) -> String {
+    mark.repeat((count * BAR_WIDTH).div_ceil(most.max(1)) as usize)
 }
 
 pub(super) struct Output {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::output::Output;
+use super::output::{Output, bar};
 use crate::control::{Answer, Control, Request};
 use crate::settings::{Source, Span};
 use crate::stats::silent::Overdue;
@@ -11,7 +11,6 @@ use crate::text;
 
 /// Without `--since`, the table has only the latest days.
 const USUAL_DAYS: usize = 31;
-const BAR_WIDTH: u64 = 30;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -57,11 +56,6 @@ fn cells(client: &Overdue) -> Vec<String> {
         last_sender.clone(),
         command.clone(),
     ]
-}
-
-/// Anything at all shows.
-fn bar(mark: &str, count: u64, most: u64) -> String {
-    mark.repeat((count * BAR_WIDTH).div_ceil(most.max(1)) as usize)
 }
 
 fn lines(summary: &Summary, all_days: bool) -> Vec<String> {

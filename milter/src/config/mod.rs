@@ -27,7 +27,15 @@ pub struct Config {
 
 impl Config {
     pub fn load(source: &Source) -> Result<Self> {
-        let (settings, text) = source.read()?;
+        Self::load_changed(source, |_| ())
+    }
+
+    pub(crate) fn load_changed(
+        source: &Source,
+        change: impl FnOnce(&mut Settings),
+    ) -> Result<Self> {
+        let (mut settings, text) = source.read()?;
+        change(&mut settings);
         Self::build(settings, &source.name(), &text).with_context(|| source.name())
     }
 

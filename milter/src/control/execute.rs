@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, ensure};
-use greygate_store::records::Tuple;
+use greygate_store::records::{Tuple, Typed};
 use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::mail::{Address, Attempt, Client};
 use crate::stats;
 
-const LEARNT: RangeInclusive<Class> = Class::Kept..=Class::Pending;
+const FROM_MAIL: RangeInclusive<Class> = Class::Kept..=Class::Pending;
 
 /// Returns how many records were changed.
 pub(crate) async fn execute(
@@ -48,7 +48,7 @@ pub(crate) async fn execute(
                     && !(pending && row.record.passed)
                     && filter.selects(row)
             };
-            let classes = if pending { Class::Pending..=Class::Pending } else { LEARNT };
+            let classes = if pending { Class::Pending..=Class::Pending } else { FROM_MAIL };
             each_row(engine, classes, |row| {
                 if wanted(&row) { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
             })
@@ -59,7 +59,7 @@ pub(crate) async fn execute(
             let unwanted = |row: &Row| {
                 if is_mail(row) { filter.selects(row) } else { filter.is_trusted_by(row) }
             };
-            remove_where(engine, LEARNT, unwanted).await
+            remove_where(engine, FROM_MAIL, unwanted).await
         }
         Request::Stats { since } => {
             engine.write_counts().await?;
@@ -91,6 +91,11 @@ pub(crate) async fn execute(
         Request::Export => {
             engine.write_counts().await?;
             each_row(engine, Class::ALL, |row| answers(Answer::Row(Box::new(row)))).await
+        }
+        Request::Learn { rows } => Ok(engine.memory.learn(rows, now).await?),
+        Request::Unlearn => {
+            let is_learnt = |row: &Row| Typed::of(row.key.kind, row.record.clone()).is_learnt();
+            remove_where(engine, Class::Kept..=Class::Kept, is_learnt).await
         }
         Request::Import { rows } => {
             let count = rows.len() as u64;

@@ -129,7 +129,9 @@ fn stored(rows: &[Row], terms: &Terms) -> Vec<Line> {
 fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
     let (who, mut until) = (&key.client, record.expires);
     let from = if who.is_empty() { String::new() } else { format!(" from {who}") };
-    let (step, state) = match Typed::of(key.kind, record.clone()) {
+    let typed = Typed::of(key.kind, record.clone());
+    let learnt = if typed.is_learnt() { " (learnt from past mail)" } else { "" };
+    let (step, state) = match typed {
         Typed::Reply(_) => ("reply", "the recipient has written to this sender".into()),
         Typed::Client(client) if client.trusted => {
             ("trust", format!("client {who} is on the auto-whitelist"))
@@ -158,7 +160,10 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         }
         _ => return None,
     };
-    Some(line(step, state + &until.map(|time| format!(", until {time}")).unwrap_or_default()))
+    Some(line(
+        step,
+        state + learnt + &until.map(|time| format!(", until {time}")).unwrap_or_default(),
+    ))
 }
 
 fn unproven(was_late: bool) -> String {
@@ -172,6 +177,9 @@ fn unproven(was_late: bool) -> String {
 /// How far a pool is from trust.
 pub(super) fn standing(pool: &Pool) -> String {
     let Pool { retried, tested, .. } = *pool;
+    if pool.learnt {
+        return format!("{retried} of its hosts delivered regularly");
+    }
     // Release 1 counted messages.
     let noun = if pool.hosts.is_empty() { "deferral" } else { "host" };
     let missing =

@@ -37,6 +37,8 @@ pub(crate) enum Request {
     ReportSpam(Delivery),
     Export,
     Import { rows: Vec<Row> },
+    Learn { rows: Vec<Row> },
+    Unlearn,
 }
 
 /// List entries that records must match.
@@ -75,10 +77,10 @@ pub(crate) enum Answer {
 /// Something that lets mail through without a wait.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Entry {
-    /// `client`, `sender`, `recipient`, `domain` or `pool`.
+    /// `client`, `sender`, `recipient`, `domain`, `pool`, or `candidate` for a pool that is not yet trusted.
     pub kind: String,
     pub value: String,
-    /// `manual`, `earned` or `configuration`.
+    /// `manual`, `earned`, `learnt`, `configuration`, or `not yet` for a candidate.
     pub origin: String,
     /// The file and line, or what earned the trust.
     pub detail: String,

@@ -103,11 +103,13 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
 }
 
 fn entry_of(Row { key, record }: Row) -> Option<Entry> {
+    let typed = Typed::of(key.kind, record);
+    let origin = if typed.is_learnt() { "learnt" } else { "earned" };
     let earned = |kind: &str, value: &str, detail: String, expires| {
-        let (kind, value, origin) = (kind.into(), value.into(), "earned".into());
+        let (kind, value, origin) = (kind.into(), value.into(), origin.into());
         Entry { kind, value, origin, detail, expires: Some(expires), note: String::new() }
     };
-    Some(match Typed::of(key.kind, record) {
+    Some(match typed {
         Typed::Entry(entry) => {
             let (field, pattern) = entries::pattern_of(&key)?;
             let (kind, value, origin) = (field.to_string(), pattern.to_string(), "manual".into());
@@ -119,6 +121,9 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
                 expires: entry.expires,
                 note: entry.note,
             }
+        }
+        Typed::Client(client) if client.learnt => {
+            earned("client", &key.client, client.origin.name, client.expires)
         }
         Typed::Client(client) if client.trusted => {
             let passes = format!("passed {}", text::counted(client.passes.into(), "time"));

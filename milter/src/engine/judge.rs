@@ -81,7 +81,7 @@ pub(super) async fn judge<'a>(
 }
 
 /// Why the client is one of our own, if it is.
-pub(super) fn outbound(config: &Config, client: &Client, authenticated: bool) -> Option<Reason> {
+pub(crate) fn outbound(config: &Config, client: &Client, authenticated: bool) -> Option<Reason> {
     let is_local = |ip| Network::any_contains(&config.settings.greylist.local_networks, ip);
     let local = || client.ip.is_none_or(is_local).then_some(Reason::Local);
     authenticated.then_some(Reason::Authenticated).or_else(local)

@@ -60,6 +60,12 @@ impl Memory {
         if self.entries_are_stale().await { self.read_entries().await } else { Ok(()) }
     }
 
+    /// Returns how many records that changed.
+    pub async fn learn(&self, mut rows: Vec<Row>, now: Time) -> Result<u64> {
+        rows.retain_mut(|row| self.privacy.conceal_row(row));
+        self.store.learn(rows, now).await
+    }
+
     /// The whitelist entry, configured or added, that lets the attempt pass.
     pub fn listed(
         &self,

@@ -21,16 +21,17 @@ use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
 use self::inbound::Inbound;
-pub(crate) use self::judge::Step;
+pub(crate) use self::judge::{Step, outbound};
 use self::memory::Memory;
 pub use self::message::Message;
 pub(crate) use self::open::{Waiting, open, redis_options};
+pub(crate) use self::query::{past_query, teaches_reply};
 pub(crate) use self::secret::Secret;
 pub(crate) use self::tarpit::Tarpit;
 use crate::config::Config;
 // Programs find these here.
 pub use crate::mail::{Address, Client};
-use crate::mail::{Attempt, Decision, LogLine, folded};
+use crate::mail::{Attempt, Decision, LogLine};
 use crate::stats::{Counters, silent};
 pub use crate::system::parse_ip;
 
@@ -122,14 +123,11 @@ impl Engine {
         decision
     }
 
-    /// Remembers whom our user wrote to. Mail to oneself would only vouch for its forgers.
+    /// Remembers whom our user wrote to.
     async fn expect_reply(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { client, sender, recipient, .. } = *attempt;
-        let settings = &config.settings.greylist;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);
-        let [user, correspondent] =
-            [sender, recipient].map(|address| folded(settings.fold_senders, address));
-        if settings.learn_outbound && is_ours && !sender.is_null() && user != correspondent {
+        if is_ours && teaches_reply(config, attempt) {
             let reply = self.memory.query(
                 config,
                 &Attempt::new(client, recipient, sender),

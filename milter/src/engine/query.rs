@@ -56,6 +56,24 @@ pub(super) fn terms(
     terms
 }
 
+/// For mail of the past, which meets no rule and is not hashed.
+pub(crate) fn past_query(config: &Config, attempt: &Attempt<'_>, time: Time) -> Query {
+    let mut query = of(config, attempt, false, time);
+    query.terms = terms(config, attempt, None, time);
+    query
+}
+
+/// Whether our user's mail lets its recipient reply. Mail to oneself would only vouch for its forgers.
+pub(crate) fn teaches_reply(
+    config: &Config,
+    Attempt { sender, recipient, .. }: &Attempt<'_>,
+) -> bool {
+    let settings = &config.settings.greylist;
+    let [user, correspondent] =
+        [sender, recipient].map(|address| folded(settings.fold_senders, address));
+    settings.learn_outbound && !sender.is_null() && user != correspondent
+}
+
 /// Without its terms.
 pub(super) fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
     let Attempt { client, sender, recipient, form, .. } = *attempt;

@@ -3,8 +3,9 @@
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
+use greygate_store::Time;
 use mail_parser::mailbox::mbox::MessageIterator;
-use mail_parser::{Message, MessageParser, MessagePart, MimeHeaders};
+use mail_parser::{DateTime, Message, MessageParser, MessagePart, MimeHeaders};
 use serde::{Deserialize, Serialize};
 
 use super::received::Hop;
@@ -65,7 +66,7 @@ fn search(
 ) {
     let Some(message) = MessageParser::new().with_mime_headers().parse(raw) else { return };
     let mut attached = message.parts.iter().filter(|part| depth > 0 && may_be_mail(part));
-    let Some(delivery) = delivery(&message, mbox_sender, settings) else {
+    let Some((delivery, _)) = delivery(&message, mbox_sender, settings) else {
         return attached.for_each(|part| search(part.contents(), None, settings, depth - 1, found));
     };
     if attached.any(|part| part.is_message()) {
@@ -84,12 +85,12 @@ fn may_be_mail(part: &MessagePart<'_>) -> bool {
 }
 
 /// Each server puts its headers on top. So down to the first that names a client outside, they
-/// are ours, and all below it are the sender's.
-fn delivery(
+/// are ours, and all below it are the sender's. The time is that header's.
+pub(super) fn delivery(
     message: &Message<'_>,
     mbox_sender: Option<&str>,
     settings: &Settings,
-) -> Option<Delivery> {
+) -> Option<(Delivery, Option<Time>)> {
     let is_inside = |ip: IpAddr| {
         Network::any_contains(&settings.greylist.local_networks, ip)
             || Network::any_contains(&settings.report.relays, ip)
@@ -124,12 +125,15 @@ fn delivery(
                             .map(escaped)
                             .or(sender)
                             .or(mbox_sender.map(|from| escaped(from.as_bytes())));
-                        return Some(Delivery {
-                            client,
-                            client_name: hop.name,
-                            sender,
-                            recipients,
-                        });
+                        let date = str::from_utf8(value.rsplit(|&byte| byte == b';').next()?).ok();
+                        let date = date.and_then(DateTime::parse_rfc822).filter(DateTime::is_valid);
+                        let time = date
+                            .and_then(|date| date.to_timestamp().try_into().ok())
+                            .map(Time::from_secs);
+                        return Some((
+                            Delivery { client, client_name: hop.name, sender, recipients },
+                            time,
+                        ));
                     }
                     None if hop.has_from => return None,
                     _ => {}

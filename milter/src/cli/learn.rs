@@ -1,0 +1,97 @@
+//! `greygate learn`
+
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use greygate_store::{Kind, Row, Time};
+use serde_json::json;
+
+use super::output::{Output, progress};
+use super::past;
+use crate::config::Config;
+use crate::control::{Control, Request};
+use crate::settings::{Source, Span};
+use crate::{history, text};
+
+/// Even of the longest addresses, this many fit in a control request.
+const BATCH: usize = 500;
+/// For a log whose time zone is ahead of what it is taken for.
+const CLOCK_MARGIN: Span = Span::days(2);
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Only report what would be learnt
+    #[arg(long)]
+    dry_run: bool,
+    /// Remove everything that this command has added
+    #[arg(long, conflicts_with_all = ["dry_run", "paths"])]
+    withdraw: bool,
+    /// Logs, mailboxes, traces or directories of them; - is standard input
+    #[arg(value_name = "PATH", required_unless_present = "withdraw")]
+    paths: Vec<PathBuf>,
+}
+
+pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    if arguments.withdraw {
+        let removed = Control::open(source)?.send(Request::Unlearn, &mut |_| Ok(()))?;
+        let sentence = format!("withdrew {}", text::counted(removed, "learnt record"));
+        return output.result(&json!({ "removed": removed }), &sentence);
+    }
+    let config = Config::load_changed(source, |settings| settings.http.token_file = None)?;
+    let (history, now) =
+        (past::read(&arguments.paths, &config.settings)?, Time::from(SystemTime::now()));
+    let until = now + CLOCK_MARGIN.0;
+    ensure!(
+        history.counts.first < Some(until),
+        "all this mail is dated in the future; check the clock"
+    );
+    let (rows, expired): (Vec<Row>, Vec<Row>) = history::lessons(&history, &config, until)?
+        .into_iter()
+        .partition(|row| row.record.is_live(now));
+    ensure!(
+        !rows.is_empty() || expired.is_empty(),
+        "all that this mail teaches has expired, since it ends on {}; give newer mail",
+        past::date(history.counts.last.unwrap_or_default())
+    );
+    let mut changed = 0;
+    if !arguments.dry_run {
+        let mut control = Control::open(source)?;
+        let storing =
+            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(rows.len() as u64));
+        for rows in rows.chunks(BATCH) {
+            let stored = control.send(Request::Learn { rows: rows.into() }, &mut |_| Ok(()));
+            changed += stored.context("learning stopped part of the way; it is safe to repeat")?;
+            storing.inc(rows.len() as u64);
+        }
+        storing.finish_and_clear();
+    }
+    let [domains, clients, pools, replies] = [Kind::Domain, Kind::Client, Kind::Pool, Kind::Reply]
+        .map(|kind| rows.iter().filter(|row| row.key.kind == kind).count() as u64);
+    if output.json {
+        return output.json_line(&json!({
+            "dry_run": arguments.dry_run, "input": history.counts, "changed": changed, "expired": expired.len(),
+            "learnt": { "domains": domains, "clients": clients, "pools": pools, "replies": replies },
+        }));
+    }
+    output.line(&past::summary(&history.counts))?;
+    let kinds = [
+        (domains, "sender domain"),
+        (clients, "client"),
+        (pools, "pool"),
+        (replies, "correspondent"),
+    ];
+    let kinds = kinds.map(|(count, noun)| text::counted(count, noun)).join(", ");
+    let (verb, stored) = if arguments.dry_run {
+        ("Would learn", String::new())
+    } else {
+        ("Learnt", format!(" New to the store: {changed}."))
+    };
+    output.line(&format!("{verb} {kinds}. Too old to count: {}.{stored}", expired.len()))?;
+    if rows.is_empty() {
+        output.line(
+            "Trust needs a server with a confirmed name that delivered for one domain on two days.",
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! What `learn` and `replay` share: reading past mail, and saying what was read.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use greygate_store::Time;
+
+use super::output::progress;
+use crate::history::{self, Counts, History};
+use crate::settings::Settings;
+use crate::text;
+
+pub(super) fn read(paths: &[PathBuf], settings: &Settings) -> Result<History> {
+    let reading = progress("reading {wide_bar} {bytes}/{total_bytes} {eta}", Some(0));
+    let history = history::read(paths, settings, &reading);
+    reading.finish_and_clear();
+    history
+}
+
+pub(super) fn date(time: Time) -> String {
+    time.to_string().split('T').next().unwrap_or_default().into()
+}
+
+pub(super) fn summary(counts: &Counts) -> String {
+    let kinds = [
+        (counts.accepted, "accepted"),
+        (counts.spam, "spam"),
+        (counts.never_retried, "never retried"),
+        (counts.refused, "refused"),
+        (counts.outbound, "outbound"),
+    ];
+    let kinds: Vec<_> = kinds
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, kind)| format!("{count} {kind}"))
+        .collect();
+    let [first, last] = [counts.first, counts.last].map(|time| date(time.unwrap_or_default()));
+    let mut summary = format!(
+        "Read {}, from {first} to {last}: {}.",
+        text::counted(counts.files, "file"),
+        kinds.join(", ")
+    );
+    if counts.not_understood > 0 {
+        summary += &format!(" Lines or messages not understood: {}.", counts.not_understood);
+    }
+    if counts.files_skipped > 0 {
+        summary += &format!(" Files without mail: {}.", counts.files_skipped);
+    }
+    summary
+}

@@ -1,0 +1,168 @@
+//! `greygate replay`
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, ensure};
+use greygate_store::{KeyMode, Time};
+use serde_json::json;
+
+use super::output::{Output, bar, progress};
+use super::past;
+use crate::replay::{self, ASSUMPTIONS, Score, Trial, Wanted};
+use crate::settings::{Source, Span};
+
+const LINE_WIDTH: usize = 100;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Set another configuration beside this one; may be repeated [default: the same with key = "pool"]
+    #[arg(long, value_name = "FILE")]
+    compare: Vec<PathBuf>,
+    /// Learn from this much of the mail, such as 90d, play the rest, and compare with a cold start
+    #[arg(long, value_name = "DURATION")]
+    learn: Option<Span>,
+    /// Play only this much, such as 30d
+    #[arg(long = "for", value_name = "DURATION")]
+    lasting: Option<Span>,
+    /// Logs, mailboxes, traces or directories of them; - is standard input
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+fn trials(source: &Source, Arguments { compare, learn, .. }: &Arguments) -> Result<Vec<Trial>> {
+    let learns = learn.is_some();
+    let mut trials = vec![Trial::new("as configured", source, None, learns)?];
+    for file in compare {
+        trials.push(Trial::new(
+            &file.display().to_string(),
+            &Source::find(Some(file))?,
+            None,
+            learns,
+        )?);
+    }
+    if learns {
+        trials.push(Trial::new("cold start", source, None, false)?);
+    } else if compare.is_empty() {
+        let (name, key) = match trials[0].key() {
+            KeyMode::Pool => ("key = \"pair\"", KeyMode::Pair),
+            _ => ("key = \"pool\"", KeyMode::Pool),
+        };
+        trials.push(Trial::new(name, source, Some(key), false)?);
+    }
+    Ok(trials)
+}
+
+pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let trials = trials(source, arguments)?;
+    let history = &past::read(&arguments.paths, &source.settings()?)?;
+    let start = history.counts.first.unwrap_or_default() + arguments.learn.unwrap_or_default().0;
+    ensure!(
+        Some(start) <= history.counts.last,
+        "--learn: no mail is left to play; give a shorter time"
+    );
+    let period = &(start..arguments.lasting.map_or(Time::MAX, |span| start + span.0));
+    let playing = &progress(
+        "playing {wide_bar} {percent}% {eta}",
+        Some(history.counts.total() * trials.len() as u64),
+    );
+    let played = std::thread::scope(|scope| {
+        let threads: Vec<_> = trials
+            .into_iter()
+            .map(|trial| scope.spawn(move || trial.play(history, period, playing)))
+            .collect();
+        let scores = threads
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| anyhow!("internal error"))?);
+        Ok::<_, anyhow::Error>((
+            replay::first_contacts(history, period)?,
+            scores.collect::<Result<Vec<Score>>>()?,
+        ))
+    });
+    playing.finish_and_clear();
+    let (first_contacts, scores) = played?;
+    let mut notes: Vec<_> = scores.iter().flat_map(|score| &score.notes).collect();
+    notes.dedup();
+    notes.iter().for_each(|note| log::warn!("{note}"));
+    if output.json {
+        return output.json_line(&json!({
+            "wanted": scores[0].wanted, "spam": scores[0].spam, "first_contacts": first_contacts,
+            "configurations": scores, "input": history.counts, "assumptions": ASSUMPTIONS,
+        }));
+    }
+    output.line(&past::summary(&history.counts))?;
+    print(&scores, first_contacts, output)
+}
+
+fn share(part: u64, whole: u64) -> String {
+    if whole == 0 { "-".into() } else { format!("{:.2}%", 100.0 * part as f64 / whole as f64) }
+}
+
+fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<()> {
+    let mut table = |heading: &str, rows: Vec<Vec<String>>| {
+        output.line("")?;
+        let headings: Vec<&str> = [heading]
+            .into_iter()
+            .chain(scores.iter().map(|score| &*score.name))
+            .chain([""])
+            .collect();
+        let mut table = output.table(&headings);
+        rows.into_iter().try_for_each(|row| table.row(&(), |()| row))?;
+        table.finish("")
+    };
+    let row = |name: &str, cell: &dyn Fn(&Score) -> String| -> Vec<String> {
+        [name.into()].into_iter().chain(scores.iter().map(cell)).collect()
+    };
+    let of = |part: u64, whole: u64| format!("{} ({part} of {whole})", share(part, whole));
+    let (first, delayed) = (&scores[0], |wanted: &Wanted| of(wanted.delayed, wanted.messages));
+
+    let permille = |wanted: &Wanted| (wanted.delayed * 1000).div_ceil(wanted.messages.max(1));
+    let most = first.weeks.iter().map(|week| permille(&week.wanted)).max().unwrap_or(0);
+    let weeks = first.weeks.iter().enumerate().map(|(at, week)| {
+        let cells = row(&past::date(week.start), &|score| {
+            score.weeks.get(at).map(|week| delayed(&week.wanted)).unwrap_or_default()
+        });
+        [cells, vec![bar("█", permille(&week.wanted), most)]].concat()
+    });
+    table("Delayed in the week of", weeks.collect())?;
+
+    let senders = (0..first.senders.len()).map(|at| {
+        row(&format!("{}.", at + 1), &|score| {
+            let sender = score.senders.get(at);
+            sender
+                .map(|sender| {
+                    format!(
+                        "{} ({} of {})",
+                        sender.domain, sender.wanted.delayed, sender.wanted.messages
+                    )
+                })
+                .unwrap_or_default()
+        })
+    });
+    table("Delayed most often", senders.collect())?;
+
+    let mut totals = vec![
+        row("Wanted mail delayed", &|score| delayed(&score.wanted)),
+        row("  unavoidable: first contacts", &|score| of(first_contacts, score.wanted.messages)),
+        row("  hours waited", &|score| score.wanted.seconds_waited.div_ceil(3600).to_string()),
+        row("  never got in", &|score| score.wanted.lost.to_string()),
+        row("Spam admitted", &|score| match score.spam.messages {
+            0 => "the input marks none".into(),
+            all => of(score.spam.admitted, all),
+        }),
+    ];
+    if scores.iter().any(|score| score.spam.stopped_but_retried > 0) {
+        totals.push(row("  stopped here, but known to retry", &|score| {
+            of(score.spam.stopped_but_retried, score.spam.messages)
+        }));
+    }
+    table("In all", totals)?;
+
+    let mut lines = vec![String::new(), String::new()];
+    for word in ASSUMPTIONS.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < LINE_WIDTH => line.extend([word, " "]),
+            _ => lines.push(format!("{word} ")),
+        }
+    }
+    lines.iter().try_for_each(|line| output.line(line))
+}

@@ -1,0 +1,34 @@
+//! What `learn` takes from past mail.
+
+use anyhow::Result;
+use greygate_store::greylist::Lessons;
+use greygate_store::{Row, Time};
+
+use super::past::{Fate, Past};
+use super::spool::History;
+use crate::config::Config;
+use crate::engine::{outbound, past_query, teaches_reply};
+use crate::mail::Attempt;
+
+/// From the mail before `until`. The records are not yet hashed, and some may have expired.
+pub(crate) fn lessons(history: &History, config: &Config, until: Time) -> Result<Vec<Row>> {
+    let mut lessons = Lessons::default();
+    history.for_each(|Past { time, client, sender, recipient, fate, .. }| {
+        let attempt = Attempt::new(&client, &sender, &recipient);
+        match fate {
+            _ if time >= until => {}
+            Fate::Outbound if teaches_reply(config, &attempt) => {
+                lessons.outbound(&past_query(
+                    config,
+                    &Attempt::new(&client, &recipient, &sender),
+                    time,
+                ));
+            }
+            Fate::Outbound | Fate::Refused => {}
+            _ if outbound(config, &client, false).is_some() => {}
+            _ => lessons.inbound(&past_query(config, &attempt, time), fate == Fate::Accepted),
+        }
+        Ok(())
+    })?;
+    Ok(lessons.into_rows())
+}
