@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::{Class, Key, Record, Result, Row, Time};
+use crate::{Class, Key, Record, Result, Row, Tag, Time};
 
 /// What a key held when it was read.
 #[derive(Clone, Debug, Default)]
@@ -73,6 +73,12 @@ pub trait Backend: Send + Sync {
 
     /// Reads every record of the given classes, expired ones included.
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>>;
+
+    /// Reads every record that has the tag, and perhaps others. Without an index that is all of
+    /// their class.
+    async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
+        self.scan(tag.classes()).await
+    }
 
     /// A number that changes whenever an operator's entry does.
     async fn entries_version(&self) -> Result<u64>;

@@ -17,6 +17,7 @@ pub mod records;
 pub mod redis;
 mod release_1;
 mod store;
+mod tag;
 mod time;
 
 pub use error::{Error, Result};
@@ -24,4 +25,5 @@ pub use format::{BUSY_CLIENT, Class, Key, Kind, Origin, Record, Row, codec};
 pub use greylist::KeyMode;
 pub use release_1::{Finding, Outcome, Policy, Visit};
 pub use store::Store;
+pub use tag::Tag;
 pub use time::Time;

@@ -10,7 +10,7 @@ use crate::greylist::known::{Keys, Known};
 use crate::greylist::{Query, Reason, Verdict, judge, lessons, trust};
 use crate::overflow::Overflow;
 use crate::records::{Pool, Typed};
-use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Time};
+use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Tag, Time};
 
 /// Each lost race means that someone else made progress, so this is never reached in practice.
 const TRIES: usize = 64;
@@ -161,6 +161,11 @@ impl Store {
     /// Reads every record of the given classes, expired ones included.
     pub async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
         self.backend.scan(classes).await
+    }
+
+    /// Reads every record that has the tag, and perhaps others, expired ones included.
+    pub async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
+        self.backend.find(tag).await
     }
 
     /// A number that changes whenever an operator's entry does.

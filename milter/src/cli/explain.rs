@@ -48,7 +48,7 @@ pub(super) fn run(source: &Source, arguments: Arguments, output: &mut Output) ->
         Answer::Explanation(explanation) => print(&explanation, output),
         _ => Ok(()),
     };
-    Control::open(source)?.send(Request::Explain(envelope), &mut show).map(drop)
+    Control::open_to_read(source)?.send(Request::Explain(envelope), &mut show).map(drop)
 }
 
 fn print(explanation: &Explanation, output: &mut Output) -> Result<()> {

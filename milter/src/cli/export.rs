@@ -8,7 +8,7 @@ use crate::import::Heading;
 use crate::settings::Source;
 
 pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
-    let mut control = Control::open(source)?;
+    let mut control = Control::open_to_read(source)?;
     output.json_line(&Heading::current())?;
     let mut print = |answer: Answer| {
         if let Answer::Row(row) = answer { output.json_line(&row) } else { Ok(()) }

@@ -88,7 +88,7 @@ pub(super) fn run(source: &Source, arguments: Arguments, output: &mut Output) ->
         "FIRST SEEN",
         "LAST SEEN",
     ]);
-    Control::open(source)?.send(
+    Control::open_to_read(source)?.send(
         Request::List { selection: selection.into(), pending },
         &mut |answer| match answer {
             Answer::Row(row) => Listed::of(*row).map_or(Ok(()), |row| table.row(&row, cells)),

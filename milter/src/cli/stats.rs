@@ -27,7 +27,7 @@ pub(super) fn run(
     Arguments { since, never_retried }: Arguments,
     output: &mut Output,
 ) -> Result<()> {
-    let mut control = Control::open(source)?;
+    let mut control = Control::open_to_read(source)?;
     if never_retried {
         let mut table =
             output.table(&["NAME", "DEFERRED", "LAST SEEN", "LAST SENDER", "TO LET IT PASS"]);

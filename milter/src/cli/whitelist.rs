@@ -46,7 +46,8 @@ fn field() -> impl TypedValueParser<Value = Field> {
 }
 
 pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Result<()> {
-    let mut control = Control::open(source)?;
+    let open = if matches!(command, Command::List) { Control::open_to_read } else { Control::open };
+    let mut control = open(source)?;
     match command {
         Command::Add { target: Target { field, value }, lasting, note } => {
             let request =

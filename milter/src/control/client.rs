@@ -10,7 +10,7 @@ use tokio::runtime::Runtime;
 use super::{Answer, Answers, Request, execute};
 use crate::config::Config;
 use crate::engine::{self, Engine, Secret};
-use crate::settings::Source;
+use crate::settings::{Source, Storage};
 use crate::system::bind::connect_unix;
 use crate::system::home::{Door, Held, Home};
 use crate::system::users;
@@ -30,8 +30,9 @@ pub(crate) fn daemon_answers(home: &Home) -> bool {
 impl Control {
     /// Root may be someone else afterwards, so open any files of its own first.
     pub fn open(source: &Source) -> Result<Self> {
-        let home = Home::at(source.settings()?.store.directory()?);
-        if let Some(daemon) = Self::connect(&home, Door::Operator)? {
+        let store = source.settings()?.store;
+        let home = Home::at(store.directory()?);
+        if let Some(daemon) = Self::connect(&store, Door::Operator)? {
             return Ok(daemon);
         }
         let config = Config::load(source)?;
@@ -48,7 +49,7 @@ impl Control {
             if let Some(held) = home.try_hold()? {
                 return Self::direct(config, Some(held));
             }
-            if let Some(daemon) = Self::connect(&home, Door::Operator)? {
+            if let Some(daemon) = Self::connect(&store, Door::Operator)? {
                 return Ok(daemon);
             }
             ensure!(
@@ -60,9 +61,14 @@ impl Control {
         }
     }
 
+    /// For a command that changes nothing.
+    pub fn open_to_read(source: &Source) -> Result<Self> {
+        Self::open(source)
+    }
+
     /// For those who may only report spam, too.
     pub fn open_to_report(source: &Source) -> Result<Self> {
-        match Self::connect(&Home::at(source.settings()?.store.directory()?), Door::Reporter)? {
+        match Self::connect(&source.settings()?.store, Door::Reporter)? {
             Some(daemon) => Ok(daemon),
             None => Self::open(source).context("the daemon is not running"),
         }
@@ -78,10 +84,20 @@ impl Control {
         Ok(Self::Direct { engine, runtime, _held: held })
     }
 
-    fn connect(home: &Home, door: Door) -> Result<Option<Self>> {
-        let path = home.socket(door);
+    /// `None` if no daemon runs on this store.
+    fn connect(store: &Storage, door: Door) -> Result<Option<Self>> {
+        let path = Home::at(store.directory()?).socket(door);
         match connect_unix(&path) {
-            Ok(stream) => Ok(Some(Self::Daemon(BufReader::new(stream)))),
+            Ok(stream) => {
+                let mut daemon = Self::Daemon(BufReader::new(stream));
+                let is_same = daemon.send(Request::IsStore(store.identity()), &mut |_| Ok(()))? > 0;
+                // Redis can be reached beside the daemon.
+                ensure!(
+                    is_same || store.uses_redis(),
+                    "the running daemon was started with other [store] settings than these; stop or restart it first"
+                );
+                Ok(is_same.then_some(daemon))
+            }
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
             {

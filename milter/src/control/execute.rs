@@ -21,9 +21,10 @@ pub(crate) async fn execute(
     request: Request,
     answers: Answers<'_>,
 ) -> Result<u64> {
-    let (config, now) = (engine.config(), engine.now());
+    let (config, store, now) = (engine.config(), engine.store(), engine.now());
     let settings = &config.settings.greylist;
     match request {
+        Request::IsStore(wanted) => Ok(u64::from(wanted == config.settings.store.identity())),
         Request::WhitelistAdd { field, value, lasting, note } => {
             whitelist::add(engine, field, &value, lasting, note, answers).await
         }
@@ -49,7 +50,7 @@ pub(crate) async fn execute(
                     && filter.selects(row)
             };
             let classes = if pending { Class::Pending..=Class::Pending } else { FROM_MAIL };
-            each_row(engine, classes, |row| {
+            each_row(engine, store.scan(classes).await?, |row| {
                 if wanted(&row) { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
             })
             .await
@@ -59,11 +60,11 @@ pub(crate) async fn execute(
             let unwanted = |row: &Row| {
                 if is_mail(row) { filter.selects(row) } else { filter.is_trusted_by(row) }
             };
-            remove_where(engine, FROM_MAIL, unwanted).await
+            remove_where(engine, store.scan(FROM_MAIL).await?, unwanted).await
         }
         Request::Stats { since } => {
-            engine.write_counts().await?;
-            let summary = stats::summarise(engine.store(), settings, since, now).await?;
+            engine.write_counts().await;
+            let summary = stats::summarise(store, settings, since, now).await?;
             answers(Answer::Summary(Box::new(summary))).map(|()| 0)
         }
         Request::NeverRetried { since } => {
@@ -76,12 +77,11 @@ pub(crate) async fn execute(
                     "a dry run tells nobody to retry, so it cannot show who would not".into(),
                 ))?;
             }
-            engine.write_counts().await?;
+            engine.write_counts().await;
             let (since, is_listed) = (since.map(|since| since.time(now)), |client: &Client| {
                 engine.memory.listed_client(&config, client, now).is_some()
             });
-            let silent =
-                stats::silent::list(engine.store(), settings, since, now, is_listed).await?;
+            let silent = stats::silent::list(store, settings, since, now, is_listed).await?;
             silent
                 .into_iter()
                 .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
@@ -89,14 +89,19 @@ pub(crate) async fn execute(
         }
         Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
         Request::Export => {
-            engine.write_counts().await?;
-            each_row(engine, Class::ALL, |row| answers(Answer::Row(Box::new(row)))).await
+            answers(Answer::Secret(engine.memory.privacy.fingerprint()))?;
+            engine.write_counts().await;
+            each_row(engine, store.scan(Class::ALL).await?, |row| {
+                answers(Answer::Row(Box::new(row)))
+            })
+            .await
         }
         Request::Learn { rows } => Ok(engine.memory.learn(rows, now).await?),
         Request::Unlearn => {
             let is_learnt = |row: &Row| Typed::of(row.key.kind, row.record.clone()).is_learnt();
-            remove_where(engine, Class::Kept..=Class::Kept, is_learnt).await
+            remove_where(engine, store.scan(Class::Kept..=Class::Kept).await?, is_learnt).await
         }
+        Request::Secret => answers(Answer::Secret(engine.memory.privacy.fingerprint())).map(|()| 0),
         Request::Import { rows } => {
             let count = rows.len() as u64;
             engine.memory.import(rows, now).await?;

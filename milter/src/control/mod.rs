@@ -26,18 +26,42 @@ use crate::stats::{Since, Summary};
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) enum Request {
-    WhitelistAdd { field: Field, value: String, lasting: Option<Span>, note: String },
-    WhitelistRemove { field: Field, value: String },
+    /// Done with 1 if the daemon runs on the store that this describes.
+    IsStore(String),
+    WhitelistAdd {
+        field: Field,
+        value: String,
+        lasting: Option<Span>,
+        note: String,
+    },
+    WhitelistRemove {
+        field: Field,
+        value: String,
+    },
     WhitelistList,
     Explain(Envelope),
-    List { selection: Selection, pending: bool },
-    Forget { selection: Selection },
-    Stats { since: Option<Since> },
-    NeverRetried { since: Option<Since> },
+    List {
+        selection: Selection,
+        pending: bool,
+    },
+    Forget {
+        selection: Selection,
+    },
+    Stats {
+        since: Option<Since>,
+    },
+    NeverRetried {
+        since: Option<Since>,
+    },
     ReportSpam(Delivery),
     Export,
-    Import { rows: Vec<Row> },
-    Learn { rows: Vec<Row> },
+    Secret,
+    Import {
+        rows: Vec<Row>,
+    },
+    Learn {
+        rows: Vec<Row>,
+    },
     Unlearn,
 }
 
@@ -67,6 +91,8 @@ pub(crate) enum Answer {
     Explanation(Box<Explanation>),
     Summary(Box<Summary>),
     Silent(Box<Overdue>),
+    /// Tells secrets of `store.privacy` apart, and gives none away.
+    Secret(Option<String>),
     /// Something that the operator should know.
     Notice(String),
     /// How many records the request changed.

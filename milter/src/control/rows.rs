@@ -1,23 +1,21 @@
 //! Walks through the store.
 
-use std::ops::RangeInclusive;
-
 use anyhow::Result;
-use greygate_store::{Class, Row};
+use greygate_store::Row;
+use greygate_store::backend::Scan;
 
 use crate::engine::Engine;
 
 /// Records removed with one commit.
 const REMOVAL_BATCH: usize = 2000;
 
-/// Visits the live records of some classes, and changes none.
+/// Visits the live records, and changes none.
 pub(super) async fn each_row(
     engine: &Engine,
-    classes: RangeInclusive<Class>,
+    mut scan: Box<dyn Scan>,
     mut visit: impl FnMut(Row) -> Result<()>,
 ) -> Result<u64> {
     let now = engine.now();
-    let mut scan = engine.store().scan(classes).await?;
     while let Some(rows) = scan.next().await? {
         rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut visit)?;
     }
@@ -27,16 +25,15 @@ pub(super) async fn each_row(
 /// Returns how many records were removed.
 pub(super) async fn remove_where(
     engine: &Engine,
-    classes: RangeInclusive<Class>,
+    mut scan: Box<dyn Scan>,
     unwanted: impl Fn(&Row) -> bool,
 ) -> Result<u64> {
     let (mut keys, mut removed) = (Vec::new(), 0);
-    let mut scan = engine.store().scan(classes).await?;
     loop {
         let rows = scan.next().await?;
         let last = rows.is_none();
         keys.extend(rows.into_iter().flatten().filter(&unwanted).map(|row| row.key));
-        if last || keys.len() >= REMOVAL_BATCH {
+        if !keys.is_empty() && (last || keys.len() >= REMOVAL_BATCH) {
             removed +=
                 engine.store().remove(std::mem::take(&mut keys), engine.now()).await?.len() as u64;
         }

@@ -2,7 +2,7 @@
 //! can do is one more delay.
 
 use anyhow::Result;
-use greygate_store::{Class, Kind, Row};
+use greygate_store::{Kind, Row, Tag};
 
 use super::rows::remove_where;
 use super::{Answer, Answers};
@@ -58,7 +58,10 @@ pub(super) async fn withdraw(
             _ => false,
         }
     };
-    withdrawn += remove_where(engine, Class::Kept..=Class::Kept, let_it_in).await?;
+    let sender_tag = (!query.sender.is_empty()).then(|| Tag::Sender(query.sender.clone()));
+    for tag in [Tag::Client(query.origin.machine().into())].into_iter().chain(sender_tag) {
+        withdrawn += remove_where(engine, engine.store().find(&tag).await?, let_it_in).await?;
+    }
     log::info!(
         "spam report: withdrew {withdrawn} records of {}[{}], sender={sender}",
         client.name_or_unknown(),

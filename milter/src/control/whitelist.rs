@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use greygate_store::records::Typed;
-use greygate_store::{Class, Kind, Row};
+use greygate_store::{Class, Kind, Row, Tag};
 
 use super::explain::standing;
 use super::filter::Filter;
@@ -10,6 +10,7 @@ use super::rows::{each_row, remove_where};
 use super::{Answer, Answers, Entry, Selection};
 use crate::engine::{Engine, entries};
 use crate::lists::{Field, Pattern};
+use crate::mail::Client;
 use crate::settings::Span;
 use crate::text;
 
@@ -62,8 +63,19 @@ pub(super) async fn remove(
             recipient: None,
         };
         let filter = Filter::new(engine, &selection)?;
-        removed += remove_where(engine, Class::Kept..=Class::Kept, |row| filter.is_trusted_by(row))
-            .await?;
+        let tags = match pattern {
+            Pattern::Network(one) if one.prefix_len() == one.max_prefix_len() => {
+                let origin =
+                    Client::new(Some(one.addr()), b"").origin(&engine.config().settings.greylist);
+                let groups = [origin.machine(), &origin.address, &origin.network];
+                groups.map(|text| Tag::Client(engine.memory.privacy.stored(text.into()))).into()
+            }
+            _ => vec![Tag::Trust],
+        };
+        for tag in tags.chunk_by(PartialEq::eq).flat_map(<[Tag]>::first) {
+            let scan = engine.store().find(tag).await?;
+            removed += remove_where(engine, scan, |row| filter.is_trusted_by(row)).await?;
+        }
     }
     let configured =
         engine.config().whitelists.list(field).entries().find(|entry| entry.value == value);
@@ -96,10 +108,10 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
             }))?;
         }
     }
-    each_row(engine, Class::Operator..=Class::Kept, |row| {
-        entry_of(row).map_or(Ok(()), |entry| answers(Answer::Entry(entry)))
-    })
-    .await
+    let mut show = |row: Row| entry_of(row).map_or(Ok(()), |entry| answers(Answer::Entry(entry)));
+    each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
+        .await?;
+    each_row(engine, engine.store().find(&Tag::Trust).await?, show).await
 }
 
 fn entry_of(Row { key, record }: Row) -> Option<Entry> {

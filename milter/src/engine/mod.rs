@@ -80,10 +80,13 @@ impl Engine {
         let _old = std::mem::replace(&mut *self.config.write(), Arc::new(config));
     }
 
-    /// Writes what was counted in memory, so that what is read next includes it.
-    pub(crate) async fn write_counts(&self) -> greygate_store::Result<()> {
+    /// Writes what was counted in memory, so that what is read next includes it. A store that takes
+    /// no writes can still be read, and the counts then wait.
+    pub(crate) async fn write_counts(&self) {
         self.counters.hand_to(self.store());
-        self.store().write_tallies(self.now()).await
+        if self.store().write_tallies(self.now()).await.is_ok() {
+            let _ = self.store().sync().await;
+        }
     }
 
     /// The steps of the decision that `decide` would make. Changes nothing.

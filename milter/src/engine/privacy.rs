@@ -22,6 +22,11 @@ impl Privacy {
         self.0.is_some()
     }
 
+    pub fn fingerprint(&self) -> Option<String> {
+        // No address has a space.
+        self.is_on().then(|| self.stored("the secret".into()))
+    }
+
     /// Text as it is stored. Empty text stays empty, since that means "none".
     pub fn stored(&self, text: String) -> String {
         match self.0 {

@@ -64,7 +64,8 @@ fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handl
         };
         let request = read_request(&mut input).and_then(|request| {
             ensure!(
-                door == Door::Operator || matches!(request, Request::ReportSpam(_)),
+                door == Door::Operator
+                    || matches!(request, Request::ReportSpam(_) | Request::IsStore(_)),
                 "this socket takes only spam reports"
             );
             Ok(request)

@@ -262,6 +262,15 @@ impl Storage {
         !self.redis.0.is_empty()
     }
 
+    /// The settings that say which records a directory stands for.
+    pub(crate) fn identity(&self) -> String {
+        let mut urls: Vec<_> = self.redis.0.iter().map(ToString::to_string).collect();
+        urls.sort_unstable();
+        let redis = self.uses_redis().then_some((urls, &self.redis_primary, &self.redis_prefix));
+        let secret = self.secret_file.as_ref().map(|file| file.file_name());
+        format!("{:?}", (redis, self.privacy.then_some(secret)))
+    }
+
     pub(crate) fn directory(&self) -> Result<PathBuf> {
         if let Some(path) = &self.path {
             return Ok(path.clone());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use greygate_store::records::{self, Typed};
-use greygate_store::{Class, Key, Kind, Store, Time};
+use greygate_store::{Key, Kind, Store, Tag, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::mail::{Attempt, Client, registrable};
@@ -58,7 +58,7 @@ pub(crate) async fn list(
     is_listed: impl Fn(&Client) -> bool,
 ) -> Result<Vec<Overdue>> {
     let overdue = OVERDUE.max(settings.delay.0 * 2);
-    let (mut scan, mut found) = (store.scan(Class::Pending..=Class::Pending).await?, Vec::new());
+    let (mut scan, mut found) = (store.find(&Tag::Silent).await?, Vec::new());
     let keep_most = |found: &mut Vec<(Key, Overdue)>| {
         found.sort_by_key(|(_, client)| std::cmp::Reverse((client.deferred, client.last_seen)));
         found.truncate(LISTED);

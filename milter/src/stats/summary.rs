@@ -113,7 +113,6 @@ pub(crate) async fn summarise(
 ) -> Result<Summary> {
     let first = day_of(since.map_or(Time::default(), |since| since.time(now)))
         .max(day_of(now).saturating_sub(KEPT_DAYS));
-    store.sync().await?;
     // Another MX's clock may be in tomorrow already.
     let rows = store.get((first..=day_of(now) + 1).map(key_of).collect(), now).await?;
     let size = store.size().await?;
