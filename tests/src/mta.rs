@@ -1,11 +1,14 @@
 //! Real Postfix and Sendmail, through scripts/mta-lab. They accept mail for example.org.
 
 use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use crate::net::free_port;
-use crate::{eventually, repository, scratch, succeed, unpacked};
+use crate::{eventually, repository, scratch, set_mode, succeed, unpacked};
 
 /// The confirmed name of the client 127.0.0.2. The name of 127.0.0.3 is forged.
 pub const GOOD_NAME: &str = "good.example.net";
@@ -62,6 +65,30 @@ impl Mta {
         mta.run("postfix", milter, lines)
     }
 
+    /// An MTA whose `syslog` can be read.
+    pub fn with_syslog(kind: Kind, milter: &str) -> Self {
+        if kind == Kind::Postfix {
+            return Self::launch("postfix", milter, &[]);
+        }
+        let mta = Self { port: free_port(), directory: scratch() };
+        fs::create_dir(mta.path("dev")).unwrap();
+        let (path, mut file) = (mta.path("dev/log"), File::create(mta.path("syslog")).unwrap());
+        let socket = UnixDatagram::bind(&path).unwrap();
+        set_mode(&path, 0o666);
+        socket.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+        std::thread::spawn(move || {
+            let mut buffer = [0; 8192];
+            while path.exists() {
+                let Ok(length) = socket.recv(&mut buffer) else { continue };
+                // As a syslog daemon does: without the priority, and with the host.
+                let line = String::from_utf8_lossy(&buffer[..length]);
+                let (time, text) = line.split_once('>').unwrap().1.split_at(15);
+                file.write_all(format!("{time} mx{}\n", text.trim_end()).as_bytes()).unwrap();
+            }
+        });
+        mta.run("sendmail", milter, &[])
+    }
+
     fn launch(kind: &str, peer: &str, lines: &[&str]) -> Self {
         Self { port: free_port(), directory: scratch() }.run(kind, peer, lines)
     }
@@ -98,6 +125,11 @@ impl Mta {
 
     pub fn log(&self) -> String {
         self.read("maillog")
+    }
+
+    /// What would be in /var/log. Sendmail's `log` is only a record of its traffic.
+    pub fn syslog(&self) -> String {
+        if self.path("syslog").exists() { self.read("syslog") } else { self.log() }
     }
 
     #[track_caller]
