@@ -4,6 +4,7 @@
 pub mod dns;
 pub mod http;
 pub mod mail;
+pub mod maillog;
 pub mod milter;
 pub mod model;
 pub mod mta;
