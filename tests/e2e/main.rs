@@ -17,6 +17,7 @@ mod limits;
 mod lists;
 mod lockouts;
 mod logging;
+mod logs;
 mod manual;
 mod milter;
 mod mtas;

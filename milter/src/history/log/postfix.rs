@@ -1,0 +1,114 @@
+//! Postfix's lines.
+
+use super::fact::{Envelope, Fact, Peer, Status, Stop, queue_id};
+use super::{filters, reply};
+
+/// An instance or a service may have any name, but the daemon's follows it after a slash.
+pub(super) fn wrote(program: &str) -> bool {
+    program.contains('/') && !program.starts_with('/')
+}
+
+/// `None` if the line starts as a known one and goes on differently.
+pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
+    let (id, text) = match queue_id(text) {
+        Some(parts) => parts,
+        None if text.starts_with("proxy-") => ("", text),
+        None => return Some(Fact::Nothing),
+    };
+    let Some(end) = text.bytes().position(|byte| matches!(byte, b'=' | b':')) else {
+        return Some(Fact::Nothing);
+    };
+    let (kind, rest) = (&text[..end], text[end + 1..].trim_start());
+    Some(match kind {
+        "client" => {
+            let (peer, rest) = Peer::parse(rest)?;
+            let peer = Peer { authenticated: rest.contains(", sasl_username="), ..peer };
+            match id {
+                "NOQUEUE" => Fact::Session(peer),
+                _ => Fact::Opened { id, peer, is_copy: rest.contains(", orig_client=") },
+            }
+        }
+        "uid" => Fact::Opened { id, peer: Peer::LOCAL, is_copy: rest.contains("> orig_id=") },
+        "message-id" => Fact::MessageId { id, message_id: rest.trim_matches(['<', '>']) },
+        "from" => Fact::Sender { id, sender: address(rest)?.0 },
+        "to" => delivery(id, rest)?,
+        "reject" | "milter-reject" | "discard" | "milter-discard" | "milter-hold" => {
+            refusal(id, rest, kind.ends_with("reject"))?
+        }
+        "proxy-accept" | "proxy-reject" => {
+            let (reply, Some(envelope)) = envelope(rest.split_once(": ")?.1) else {
+                return Some(Fact::Nothing);
+            };
+            let stop = match kind {
+                "proxy-reject" => Some(Stop::Content(reply)),
+                _ => reply::condemns(Status::Sent(reply)).then_some(Stop::Dropped),
+            };
+            Fact::Proxied { queued_as: reply::queued_as(reply), envelope, stop }
+        }
+        _ if rest.strip_prefix("header ").is_some_and(filters::is_mark) => {
+            Fact::Marked { id, message_id: "" }
+        }
+        _ => Fact::Nothing,
+    })
+}
+
+/// Reads `<address>`, and returns what follows.
+fn address(text: &str) -> Option<(&str, &str)> {
+    let text = text.strip_prefix('<')?;
+    let (mut quoted, mut escaped) = (false, false);
+    let end = text.bytes().position(|byte| {
+        quoted ^= byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+        byte == b'>' && !quoted
+    });
+    // Before version 3.5 addresses were logged unquoted.
+    let end = end.or_else(|| text.find('>'))?;
+    Some((&text[..end], &text[end + 1..]))
+}
+
+fn delivery<'a>(id: &'a str, text: &'a str) -> Option<Fact<'a>> {
+    let (to, rest) = address(text)?;
+    let (recipient, rest) = rest.strip_prefix(", orig_to=").map_or(Some((to, rest)), address)?;
+    let (status, reply) = rest.split_once(", status=")?.1.split_once(' ')?;
+    let status = match status {
+        "sent" => Status::Sent(reply),
+        "bounced" => Status::Failed(reply),
+        "deferred" | "SOFTBOUNCE" => Status::Deferred,
+        _ => return Some(Fact::Nothing),
+    };
+    Some(Fact::Delivery { id, recipients: vec![recipient], is_expanded: false, status })
+}
+
+/// Splits `reply; from=<a> to=<b> …`. Before RCPT there is no envelope.
+fn envelope(text: &str) -> (&str, Option<Envelope<'_>>) {
+    let (reply, fields) = text.rsplit_once("; from=").unwrap_or((text, ""));
+    let envelope = address(fields).and_then(|(sender, rest)| {
+        // postscreen writes commas.
+        let (recipient, _) = address(rest.trim_start_matches(',').strip_prefix(" to=")?)?;
+        Some(Envelope { sender, recipient })
+    });
+    (reply, envelope)
+}
+
+fn refusal<'a>(id: &'a str, text: &'a str, has_reply: bool) -> Option<Fact<'a>> {
+    let (text, envelope) = envelope(text);
+    let (stage, rest) = text.split_once(' ')?;
+    if matches!(stage, "header" | "body" | "mime-error") {
+        // The reply comes last here, and is hardly ever temporary.
+        return Some(Fact::MessageStopped { id, envelope, stop: Stop::Dropped });
+    }
+    let (peer, rest) = Peer::parse(rest.strip_prefix("from ")?)?;
+    let reply = rest.split_once(": ")?.1;
+    let stop = match stage {
+        _ if !has_reply => Stop::Dropped,
+        "END-OF-MESSAGE" => Stop::Content(reply),
+        _ => Stop::Envelope(reply),
+    };
+    Some(match envelope {
+        Some(envelope) if stage == "RCPT" || id == "NOQUEUE" => {
+            Fact::Refusal { id, peer, envelope, stop }
+        }
+        _ if id == "NOQUEUE" => Fact::Nothing,
+        envelope => Fact::MessageStopped { id, envelope, stop },
+    })
+}

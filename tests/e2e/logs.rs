@@ -1,0 +1,205 @@
+//! What `replay` and `learn` make of the MTAs' logs.
+
+use std::fs::{self, File};
+use std::time::{Duration, UNIX_EPOCH};
+
+use greygate_tests::maillog::write_postfix_log;
+use greygate_tests::mta::{Kind, Mta};
+use greygate_tests::net::free_port;
+use greygate_tests::smtp::{Smtp, deliver};
+use serde_json::Value;
+
+use crate::mtas::site_on;
+use crate::prelude::*;
+
+const BOB: &str = "bob@example.org";
+
+fn input(site: &Site, files: &str) -> Value {
+    site.json(&format!("replay {files}"))["input"].take()
+}
+
+fn counts(input: &Value) -> [u64; 5] {
+    ["accepted", "spam", "refused", "never_retried", "outbound"]
+        .map(|name| input[name].as_u64().unwrap())
+}
+
+/// The lines of one message from outside, without their times.
+fn message(id: &str) -> [String; 3] {
+    [
+        format!("mx postfix/smtpd[1]: {id}: client=mx.a.example[192.0.2.1]"),
+        format!("mx postfix/qmgr[2]: {id}: from=<ann@a.example>, size=9, nrcpt=1 (queue active)"),
+        format!("mx postfix/local[3]: {id}: to=<{BOB}>, relay=local, dsn=2.0.0, status=sent (ok)"),
+    ]
+}
+
+fn at(time: &str, lines: &[String]) -> String {
+    lines.iter().map(|line| format!("{time} {line}\n")).collect()
+}
+
+fn write_at(site: &Site, name: &str, log: &str, modified: u64) {
+    let file = File::open(site.write(name, log)).unwrap();
+    file.set_modified(UNIX_EPOCH + Duration::from_secs(modified)).unwrap();
+}
+
+/// Waits until the MTA has logged `text` so many times, and reads its log.
+fn read_when(site: &Site, mta: &Mta, text: &str, times: usize) -> Value {
+    eventually(text, || mta.syslog().matches(text).count() >= times);
+    site.write("mail.log", mta.syslog());
+    let input = input(site, "mail.log");
+    assert_eq!(input["not_understood"], 0, "{}", mta.syslog());
+    input
+}
+
+fn a_day_of(kind: Kind, delivered: &str) {
+    let (site, address) = site_on(true, "");
+    let _daemon = site.start();
+    let mta = Mta::with_syslog(kind, &address);
+    for reply in ["451", "250"] {
+        assert_has!(deliver(&mta, "127.0.0.2", "ann@a.example", BOB), reply);
+        assert_has!(deliver(&mta, "::1", "", "carol@example.org"), reply);
+        site.wait(100);
+    }
+    assert_has!(deliver(&mta, "127.0.9.3", "bot@b.example", BOB), "451");
+    assert_has!(deliver(&mta, "127.0.9.3", "bot@b.example", "x@else.example"), "Relay");
+    assert_has!(deliver(&mta, "127.0.0.1", BOB, "dave@example.org"), "250");
+    mta.submit("carol@example.org", "erin@example.org");
+    // Sendmail names the sender when the session ends.
+    eventually("the bot is logged", || mta.syslog().matches("from=<bot@").count() >= 2);
+    // The log ends too soon to tell whether the bot comes back.
+    assert_eq!(counts(&read_when(&site, &mta, delivered, 4)), [2, 0, 2, 0, 2], "{}", mta.syslog());
+    site.write("later.log", at("2099-01-01T00:00:00Z", &["mx postfix/master[1]: reload".into()]));
+    assert_eq!(counts(&input(&site, "later.log mail.log")), [2, 0, 1, 1, 2]);
+}
+
+#[test]
+fn postfix_is_understood() {
+    a_day_of(Kind::Postfix, "status=sent");
+}
+
+#[test]
+fn sendmail_is_understood() {
+    a_day_of(Kind::Sendmail, "stat=Sent");
+}
+
+#[test]
+fn what_postfix_passes_through_a_filter_counts_once() {
+    for before_queue in [false, true] {
+        let port = free_port();
+        let filter = match before_queue {
+            true => format!("smtpd_proxy_filter = 127.0.0.1:{port}"),
+            false => format!("content_filter = smtp:[127.0.0.1]:{port}"),
+        };
+        let back = format!(
+            "127.0.0.1:{port} inet n - n - - smtpd -o content_filter= -o smtpd_proxy_filter= -o myhostname=back.lab.test\n"
+        );
+        let (site, mta) = (Site::new(""), Mta::with_services("", &[&filter], &back));
+        let mut smtp = Smtp::connect(&mta, "127.0.0.2");
+        smtp.expect("MAIL FROM:<ann@a.example>", "250");
+        smtp.expect(format!("RCPT TO:<{BOB}>"), "250");
+        smtp.expect("RCPT TO:<carol@example.org>", "250");
+        assert_has!(smtp.data(), "250");
+        assert_has!(deliver(&mta, "127.0.0.1", BOB, "dave@example.org"), "250");
+        mta.logged("queued as");
+        let input = read_when(&site, &mta, "status=sent", if before_queue { 3 } else { 6 });
+        assert_eq!(counts(&input), [2, 0, 0, 0, 1], "{}", mta.log());
+    }
+}
+
+#[test]
+fn filters_and_other_versions_are_understood() {
+    let site = Site::new("");
+    let cases = fs::read_to_string(repository("tests/fixtures/logs/cases.txt")).unwrap();
+    for case in cases.split("\n= ").skip(1) {
+        let (title, lines) = case.split_once('\n').unwrap();
+        let expected = Vec::from_iter(title.split(' ').take(5).map(|n| n.parse::<u64>().unwrap()));
+        let lines = lines.lines().enumerate();
+        let log: String =
+            lines.map(|(n, line)| format!("2030-01-01T00:00:{n:02}Z {line}\n")).collect();
+        site.write("mail.log", log + "2030-02-01T00:00:00Z mx postfix/master[1]: reload\n");
+        let input = input(&site, "mail.log");
+        assert_eq!(counts(&input)[..], expected, "{title}");
+        assert_eq!(input["not_understood"], 0, "{title}");
+    }
+}
+
+#[test]
+fn rotated_and_repeated_files_are_one_log() {
+    let (site, lines) = (Site::new(""), message("A1"));
+    let older =
+        at("2030-01-01T00:00:00Z", &message("A0")) + &at("2030-01-02T00:00:00Z", &lines[..1]);
+    let newer = at("2030-01-02T00:00:00Z", &lines[1..]);
+    site.write("mail.log", &newer);
+    site.write("mail.log.1", &older);
+    assert_eq!(counts(&input(&site, "mail.log mail.log.1")), [2, 0, 0, 0, 0]);
+
+    let others =
+        "-- Boot 1f --\n".to_owned() + &"2030-01-01T00:00:00Z mx cron[1]: x\n".repeat(3000);
+    let syslog =
+        (others + &older + &newer).replace("00:00:00Z mx", "01:00:00.25+01:00 mx.example.org");
+    site.write(
+        "syslog",
+        syslog + "torn\n2030-01-03T00:00:00Z mx postfix/smtpd[1]: A2: client=x[\n",
+    );
+    let input = input(&site, "syslog mail.log mail.log.1");
+    assert_eq!((counts(&input), &input["not_understood"]), ([2, 0, 0, 0, 0], &2.into()));
+}
+
+#[test]
+fn times_without_a_year_are_local_and_end_when_the_file_does() {
+    let site = Site::on_real_time("");
+    let times = [
+        "Dec 31 23:59:59",
+        "Jan  1 00:00:01",
+        "Jun 01 12:00:00",
+        "Nov 1 12:00:00",
+        "Feb  2 12:00:00",
+    ];
+    let log: String =
+        times.iter().zip(1..).map(|(time, n)| at(time, &message(&format!("A{n}")))).collect();
+    // In May 2033
+    write_at(&site, "mail.log", &log, START);
+    let output = succeed(site.command("replay --json mail.log").env("TZ", "CET-1"));
+    let input = &serde_json::from_str::<Value>(&output).unwrap()["input"];
+    assert_eq!(counts(input), [5, 0, 0, 0, 0]);
+    assert_eq!(
+        [&input["first"], &input["last"]],
+        ["2031-12-31T22:59:59.000Z", "2033-02-02T11:00:00.000Z"]
+    );
+}
+
+#[test]
+fn a_log_too_large_to_sort_in_memory_loses_nothing() {
+    let (site, mut log) = (Site::new(""), Vec::new());
+    write_postfix_log(&mut log, 130_000, 1).unwrap();
+    let log = String::from_utf8(log).unwrap();
+    site.write("mail.log", &log);
+    let [accepted, .., outbound] = counts(&site.json("learn --dry-run mail.log")["input"]);
+    let sent = |to: &str| log.lines().filter(|line| line.contains(to)).count() as u64;
+    assert_eq!([accepted, outbound], [sent(": to=<user"), sent(": to=<person")]);
+}
+
+#[test]
+fn a_retry_dates_from_its_first_attempt() {
+    let site = Site::new("");
+    let deferral = format!(
+        "mx2 postfix/smtpd[1]: NOQUEUE: reject: RCPT from mx.a.example[192.0.2.1]: 450 4.2.0 Greylisted; from=<ann@a.example> to=<{BOB}> proto=ESMTP"
+    );
+    site.write("mx2.log", at("2030-01-01T00:00:00Z", &[deferral]));
+    site.write("mx.log", at("2030-01-01T03:00:00Z", &message("A1")));
+    let report = site.json("replay mx.log mx2.log");
+    assert_eq!(report["input"]["last"], "2030-01-01T00:00:00.000Z");
+    assert_eq!(report["wanted"]["seconds_waited"], 3 * HOUR);
+}
+
+#[test]
+fn only_confirmed_names_count() {
+    let site = Site::new("whitelist.clients = ['example.net']");
+    for (kind, delivered) in [(Kind::Postfix, "status=sent"), (Kind::Sendmail, "stat=Sent")] {
+        let mta = Mta::with_syslog(kind, "");
+        assert_has!(deliver(&mta, "127.0.0.2", "ann@a.example", BOB), "250");
+        assert_has!(deliver(&mta, "127.0.0.3", "bot@b.example", BOB), "250");
+        read_when(&site, &mta, delivered, 2);
+        let wanted = &site.json("replay mail.log")["wanted"];
+        assert_eq!([&wanted["messages"], &wanted["delayed"]], [2, 1], "{}", mta.syslog());
+    }
+}
