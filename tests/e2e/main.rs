@@ -22,6 +22,7 @@ mod manual;
 mod milter;
 mod mtas;
 mod package;
+mod past_mail;
 mod policy;
 mod pools;
 mod privacy;

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::output::{Output, bar, progress};
 use super::past;
-use crate::replay::{self, ASSUMPTIONS, Score, Trial, Wanted};
+use crate::replay::{ASSUMPTIONS, Contacts, Score, Trial, Wanted};
 use crate::settings::{Source, Span};
 
 const LINE_WIDTH: usize = 100;
@@ -61,6 +61,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         "--learn: no mail is left to play; give a shorter time"
     );
     let period = &(start..arguments.lasting.map_or(Time::MAX, |span| start + span.0));
+    let contacts = &Contacts::of(history, period)?;
     let playing = &progress(
         "playing {wide_bar} {percent}% {eta}",
         Some(history.counts.total() * trials.len() as u64),
@@ -68,18 +69,15 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     let played = std::thread::scope(|scope| {
         let threads: Vec<_> = trials
             .into_iter()
-            .map(|trial| scope.spawn(move || trial.play(history, period, playing)))
+            .map(|trial| scope.spawn(move || trial.play(history, period, contacts, playing)))
             .collect();
         let scores = threads
             .into_iter()
             .map(|thread| thread.join().map_err(|_| anyhow!("internal error"))?);
-        Ok::<_, anyhow::Error>((
-            replay::first_contacts(history, period)?,
-            scores.collect::<Result<Vec<Score>>>()?,
-        ))
+        scores.collect::<Result<Vec<Score>>>()
     });
     playing.finish_and_clear();
-    let (first_contacts, scores) = played?;
+    let (first_contacts, scores) = (contacts.first, played?);
     let mut notes: Vec<_> = scores.iter().flat_map(|score| &score.notes).collect();
     notes.dedup();
     notes.iter().for_each(|note| log::warn!("{note}"));
@@ -116,12 +114,15 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     let (first, delayed) = (&scores[0], |wanted: &Wanted| of(wanted.delayed, wanted.messages));
 
     let permille = |wanted: &Wanted| (wanted.delayed * 1000).div_ceil(wanted.messages.max(1));
-    let most = first.weeks.iter().map(|week| permille(&week.wanted)).max().unwrap_or(0);
+    // A week with a message or two must not dwarf the rest.
+    let usual = first.wanted.messages / first.weeks.len().max(1) as u64;
+    let busy = first.weeks.iter().filter(|week| week.wanted.messages >= usual / 4);
+    let most = busy.map(|week| permille(&week.wanted)).max().unwrap_or(0).max(1);
     let weeks = first.weeks.iter().enumerate().map(|(at, week)| {
         let cells = row(&past::date(week.start), &|score| {
             score.weeks.get(at).map(|week| delayed(&week.wanted)).unwrap_or_default()
         });
-        [cells, vec![bar("█", permille(&week.wanted), most)]].concat()
+        [cells, vec![bar("█", permille(&week.wanted).min(most), most)]].concat()
     });
     table("Delayed in the week of", weeks.collect())?;
 
@@ -150,6 +151,11 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
             all => of(score.spam.admitted, all),
         }),
     ];
+    if first.spam.from_strangers > 0 {
+        totals.push(row("  strangers' spam admitted", &|score| {
+            of(score.spam.admitted_from_strangers, score.spam.from_strangers)
+        }));
+    }
     if scores.iter().any(|score| score.spam.stopped_but_retried > 0) {
         totals.push(row("  stopped here, but known to retry", &|score| {
             of(score.spam.stopped_but_retried, score.spam.messages)

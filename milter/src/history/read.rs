@@ -60,12 +60,12 @@ pub(crate) fn read(
     }
     log::read(&logs, settings, &mut spool)?;
 
-    let fruitful: HashSet<String> = spool.take_fruitful().into_iter().collect();
+    let fruitful = spool.take_fruitful();
     let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
     ensure!(!fruitful.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
     // A rotated log may well be empty.
     for name in barren.iter().filter(|name| !fruitful.contains(*name)) {
-        ::log::warn!("{name} has no mail in it");
+        ::log::warn!("{name} has no mail in it, or none that another file lacks");
     }
     spool.counts.files = fruitful.len() as u64;
     spool.counts.files_skipped = files.len().saturating_sub(fruitful.len()) as u64;

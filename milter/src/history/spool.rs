@@ -1,7 +1,7 @@
 //! Puts past mail in order of time, in bounded memory: sorted runs in temporary files, then a merge.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, HashSet};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::IpAddr;
@@ -50,7 +50,7 @@ impl Counts {
 pub(super) struct Spool {
     pub counts: Counts,
     /// The inputs that had mail.
-    fruitful: Vec<String>,
+    fruitful: HashSet<String>,
     bytes: Vec<u8>,
     /// The time, start and end of each event in `bytes`.
     index: Vec<(Time, usize, usize)>,
@@ -61,8 +61,8 @@ impl Spool {
     /// Events of one time keep their order.
     pub fn add(&mut self, input: &Input, past: Past) -> Result<()> {
         let Past { time, client, sender, recipient, fate, waited } = past;
-        if self.fruitful.last() != Some(&input.name) {
-            self.fruitful.push(input.name.clone());
+        if !self.fruitful.contains(&input.name) {
+            self.fruitful.insert(input.name.clone());
         }
         let counts = &mut self.counts;
         *match fate {
@@ -87,7 +87,7 @@ impl Spool {
     }
 
     /// The names of the inputs that had mail since this was last called.
-    pub fn take_fruitful(&mut self) -> Vec<String> {
+    pub fn take_fruitful(&mut self) -> HashSet<String> {
         std::mem::take(&mut self.fruitful)
     }
 

@@ -1,30 +1,65 @@
-//! The least that a greylister without outside knowledge delays.
+//! The limits of any greylister that has no outside knowledge: whom it must delay, and whom it can
+//! hope to stop.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
 use anyhow::Result;
 
-use super::play::Period;
-use crate::history::{Fate, History};
-use crate::mail::registrable;
+use super::Period;
+use crate::history::{Fate, History, Past};
+use crate::mail::{Client, registrable};
 use crate::settings::Greylist;
 
-/// Counts the wanted mail of the period whose domain, network and pool were all new.
-pub(crate) fn first_contacts(history: &History, period: &Period) -> Result<u64> {
-    let (hasher, settings) = (RandomState::new(), Greylist::default());
-    let (mut known, mut count) = (HashSet::new(), 0);
-    history.for_each(|past| {
+#[derive(Hash)]
+enum Mark {
+    Domain,
+    Network,
+    Pool,
+}
+
+/// The domains, networks and pools of all the wanted mail.
+#[derive(Default)]
+pub(crate) struct Contacts {
+    /// The wanted mail of the period whose domain, network and pool were all new.
+    pub first: u64,
+    known: HashSet<u64>,
+    hasher: RandomState,
+    settings: Greylist,
+}
+
+impl Contacts {
+    pub fn of(history: &History, period: &Period) -> Result<Self> {
+        let mut contacts = Self::default();
+        history.for_each(|past| {
+            contacts.add(&past, period);
+            Ok(())
+        })?;
+        Ok(contacts)
+    }
+
+    /// Neither its network nor its pool ever sends wanted mail.
+    pub fn is_stranger(&self, client: &Client) -> bool {
+        !self.marks_of(client).iter().flatten().any(|mark| self.known.contains(mark))
+    }
+
+    fn add(&mut self, past: &Past, period: &Period) {
         if past.fate == Fate::Accepted {
-            let origin = past.client.origin(&settings);
-            let marks = [registrable(past.sender.domain()), &origin.network, &origin.pool];
-            let marks = marks.into_iter().enumerate().filter(|(_, mark)| !mark.is_empty());
-            let seen_before = marks.filter(|mark| !known.insert(hasher.hash_one(mark))).count();
-            count += u64::from(seen_before == 0 && period.contains(&past.time));
+            let domain = self.mark(Mark::Domain, registrable(past.sender.domain()));
+            let marks = self.marks_of(&past.client).into_iter().chain([domain]).flatten();
+            let seen_before = marks.filter(|&mark| !self.known.insert(mark)).count();
+            self.first += u64::from(seen_before == 0 && period.contains(&past.time));
         } else if past.fate == Fate::Outbound {
-            known.insert(hasher.hash_one((0_usize, registrable(past.recipient.domain()))));
+            self.known.extend(self.mark(Mark::Domain, registrable(past.recipient.domain())));
         }
-        Ok(())
-    })?;
-    Ok(count)
+    }
+
+    fn marks_of(&self, client: &Client) -> [Option<u64>; 2] {
+        let origin = client.origin(&self.settings);
+        [self.mark(Mark::Network, &origin.network), self.mark(Mark::Pool, &origin.pool)]
+    }
+
+    fn mark(&self, kind: Mark, text: &str) -> Option<u64> {
+        (!text.is_empty()).then(|| self.hasher.hash_one((kind, text)))
+    }
 }

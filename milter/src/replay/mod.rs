@@ -4,6 +4,9 @@ mod contacts;
 mod play;
 mod score;
 
-pub(crate) use self::contacts::first_contacts;
+pub(crate) use self::contacts::Contacts;
 pub(crate) use self::play::{ASSUMPTIONS, Trial};
 pub(crate) use self::score::{Score, Wanted};
+
+/// The mail that is played.
+type Period = std::ops::Range<greygate_store::Time>;

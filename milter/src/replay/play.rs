@@ -1,7 +1,6 @@
 //! One configuration's turn.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -12,6 +11,7 @@ use greygate_store::{KeyMode, Store, Time};
 use indicatif::ProgressBar;
 
 use super::score::{Score, Scoring};
+use super::{Contacts, Period};
 use crate::config::Config;
 use crate::engine::{Engine, Message};
 use crate::history::{self, Fate, History, Past};
@@ -26,9 +26,6 @@ const GAPS: [u64; 5] = [300, 600, 1200, 2400, 4000];
 const GIVES_UP: Span = Span::days(5);
 /// The scratch store is swept after this many attempts, and must have written them by then.
 const ATTEMPTS_A_SWEEP: u64 = 20_000;
-
-/// The mail that is played.
-pub(crate) type Period = Range<Time>;
 
 pub(crate) struct Trial {
     name: String,
@@ -64,7 +61,13 @@ impl Trial {
     }
 
     /// `progress` counts the history's mail.
-    pub fn play(self, history: &History, period: &Period, progress: &ProgressBar) -> Result<Score> {
+    pub fn play(
+        self,
+        history: &History,
+        period: &Period,
+        contacts: &Contacts,
+        progress: &ProgressBar,
+    ) -> Result<Score> {
         let directory =
             tempfile::tempdir().context("cannot make a temporary directory; set TMPDIR")?;
         let max_records = self.config.settings.store.max_records;
@@ -91,6 +94,7 @@ impl Trial {
             queue: BTreeMap::new(),
             attempts: 0,
             scoring: Scoring::default(),
+            contacts,
         };
         history.for_each(|past| {
             progress.inc(1);
@@ -107,16 +111,17 @@ impl Trial {
     }
 }
 
-struct Site {
+struct Site<'a> {
     engine: Engine,
     clock: Arc<AtomicU64>,
     /// The senders' deferred mail and its retries so far, by when it is due and the order of deferral.
     queue: BTreeMap<(Time, u64), (Past, usize)>,
     attempts: u64,
     scoring: Scoring,
+    contacts: &'a Contacts,
 }
 
-impl Site {
+impl Site<'_> {
     async fn retry_until(&mut self, time: Time) -> Result<()> {
         while let Some(due) = self.queue.first_entry().filter(|due| due.key().0 <= time) {
             let ((now, _), (past, retries)) = due.remove_entry();
@@ -154,7 +159,7 @@ impl Site {
                 let gap = gaps.nth(retries).unwrap_or(Duration::from_secs(GAPS[GAPS.len() - 1]));
                 self.queue.insert((now + gap, self.attempts), (past, retries + 1));
             }
-            _ => self.scoring.count(&past, passed.then_some(waited)),
+            _ => self.scoring.count(&past, passed.then_some(waited), self.contacts),
         }
         Ok(())
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use greygate_store::Time;
 use serde::Serialize;
 
+use super::Contacts;
 use crate::history::{Fate, Past};
 use crate::mail::registrable;
 
@@ -40,6 +41,9 @@ pub(crate) struct Spam {
     pub admitted: u64,
     /// Not admitted here, although it really came back to the site's own greylister.
     pub stopped_but_retried: u64,
+    /// From a network and a pool that never send wanted mail.
+    pub from_strangers: u64,
+    pub admitted_from_strangers: u64,
 }
 
 #[derive(Serialize)]
@@ -65,11 +69,15 @@ pub(super) struct Scoring {
 
 impl Scoring {
     /// `waited` is `None` for mail that never got in.
-    pub fn count(&mut self, past: &Past, waited: Option<Duration>) {
+    pub fn count(&mut self, past: &Past, waited: Option<Duration>, contacts: &Contacts) {
         if past.fate != Fate::Accepted {
             let spam = &mut self.score.spam;
             spam.messages += 1;
             spam.admitted += u64::from(waited.is_some());
+            if contacts.is_stranger(&past.client) {
+                spam.from_strangers += 1;
+                spam.admitted_from_strangers += u64::from(waited.is_some());
+            }
             spam.stopped_but_retried += u64::from(waited.is_none() && !past.waited.is_zero());
             return;
         }
