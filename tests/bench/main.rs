@@ -5,12 +5,14 @@ mod delays;
 mod fill;
 mod floor;
 mod load;
+mod past;
 mod pauses;
 mod policy;
 mod redis;
 mod speed;
 
 const BENCHMARKS: &[(&str, fn())] = &[
+    ("mail", past::real_mail),
     ("delays", delays::run),
     ("speed", speed::a_million),
     ("scale", speed::ten_million),
@@ -19,6 +21,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("policy", policy::run),
     ("redis", redis::run),
     ("pauses", pauses::run),
+    ("logs", past::logs),
 ];
 
 fn main() {
