@@ -78,6 +78,77 @@ fn a_bad_line_is_reported_by_number_and_changes_nothing() {
 }
 
 #[test]
+fn an_export_that_is_cut_anywhere_is_refused() {
+    let (old, new) = (Site::new(""), Site::new(""));
+    let _daemon = old.start();
+    used(&old);
+    let export = old.run("export");
+    let lines: Vec<&str> = export.split_inclusive('\n').collect();
+    for kept in 0..lines.len() {
+        let cut = lines[..kept].concat();
+        new.write("cut", &cut);
+        assert_has!(new.refuses("import cut"), if kept == 0 { "empty" } else { "cut short" });
+        if kept > 0 {
+            new.write("joined", cut + &export);
+            assert_has!(new.refuses("import joined"), "cut short");
+        }
+    }
+    assert_eq!(new.export().len(), 1);
+    new.write("some", lines[1..3].concat());
+    assert_has!(new.run("import some"), "imported 2 records");
+    new.write("joined", export.repeat(2));
+    new.run("import joined");
+    assert_eq!(new.export(), old.export());
+}
+
+#[test]
+fn an_import_under_another_secret_is_refused() {
+    let private = |secret: &str| {
+        let site = Site::new("store = { privacy = true, secret_file = 'secret' }");
+        site.write("secret", secret.repeat(16));
+        site
+    };
+    let old = private("one");
+    let _daemon = old.start();
+    used(&old);
+    for (new, takes) in [(private("two"), false), (Site::new(""), false), (private("one"), true)] {
+        new.set_clock(old.now());
+        new.write("export", old.run("export"));
+        if takes {
+            new.run("import export");
+            assert_eq!(new.export(), old.export());
+        } else {
+            assert_has!(new.refuses("import export"), "nothing was imported", "secret_file");
+            assert_has!(new.refuses("import --dry-run export"), "secret_file");
+        }
+    }
+}
+
+#[test]
+fn a_backup_is_replaced_only_by_a_whole_one() {
+    let site = Site::new("");
+    let daemon = site.start();
+    let long = |number: u64| stranger(number).to(format!("{}@example.com", "b".repeat(700)));
+    (0..3000).for_each(|number| drop(site.defers(&long(number))));
+    daemon.stop();
+    let (whole, backup) = (site.run("export"), || fs::read_to_string(site.path("backup")).unwrap());
+    assert_eq!(succeed(site.command("export").env("TMPDIR", "/nowhere")), whole);
+    site.write("backup", "old");
+    std::os::unix::fs::symlink("backup", site.path("link")).unwrap();
+    let small = "trap '' XFSZ; ulimit -f 1000; \"$0\" export --output backup";
+    assert_has!(fail(&mut site.shell(small)), "unchanged");
+    assert_eq!(backup(), "old");
+    assert_has!(site.refuses("export --output state"), "no plain file");
+    assert_eq!(site.run("export --output link"), "");
+    assert_eq!(backup(), whole);
+
+    fs::write(site.path("state/greygate.redb"), "not a database").unwrap();
+    site.refuses("export --output backup");
+    assert_eq!(backup(), whole);
+    assert!(site.command("export").output().unwrap().stdout.is_empty());
+}
+
+#[test]
 fn an_export_under_load_is_one_moment() {
     let site = Site::new("auto_whitelist = { after = 0, sender_domains = false }");
     let _daemon = site.start();
@@ -129,13 +200,13 @@ fn the_database_and_export_of_format_1_open_whole() {
 }
 
 #[test]
-fn an_export_that_nobody_reads_fails_before_it_fills_the_disk() {
+fn a_listing_that_nobody_reads_fails_before_it_fills_the_disk() {
     let site = Site::new("store.flush_interval = '0s'");
     let _daemon = site.start();
     // Far more than the pipe and the socket hold.
     let long = |number: u64| stranger(number).to(format!("{}@example.com", "b".repeat(700)));
     (0..1500).for_each(|number| drop(site.defers(&long(number))));
-    let mut export = site.command("export");
+    let mut export = site.command("list --json");
     let mut export = export.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     export.stdout.as_mut().unwrap().read_exact(&mut [0; 100]).unwrap();
     let mut rounds = (1500..30_000).step_by(100);

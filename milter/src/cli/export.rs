@@ -1,17 +1,82 @@
 //! `greygate export`
 
-use anyhow::Result;
+use std::io::{self, BufRead, BufReader, Read, Seek, Write};
+use std::path::PathBuf;
 
-use super::output::Output;
+use anyhow::{Context, Result, ensure};
+
+use super::output::{Output, json};
 use crate::control::{Answer, Control, Request};
 use crate::import::Heading;
 use crate::settings::Source;
+use crate::text;
 
-pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
-    let mut control = Control::open_to_read(source)?;
-    output.json_line(&Heading::current())?;
-    let mut print = |answer: Answer| {
-        if let Answer::Row(row) = answer { output.json_line(&row) } else { Ok(()) }
+const CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Write to this file, which is replaced only by a whole export
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let (mut held, mut records, mut secret) = (Held::default(), 0, None);
+    Control::open_to_read(source)?.send(Request::Export, &mut |answer| {
+        match answer {
+            Answer::Secret(fingerprint) => secret = fingerprint,
+            Answer::Row(row) => {
+                records += 1;
+                held.add(&json(&row)?);
+            }
+            _ => {}
+        }
+        Ok(())
+    })?;
+    let heading = json(&Heading::new(records, secret))? + "\n";
+    let mut export = heading.as_bytes().chain(held.into_reader()?);
+    let Some(path) = &arguments.output else {
+        return BufReader::new(export).lines().try_for_each(|line| output.raw(&(line? + "\n")));
     };
-    control.send(Request::Export, &mut print).map(drop)
+    // A link stays a link, and a device is not renamed away.
+    let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let is_plain = target.metadata().map_or(true, |found| found.is_file());
+    ensure!(is_plain, "--output: {} is no plain file; give a file's name", path.display());
+    text::file::replace(&target, |file| io::copy(&mut export, file).map(drop))
+        .with_context(|| format!("cannot write {}; it is unchanged", path.display()))
+}
+
+/// The records wait here until all are counted: in a temporary file, and in memory if there is no
+/// room for that.
+#[derive(Default)]
+struct Held {
+    file: Option<std::fs::File>,
+    /// What the file holds whole.
+    length: u64,
+    rest: Vec<u8>,
+    is_full: bool,
+}
+
+impl Held {
+    fn add(&mut self, line: &str) {
+        self.rest.extend(line.bytes().chain([b'\n']));
+        if self.rest.len() >= CHUNK_BYTES && !self.is_full {
+            self.is_full = self.write().is_err();
+        }
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        let file = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
+        self.file.insert(file).write_all(&self.rest)?;
+        self.length += self.rest.len() as u64;
+        self.rest.clear();
+        Ok(())
+    }
+
+    fn into_reader(self) -> io::Result<Box<dyn Read>> {
+        let rest = io::Cursor::new(self.rest);
+        let Some(mut file) = self.file else { return Ok(Box::new(rest)) };
+        file.rewind()?;
+        Ok(Box::new(file.take(self.length).chain(rest)))
+    }
 }

@@ -1,12 +1,13 @@
 //! `greygate import`
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::output::{Output, progress};
-use crate::control::{Control, Request};
+use crate::control::{Answer, Control, Request};
 use crate::import;
 use crate::import::Format;
 use crate::settings::{Source, Span};
@@ -46,6 +47,10 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     reading.finish_and_clear();
     let (rows, mut receipt) =
         staged.with_context(|| format!("nothing was imported: {}", path.display()))?;
+    if !rows.secrets.is_empty() {
+        ensure_same_secret(source, &rows.secrets)
+            .with_context(|| format!("nothing was imported: {}", path.display()))?;
+    }
     receipt.dry_run = *dry_run;
     if !dry_run {
         let mut control = Control::open(source)?;
@@ -63,4 +68,20 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     }
     receipt.notes.iter().try_for_each(|note| output.line(note))?;
     output.line(&receipt.to_string())
+}
+
+fn ensure_same_secret(source: &Source, theirs: &BTreeSet<String>) -> Result<()> {
+    let mut ours = None;
+    Control::open_to_read(source)?.send(Request::Secret, &mut |answer| {
+        if let Answer::Secret(fingerprint) = answer {
+            ours = fingerprint;
+        }
+        Ok(())
+    })?;
+    ensure!(
+        theirs.iter().all(|secret| Some(secret) == ours.as_ref()),
+        "its records were hashed with a secret that this store does not use, so none would match; \
+         turn on store.privacy, and give store.secret_file the secret of the store that was exported"
+    );
+    Ok(())
 }

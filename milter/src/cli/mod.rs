@@ -74,7 +74,7 @@ enum Command {
     /// Play one delivery to the running milter, as an MTA would; it is recorded like any other
     Probe(probe::Arguments),
     /// Write everything in the store to standard output, as JSON Lines
-    Export,
+    Export(export::Arguments),
     /// Add an export, or another greylister's data, to the store
     Import(import::Arguments),
     /// Trust the servers that past logs or mailboxes show to be real, so that the first weeks are quiet
@@ -132,7 +132,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::ReportSpam(arguments) => report_spam::run(source, &arguments, &mut output),
         Command::Stats(arguments) => stats::run(source, arguments, &mut output),
         Command::Probe(arguments) => probe::run(source, &arguments, &mut output),
-        Command::Export => export::run(source, &mut output),
+        Command::Export(arguments) => export::run(source, &arguments, &mut output),
         Command::Import(arguments) => import::run(source, &arguments, &mut output),
         Command::Learn(arguments) => learn::run(source, &arguments, &mut output),
         Command::Replay(arguments) => replay::run(source, &arguments, &mut output),

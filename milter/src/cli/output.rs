@@ -34,7 +34,7 @@ fn written(result: io::Result<()>) -> Result<()> {
 }
 
 /// JSON allows a few characters raw that a terminal would obey.
-fn json(value: &impl Serialize) -> Result<String> {
+pub(super) fn json(value: &impl Serialize) -> Result<String> {
     let json = serde_json::to_string(value)?;
     if !json.contains(|c: char| c > '~') {
         return Ok(json);

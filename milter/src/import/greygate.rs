@@ -13,31 +13,67 @@ use crate::text;
 /// Room for the longest address.
 const MAX_FIELD: usize = 2048;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Heading {
     greygate_format: u64,
+    /// How many follow. Release 1 does not say.
+    records: Option<u64>,
+    /// The fingerprint of the secret that they were hashed with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
 }
 
 impl Heading {
-    pub fn current() -> Self {
-        Self { greygate_format: codec::FORMAT.into() }
+    pub fn new(records: u64, secret: Option<String>) -> Self {
+        Self { greygate_format: codec::FORMAT.into(), records: Some(records), secret }
+    }
+
+    fn ensure_whole(&self, found: u64) -> Result<()> {
+        let promised = self.records.unwrap_or(0);
+        ensure!(
+            found >= promised,
+            "the export is cut short: it has {found} of its {promised} records; use a whole one, \
+             or to take just these, delete \"records\" from its heading"
+        );
+        Ok(())
     }
 }
 
-pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
-    text::file::for_each_line(input, |_, line| parse(line)?.map_or(Ok(()), |row| stage.take(&row)))
+enum Line {
+    /// Joined exports have more than one.
+    Heading(Heading),
+    Row(Box<Row>),
 }
 
-/// `None` for a heading, which joined exports have more than once.
-fn parse(line: &[u8]) -> Result<Option<Row>> {
+pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
+    let (mut heading, mut found) = (None::<Heading>, 0);
+    text::file::for_each_line(input, |_, line| match parse(line)? {
+        Line::Heading(next) => {
+            stage.secrets.extend(next.secret.clone());
+            heading.replace(next).unwrap_or_default().ensure_whole(std::mem::take(&mut found))
+        }
+        Line::Row(row) => {
+            found += 1;
+            stage.take(&row)
+        }
+    })?;
+    ensure!(
+        heading.is_some() || found > 0,
+        "it is empty; expected the output of `greygate export`"
+    );
+    heading.unwrap_or_default().ensure_whole(found)
+}
+
+fn parse(line: &[u8]) -> Result<Line> {
     let mut row: Row = match serde_json::from_slice(line) {
         Ok(row) => row,
-        Err(_) if let Ok(Heading { greygate_format: found }) = serde_json::from_slice(line) => {
+        Err(_) if let Ok(heading) = serde_json::from_slice::<Heading>(line) => {
+            let found = heading.greygate_format;
             ensure!(
                 found <= codec::FORMAT.into(),
                 "it has format version {found}, from a newer Greygate; upgrade this one"
             );
-            return Ok(None);
+            return Ok(Line::Heading(heading));
         }
         Err(error) => {
             let error = error.to_string().replace(" at line 1 column", " at column");
@@ -63,7 +99,7 @@ fn parse(line: &[u8]) -> Result<Option<Row>> {
             );
         }
     }
-    Ok(Some(row))
+    Ok(Line::Row(row.into()))
 }
 
 #[cfg(test)]
@@ -79,9 +115,9 @@ mod tests {
             r"\n",
         ];
         crate::text::junk::for_any_bytes(&pieces, |line| {
-            assert!(
-                super::parse(line).ok().flatten().is_none_or(|row| row.record.expires.is_some())
-            );
+            if let Ok(super::Line::Row(row)) = super::parse(line) {
+                assert!(row.record.expires.is_some());
+            }
         });
     }
 }

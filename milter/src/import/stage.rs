@@ -1,6 +1,6 @@
 //! Holds checked records in a temporary file until the whole input has been read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
@@ -46,6 +46,8 @@ impl fmt::Display for Receipt {
 
 pub(super) struct Stage<'a> {
     pub now: Time,
+    /// The fingerprints of the secrets that records were hashed with.
+    pub secrets: BTreeSet<String>,
     file: BufWriter<File>,
     receipt: Receipt,
     progress: &'a dyn Fn(),
@@ -57,6 +59,7 @@ impl<'a> Stage<'a> {
     pub fn new(now: Time, progress: &'a dyn Fn()) -> Result<Self> {
         Ok(Self {
             now,
+            secrets: BTreeSet::new(),
             file: BufWriter::new(tempfile::tempfile().context(NO_ROOM)?),
             receipt: Receipt::default(),
             progress,
@@ -99,16 +102,20 @@ impl<'a> Stage<'a> {
     }
 
     pub fn finish(self) -> Result<(Staged, Receipt)> {
-        Ok((Staged(self.file.into_inner().context(NO_ROOM)?), self.receipt))
+        let file = self.file.into_inner().context(NO_ROOM)?;
+        Ok((Staged { file, secrets: self.secrets }, self.receipt))
     }
 }
 
-pub(crate) struct Staged(File);
+pub(crate) struct Staged {
+    file: File,
+    pub secrets: BTreeSet<String>,
+}
 
 impl Staged {
     pub fn batches(mut self) -> Result<impl Iterator<Item = Result<Vec<Row>>>> {
-        self.0.rewind()?;
-        let mut file = BufReader::new(self.0);
+        self.file.rewind()?;
+        let mut file = BufReader::new(self.file);
         Ok(std::iter::from_fn(move || {
             read_batch(&mut file).map(|rows| Some(rows).filter(|rows| !rows.is_empty())).transpose()
         }))
