@@ -89,8 +89,23 @@ impl Serialize for Time {
 
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        humantime::parse_rfc3339(&String::deserialize(deserializer)?)
-            .map(Self::from)
-            .map_err(|_| de::Error::custom("expected a time in UTC, such as 2030-01-31T12:00:00Z"))
+        parse(&String::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("expected a time such as 2030-01-31T12:00:00Z"))
     }
+}
+
+/// RFC 3339. The crate reads only UTC.
+fn parse(text: &str) -> Option<Time> {
+    let in_utc = |text: &str| humantime::parse_rfc3339(text).ok().map(Time::from);
+    in_utc(text).or_else(|| {
+        let (local, offset) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
+        let (sign, offset) = offset.split_at_checked(1)?;
+        let offset = in_utc(&format!("1970-01-01T{offset}:00Z"))?.since(Time::default());
+        let local = in_utc(&format!("{local}Z"))?;
+        match sign {
+            "+" => Some(local - offset),
+            "-" => Some(local + offset),
+            _ => None,
+        }
+    })
 }

@@ -61,7 +61,7 @@ fn a_bad_line_is_reported_by_number_and_changes_nothing() {
         ("not json".to_string(), "expected a line"),
         (pending[..40].to_string(), "EOF"),
         (pending.replace("\"kind\":\"", "\"kind\":\"x"), "unknown variant"),
-        (pending.replace("\"first\":\"2033", "\"first\":\"33"), "a time in UTC"),
+        (pending.replace("\"first\":\"2033", "\"first\":\"33"), "expected a time"),
         (r#"{"greygate_format":2}"#.to_string(), "newer"),
         ("x".repeat(2 << 20), "longer than"),
     ];
@@ -146,6 +146,19 @@ fn a_backup_is_replaced_only_by_a_whole_one() {
     site.refuses("export --output backup");
     assert_eq!(backup(), whole);
     assert!(site.command("export").output().unwrap().stdout.is_empty());
+}
+
+#[test]
+fn a_time_may_have_an_offset() {
+    let row = |first: &str, last: &str| {
+        format!(
+            r#"{{"key":{{"kind":"whitelist","sender":"example.org"}},"record":{{"first":"{first}","last":"{last}","passed":true}}}}"#
+        )
+    };
+    let site = Site::new("");
+    site.write("export", row("2030-01-01T01:30:00+01:30", "2029-12-31T19:00:00.5-05:00"));
+    site.run("import export");
+    assert_has!(site.run("export"), "2030-01-01T00:00:00.000Z", "2030-01-01T00:00:00.500Z");
 }
 
 #[test]

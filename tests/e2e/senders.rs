@@ -161,3 +161,21 @@ fn lists_and_explain_know_the_sender_behind_a_tag() {
         "pool       example.net"
     );
 }
+
+#[test]
+fn base64_tokens_count_as_one_whatever_is_in_them() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut token = || -> String {
+        let letters = ('a'..='z').chain('A'..='Z').chain('0'..='9').chain(['+', '/']);
+        let letters: Vec<char> = letters.collect();
+        (0..22).map(|_| letters[random.usize(..64)]).chain(['=', '=']).collect()
+    };
+    let mut sender =
+        || mail().from(format!("A{}_1000000000001_{}@in.example.net", token(), token()));
+    let sim = Sim::new(NO_TRUST);
+    sim.defers(&sender());
+    sim.at(60);
+    (0..100).for_each(|_| drop(sim.passes(&sender())));
+    let tagged = |name: &str| format!("{name}+kR7vAk3Zp0WvB1xQe8LmTs==@example.org");
+    assert!(!are_one("", &tagged("anna"), &tagged("bert")));
+}

@@ -52,12 +52,29 @@ fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
         let (inner, machine_made) = fold_local(inner, wrappings - 1);
         return (format!("srs={}={inner}", fold_domain(domain, machine_made)), false);
     }
+    // A plus inside such a token starts no extension.
+    if starts_with_base64(local) {
+        return ("#".into(), true);
+    }
     // A plus at the start belongs to a telephone number.
     let end = local.bytes().skip(1).position(|byte| byte == b'+').map_or(local.len(), |at| at + 1);
     let (base, extension) = local.split_at(end);
     let (folded, machine_made) = without_tokens(base);
     let has = |known: &[&str]| words(base).any(|word| known.contains(&word));
     (folded, machine_made || has(MARKERS) || (has_digit(extension) && has(ROLES)))
+}
+
+/// As in `TOKEN==_1234_TOKEN==`.
+fn starts_with_base64(local: &str) -> bool {
+    local.split_once("==_").is_some_and(|(token, _)| {
+        token.len() >= 22 && token.bytes().all(|b| b.is_ascii_alphanumeric() || b"+/".contains(&b))
+    })
+}
+
+/// The address that a forwarder rewrote into this one.
+pub(crate) fn before_forwarding(address: &Address) -> Option<Address> {
+    let (domain, local) = without_srs(split(address.as_str()).0)?;
+    Some(Address::from_operator(format!("{local}@{domain}").as_bytes()))
 }
 
 /// The address inside `prvs=TAG=user`, `prvs=user=TAG` or `btv1==TAG==user`.
