@@ -146,3 +146,34 @@ fn servers_that_never_retried_are_listed_with_the_command_that_lets_them_pass() 
     site.passes(&lost);
     assert!(site.rows("stats --never-retried").is_empty());
 }
+
+#[test]
+fn providers_hosts_are_found_by_any_name_and_listed_first() {
+    let site = Site::new("");
+    let _daemon = site.start();
+    site.proves(&stranger(9).host("o1.known.example", "198.51.100.1"));
+    let own = mail().host("mail.junk.example", "192.0.2.66").from("offer@junk.example");
+    let mails = [
+        own.clone(),
+        own.to("carol@example.com"),
+        own.to("dave@example.com"),
+        stranger(0).host("delivery.example.net", "203.0.113.1"),
+        stranger(0).host("delivery.example.net", "203.0.113.1").to("carol@example.com"),
+        stranger(1).host("a1-2.smtp-out.example.edu", "203.0.1.2"),
+        mail().host("o2.known.example", "198.51.7.1").from("news@known.example"),
+        stranger(3).host("203-0-114-1.isp.example", "203.0.114.1"),
+        stranger(4).host("c9.dynamic.isp.example", "203.0.115.1"),
+    ];
+    mails.iter().for_each(|mail| drop(site.defers(mail)));
+    site.wait(DAY);
+    let rows = site.rows("stats --never-retried");
+    assert_eq!(
+        rows.iter().map(|row| row["client_name"].as_str().unwrap()).collect::<Vec<_>>(),
+        [
+            "o2.known.example",
+            "delivery.example.net",
+            "a1-2.smtp-out.example.edu",
+            "mail.junk.example"
+        ]
+    );
+}
