@@ -193,3 +193,52 @@ fn a_report_says_what_it_could_not_use() {
         assert_has!(succeed(&mut site.shell("\"$0\" report-spam spam 2>&1")), notice);
     }
 }
+
+#[test]
+fn the_pass_is_withdrawn_whatever_the_site_wrote_above_it() {
+    let ours = "Received: from o1.spam.example (o1.spam.example [203.0.113.66]) by mx.example.com (Postfix) with ESMTP id 1 for <bob@example.com>; date\n";
+    let plain = format!("Return-Path: <offer@spam.example>\n{ours}");
+    let hop =
+        |ip: &str| format!("Received: from in (in [{ip}]) by store.example.com with ESMTP; date\n");
+    let exchange =
+        "Received: from ex ([fe80::7]) by ex.example.com ([fe80::7%4]) with mapi; date\n";
+    let exim = "Return-path: <offer@spam.example>\nReceived: from o1.spam.example ([203.0.113.66]:4711)\n\tby mx.example.com with esmtp (Exim 4.96) id 1 for bob@example.com; date\n";
+    let forms = [
+        format!("Return-Path: <SRS0=Ab1c=XY=spam.example=offer@example.com>\n{ours}"),
+        format!("Return-Path: <forwarder@example.com>\n{ours}"),
+        hop("127.0.1.2") + &hop("100.64.0.9") + &hop("IPv6:fd00::1") + &plain,
+        attached(&(hop("10.0.0.7") + exchange), "Content-Type: message/rfc822", &plain),
+        exim.into(),
+        plain.replace("(o1.spam.example ", "(unknown "),
+    ];
+    for form in forms {
+        let (site, _daemon) = both_trusted("");
+        let rows = site.rows(&format!("report-spam {}", site.write("spam", &form)));
+        assert_eq!((rows.len(), &rows[0]["client"]), (1, &"203.0.113.66".into()), "{form}");
+        assert!(!site.run("whitelist list").contains("spam.example"), "{form}");
+        site.defers(&spam());
+        site.passes(&innocent());
+    }
+}
+
+#[test]
+fn a_private_address_that_was_greylisted_is_the_client() {
+    let (site, _daemon) = both_trusted("");
+    let neighbour = mail().at("100.64.1.1").from("offer@next-door.example");
+    site.proves(&neighbour);
+    let ours = "Received: from a (unknown [100.64.1.1]) by mx.example.com with ESMTP; date\n";
+    site.write("spam", format!("Return-Path: <offer@next-door.example>\n{ours}{FRAMED}"));
+    for _ in 0..2 {
+        assert_eq!(site.rows("report-spam spam")[0]["client"], "100.64.1.1");
+    }
+    site.defers(&neighbour);
+    site.passes(&innocent());
+}
+
+#[test]
+fn a_report_that_withdraws_nothing_says_so() {
+    let site = Site::new("");
+    site.write("spam", SPAM);
+    let output = site.command("report-spam spam").output().unwrap();
+    assert_has!(String::from_utf8(output.stderr).unwrap(), "nothing was withdrawn");
+}

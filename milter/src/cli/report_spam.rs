@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::Read;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -55,9 +56,20 @@ fn report(
         ensure!(input.len() as u64 <= MAX_INPUT, "it is larger than 256 MiB; split it");
         let end = text::file::line_end(&input);
         input.iter_mut().filter(|byte| **byte == end).for_each(|byte| *byte = b'\n');
-        history::deliveries(&input, *pipe, &settings)
+        anyhow::Ok(input)
     };
-    let deliveries = match read() {
+    // A report that is of no use must not wait for the store.
+    let (mut control, mut failure) = (None, None);
+    let mut send = |request: Request| {
+        let open = control.take().map_or_else(|| Control::open_to_report(source), Ok)?;
+        control.insert(open).send(request, &mut |_| Ok(()))
+    };
+    let mut is_client =
+        |ip: IpAddr| send(Request::IsClient(ip)).map_err(|error| failure = Some(error)) != Ok(0);
+    let found =
+        read().and_then(|input| history::deliveries(&input, *pipe, &settings, &mut is_client));
+    failure.map_or(Ok(()), Err)?;
+    let deliveries = match found {
         Err(error) if *pipe => return output.line(&format!("nothing to report: {error:#}")),
         read => read.with_context(|| {
             if file.as_os_str() == "-" {
@@ -67,10 +79,9 @@ fn report(
             }
         })?,
     };
-    let mut control = Control::open_to_report(source)?;
     let mut table = output.table(&["CLIENT", "SENDER", "RECIPIENT", "WITHDRAWN"]);
     for delivery in deliveries {
-        let withdrawn = control.send(Request::ReportSpam(delivery.clone()), &mut |_| Ok(()))?;
+        let withdrawn = send(Request::ReportSpam(delivery.clone()))?;
         let Delivery { client, client_name, sender, recipients } = delivery;
         let row = json!({ "client": client, "client_name": client_name, "sender": sender, "recipients": recipients, "withdrawn": withdrawn });
         let unknown = || "unknown".to_string();

@@ -88,6 +88,7 @@ pub(crate) async fn execute(
                 .map(|()| 0)
         }
         Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
+        Request::IsClient(ip) => spam::is_client(engine, ip).await.map(u64::from),
         Request::Export => {
             answers(Answer::Secret(engine.memory.privacy.fingerprint()))?;
             engine.write_counts().await;

@@ -54,6 +54,8 @@ pub(crate) enum Request {
         since: Option<Since>,
     },
     ReportSpam(Delivery),
+    /// Done with 1 if this address, which is not routable, has been greylisted.
+    IsClient(std::net::IpAddr),
     Export,
     Secret,
     Import {

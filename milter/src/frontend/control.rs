@@ -65,7 +65,10 @@ fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handl
         let request = read_request(&mut input).and_then(|request| {
             ensure!(
                 door == Door::Operator
-                    || matches!(request, Request::ReportSpam(_) | Request::IsStore(_)),
+                    || matches!(
+                        request,
+                        Request::ReportSpam(_) | Request::IsClient(_) | Request::IsStore(_)
+                    ),
                 "this socket takes only spam reports"
             );
             Ok(request)

@@ -98,7 +98,7 @@ fn received(
     settings: &Settings,
 ) -> Option<Vec<Past>> {
     let (Delivery { client, client_name, sender, recipients }, time) =
-        delivery(message, sender, settings)?;
+        delivery(message, sender, settings, &mut |_| false)?;
     let header =
         |name: &'static str| message.header_raw(name).unwrap_or_default().trim().to_lowercase();
     let is_marked = ["X-Spam-Flag", "X-Spam-Status", "X-Spam"]

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::received::Hop;
 use crate::mail::Address;
 use crate::settings::{Network, Settings};
+use crate::system::is_routable;
 
 /// A forward of a forward, and no deeper.
 const MAX_DEPTH: usize = 2;
@@ -25,18 +26,27 @@ pub(crate) struct Delivery {
     pub recipients: Vec<String>,
 }
 
+/// Says of an address that is not routable whether it has still sent us mail as a client.
+pub(crate) type IsClient<'a> = &'a mut dyn FnMut(IpAddr) -> bool;
+
 /// One for each spam in a message or an mbox. What an MTA pipes `is_one` message, even though it
 /// starts like an mbox and lines in it that do too are not quoted.
-pub(crate) fn deliveries(input: &[u8], is_one: bool, settings: &Settings) -> Result<Vec<Delivery>> {
+pub(crate) fn deliveries(
+    input: &[u8],
+    is_one: bool,
+    settings: &Settings,
+    is_client: IsClient<'_>,
+) -> Result<Vec<Delivery>> {
     let input = input.trim_ascii_start();
     let mut found = Vec::new();
     if !input.starts_with(b"From ") {
-        search(input, None, settings, MAX_DEPTH, &mut found);
+        search(input, None, settings, is_client, MAX_DEPTH, &mut found);
     } else if is_one {
         search(
             input.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default(),
             None,
             settings,
+            is_client,
             MAX_DEPTH,
             &mut found,
         );
@@ -44,7 +54,7 @@ pub(crate) fn deliveries(input: &[u8], is_one: bool, settings: &Settings) -> Res
         for message in MessageIterator::new(input) {
             let message = message?;
             let sender = Some(message.from()).filter(|from| from.contains('@'));
-            search(message.contents(), sender, settings, MAX_DEPTH, &mut found);
+            search(message.contents(), sender, settings, is_client, MAX_DEPTH, &mut found);
         }
     }
     ensure!(
@@ -61,13 +71,15 @@ fn search(
     raw: &[u8],
     mbox_sender: Option<&str>,
     settings: &Settings,
+    is_client: IsClient<'_>,
     depth: usize,
     found: &mut Vec<Delivery>,
 ) {
     let Some(message) = MessageParser::new().with_mime_headers().parse(raw) else { return };
     let mut attached = message.parts.iter().filter(|part| depth > 0 && may_be_mail(part));
-    let Some((delivery, _)) = delivery(&message, mbox_sender, settings) else {
-        return attached.for_each(|part| search(part.contents(), None, settings, depth - 1, found));
+    let Some((delivery, _)) = delivery(&message, mbox_sender, settings, is_client) else {
+        return attached
+            .for_each(|part| search(part.contents(), None, settings, is_client, depth - 1, found));
     };
     if attached.any(|part| part.is_message()) {
         log::warn!(
@@ -90,10 +102,12 @@ pub(super) fn delivery(
     message: &Message<'_>,
     mbox_sender: Option<&str>,
     settings: &Settings,
+    is_client: IsClient<'_>,
 ) -> Option<(Delivery, Option<Time>)> {
-    let is_inside = |ip: IpAddr| {
+    let mut is_inside = |ip: IpAddr| {
         Network::any_contains(&settings.greylist.local_networks, ip)
             || Network::any_contains(&settings.report.relays, ip)
+            || !(is_routable(ip) || is_client(ip))
     };
     let names = &settings.report.mx_names;
     let escaped = |address: &[u8]| Address::from_smtp(address).to_string();
@@ -166,6 +180,7 @@ mod tests {
                 &[ours.as_bytes(), b"X: y\n", junk].concat(),
                 false,
                 &Settings::default(),
+                &mut |_| false,
             )
             .unwrap();
             assert_eq!(
@@ -177,7 +192,7 @@ mod tests {
                     recipients: Vec::new()
                 }]
             );
-            let _ = deliveries(junk, false, &Settings::default());
+            let _ = deliveries(junk, false, &Settings::default(), &mut |_| false);
         });
     }
 }

@@ -33,7 +33,7 @@ enum Token<'a> {
 impl Hop {
     pub fn parse(value: &[u8]) -> Self {
         let mut hop = Self::default();
-        let mut rest = value.trim_ascii();
+        let (mut rest, mut first_word) = (value.trim_ascii(), None);
         if let Some(after) = rest.strip_prefix(b"from ") {
             // The HELO is one word, whatever is in it.
             let after = after.trim_ascii_start();
@@ -42,6 +42,7 @@ impl Hop {
             (hop.has_from, rest) = (true, after);
             if let Some(Token::Comment(comment)) = tokens(rest).next() {
                 hop.read_client(helo, comment);
+                first_word = comment.starts_with(b"[").then_some(helo);
             }
         }
         let mut tokens = tokens(rest);
@@ -66,6 +67,12 @@ impl Hop {
                 Token::Word(b"for") => {
                     hop.recipient = word().map(Vec::from);
                     break;
+                }
+                // Where Sendmail puts the HELO of a nameless client, Exim puts the confirmed name.
+                Token::Comment(comment) if comment.starts_with(b"Exim ") && !hop.by.is_empty() => {
+                    if let Some(name) = first_word {
+                        hop.name = text::word(name);
+                    }
                 }
                 Token::Comment(comment) => hop.read_comment(comment),
                 Token::Word(_) => {}

@@ -12,3 +12,17 @@ pub fn parse_ip(bytes: &[u8]) -> Option<IpAddr> {
     let text = text.split_once('%').map_or(text, |(address, _zone)| address);
     text.parse().ok().map(|ip: IpAddr| ip.to_canonical())
 }
+
+/// Whether a host on the Internet can have it. The networks for documentation count as routable.
+pub fn is_routable(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => {
+            let is_reserved = matches!(
+                ip.octets(),
+                [0 | 240.., ..] | [100, 64..=127, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
+            );
+            !(is_reserved || ip.is_loopback() || ip.is_private() || ip.is_link_local())
+        }
+        IpAddr::V6(ip) => matches!(ip.segments(), [0x2000..0x4000, ..] | [0x64, 0xff9b, ..]),
+    }
+}

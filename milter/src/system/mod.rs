@@ -5,4 +5,4 @@ pub mod home;
 mod ip;
 pub mod users;
 
-pub use self::ip::parse_ip;
+pub use self::ip::{is_routable, parse_ip};
