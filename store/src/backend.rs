@@ -57,6 +57,32 @@ pub struct Losses {
     pub capacity: u64,
 }
 
+/// Tells an entry that was removed from one that a shared store has lost.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Ledger {
+    /// `None` if the store knows of no change.
+    pub history: Option<History>,
+    /// The entries that it should hold.
+    pub listed: Vec<Key>,
+    /// The latest that were removed, each with the time of its last change.
+    pub removed: Vec<(Key, Time)>,
+}
+
+/// How far the changes to a store's entries have come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct History {
+    pub(crate) id: u64,
+    pub(crate) changes: u64,
+}
+
+impl History {
+    /// Whether nothing was lost since `earlier`.
+    pub fn continues(self, earlier: Self) -> bool {
+        self.id == earlier.id && self.changes >= earlier.changes
+    }
+}
+
 #[async_trait]
 pub trait Backend: Send + Sync {
     /// One slot for each key, in order.
@@ -82,6 +108,21 @@ pub trait Backend: Send + Sync {
 
     /// A number that changes whenever an operator's entry does.
     async fn entries_version(&self) -> Result<u64>;
+
+    /// `None` from a back end that no other daemon shares.
+    async fn ledger(&self) -> Result<Option<Ledger>> {
+        Ok(None)
+    }
+
+    /// Puts entries that the store does not hold in the ledger as removed.
+    async fn note_removed(&self, _entries: &[(Key, Time)]) -> Result<()> {
+        Ok(())
+    }
+
+    /// What may yet undo a change to the entries, for the operator who made it.
+    async fn risks(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     async fn size(&self) -> Result<Size>;
 

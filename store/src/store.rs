@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use parking_lot::Mutex;
 
-use crate::backend::{Backend, Change, Scan, Size, Slot};
+use crate::backend::{Backend, Change, Ledger, Scan, Size, Slot};
 use crate::greylist::known::{Keys, Known};
 use crate::greylist::{Query, Reason, Verdict, judge, lessons, trust};
 use crate::overflow::Overflow;
@@ -171,6 +171,21 @@ impl Store {
     /// A number that changes whenever an operator's entry does.
     pub async fn entries_version(&self) -> Result<u64> {
         self.backend.entries_version().await
+    }
+
+    /// `None` from a store that no other daemon shares.
+    pub async fn ledger(&self) -> Result<Option<Ledger>> {
+        self.backend.ledger().await
+    }
+
+    /// Puts entries that the store does not hold in the ledger as removed.
+    pub async fn note_removed(&self, entries: &[(Key, Time)]) -> Result<()> {
+        self.backend.note_removed(entries).await
+    }
+
+    /// What may yet undo a change to the entries.
+    pub async fn risks(&self) -> Vec<String> {
+        self.backend.risks().await
     }
 
     pub async fn size(&self) -> Result<Size> {

@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use crate::{Error, Key, Kind, Record, Result, codec};
+use crate::backend::Version;
+use crate::{Error, Key, Kind, Record, Result, Tag, codec};
 
 /// Keys with the same text in braces share a node of a Cluster, so one script can change them all.
 const OPERATORS: &str = "{entries}";
@@ -30,15 +31,7 @@ impl Keys {
         );
         for field in [&key.client, &key.sender, &key.recipient] {
             name.push('|');
-            for c in field.chars() {
-                // With a brace, a sender could choose the node that stores a flood.
-                match c {
-                    '%' => name.push_str("%25"),
-                    '|' => name.push_str("%7c"),
-                    '{' => name.push_str("%7b"),
-                    c => name.push(c),
-                }
-            }
+            escape(field, &mut name);
         }
         name
     }
@@ -71,8 +64,39 @@ impl Keys {
         format!("{}{OPERATORS}version", self.prefix)
     }
 
+    pub fn entries_history(&self) -> String {
+        format!("{}{OPERATORS}history", self.prefix)
+    }
+
+    pub fn entries_removed(&self) -> String {
+        format!("{}{OPERATORS}removed", self.prefix)
+    }
+
+    pub fn index(&self, tag: &Tag) -> String {
+        let mut name = format!("{}tag|", self.prefix);
+        escape(&tag.to_string(), &mut name);
+        name
+    }
+
+    /// Says whether the tags' indexes are complete.
+    pub fn indexed(&self) -> String {
+        format!("{}indexed", self.prefix)
+    }
+
     pub fn probe(&self) -> String {
         format!("{}probe", self.prefix)
+    }
+}
+
+fn escape(field: &str, name: &mut String) {
+    for c in field.chars() {
+        // With a brace, a sender could choose the node that stores a flood.
+        match c {
+            '%' => name.push_str("%25"),
+            '|' => name.push_str("%7c"),
+            '{' => name.push_str("%7b"),
+            c => name.push(c),
+        }
     }
 }
 
@@ -84,4 +108,9 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Option<Record>> {
         ))),
         _ => Ok(codec::read_record(bytes)),
     }
+}
+
+/// Empty for a key that had no value.
+pub(super) fn bytes_of(version: &Version) -> &[u8] {
+    if let Version::Bytes(bytes) = version { bytes } else { &[] }
 }

@@ -1,156 +1,98 @@
 //! The shared back end: Redis or Valkey, as one server, behind Sentinel, or as a Cluster.
 //!
-//! Each record is one string key that Redis expires. A change is applied only if the key still
-//! holds the bytes that it was based on, so the rules stay in Rust and daemons cannot undo each
-//! other.
+//! Each record is one string key, which Redis expires unless it is an operator's. A change is applied
+//! only if the key still holds the bytes that it was based on, so the rules stay in Rust and daemons
+//! cannot undo each other.
 
+mod coverage;
+mod entries;
+mod index;
 mod keys;
 mod link;
+mod options;
 mod scan;
+mod sentinel;
+mod server;
+mod upkeep;
 
 use std::ops::RangeInclusive;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
-use parking_lot::Mutex;
-use redis::{Cmd, FromRedisValue, RedisError, cmd};
+use redis::{Cmd, cmd};
 
-use self::keys::{Keys, decode};
-use self::link::Link;
-pub use self::link::{Address, Options, Tls};
+use self::index::Listings;
+use self::keys::{bytes_of, decode};
+pub use self::options::{Address, Options, Tls};
 use self::scan::RedisScan;
-use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
-use crate::health::Health;
-use crate::{Class, Error, Key, Result, Time, codec};
-
-const SWAP: &str = include_str!("swap.lua");
+use self::server::{Server, swap_command};
+use self::upkeep::Upkeep;
+use crate::backend::{Backend, Change, Ledger, Losses, Scan, Size, Slot, Version};
+use crate::{Class, Key, Kind, Result, Tag, Time, codec};
 
 pub struct Redis {
-    options: Options,
-    keys: Keys,
-    /// `None` while unreachable, so that mail need not wait to find that out.
-    link: Mutex<Option<Link>>,
-    health: Health,
-    /// The servers' own count of evictions when it was last read, and what that has added up to.
-    losses: Mutex<(Option<u64>, Losses)>,
+    server: Arc<Server>,
+    upkeep: Upkeep,
 }
 
 impl Redis {
     /// A server that cannot be reached is not an error: the back end starts as unavailable.
     pub async fn open(options: Options) -> Self {
         let redis = Self::new(options);
-        redis.connect().await;
+        redis.server.connect().await;
         redis
     }
 
     /// As `open`, but takes no longer than mail may wait, and leaves the rest to upkeep.
     pub async fn open_for_mail(options: Options) -> Self {
         let redis = Self::new(options);
-        if tokio::time::timeout(redis.deadline(), redis.connect()).await.is_err() {
+        if tokio::time::timeout(redis.deadline(), redis.server.connect()).await.is_err() {
             redis.overdue();
         }
         redis
     }
 
     fn new(options: Options) -> Self {
-        let keys = Keys::new(&options.prefix);
-        Self {
-            keys,
-            options,
-            link: Mutex::default(),
-            health: Health::default(),
-            losses: Mutex::default(),
+        Self { server: Arc::new(Server::new(options)), upkeep: Upkeep::default() }
+    }
+
+    fn record_command(&self, change: &Change<'_>, now: Time) -> Cmd {
+        let record = change.record.as_ref();
+        let mut value =
+            record.map(|record| codec::write_record(record, Vec::new())).unwrap_or_default();
+        if change.key.kind == Kind::Day && record.is_some() {
+            value.extend(coverage::SIGNATURE);
         }
-    }
-
-    /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until
-    /// one leads to servers that take writes.
-    async fn connect(&self) {
-        let mut failure = None;
-        for address in &self.options.addresses {
-            let (link, error) = match Link::open(address, &self.options).await {
-                Err(error) => (None, error),
-                Ok(mut link) => match link.probe(&self.keys.probe()).await {
-                    Err(error) => (Some(link), error),
-                    Ok(()) => {
-                        *self.link.lock() = Some(link);
-                        return self.health.recover();
-                    }
-                },
-            };
-            if failure.as_ref().is_none_or(|(earlier, _): &(Option<Link>, _)| earlier.is_none()) {
-                failure = Some((link, error));
-            }
-        }
-        if let Some((link, error)) = failure {
-            *self.link.lock() = link;
-            self.fail(&error);
-        }
-    }
-
-    /// Under any policy but `noeviction`, a full Redis drops keys without a word.
-    async fn count_evictions(&self) -> Option<()> {
-        let mut link = self.link().ok()?;
-        let evicted = link.total("stats", "evicted_keys").await.ok()?;
-        let before = self.losses.lock().0.replace(evicted)?;
-        if evicted > before {
-            let capacity = link.size().await.ok()?.records;
-            let losses = &mut self.losses.lock().1;
-            (losses.records, losses.capacity) = (losses.records + (evicted - before), capacity);
-        }
-        Some(())
-    }
-
-    fn link(&self) -> Result<Link> {
-        let link = self.link.lock().clone();
-        link.ok_or_else(|| Error::Unavailable(self.health.fault().unwrap_or_default()))
-    }
-
-    async fn query<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
-        self.link()?.query(command).await.map_err(|error| self.fail(&error))
-    }
-
-    /// A server that only refuses writes can still be read from, and have records removed.
-    fn fail(&self, error: &RedisError) -> Error {
-        if error.code().is_none() {
-            self.link.lock().take();
-        }
-        self.health.fail(self.options.describe(error))
-    }
-
-    fn swap_command(&self, change: &Change<'_>, now: Time) -> Cmd {
-        let key = self.keys.of(change.key);
-        let value = change
-            .record
-            .as_ref()
-            .map(|record| codec::write_record(record, Vec::new()))
-            .unwrap_or_default();
         // As a length of time, so that Redis's own clock does not matter.
-        let expires = change.record.as_ref().and_then(|record| record.expires);
+        let expires = record.and_then(|record| record.expires);
         let lasting =
             expires.map_or(0, |expires| expires.millis().saturating_sub(now.millis()) + 1000);
-        let old: &[u8] = if let Version::Bytes(bytes) = change.based_on { bytes } else { &[] };
-        let is_entry = change.key.kind.is_operators();
-        let mut command;
-        if *change.based_on == Version::Absent && lasting > 0 && !is_entry {
-            // What nearly every write is, and cheaper than a script.
-            command = cmd("SET");
-            command.arg(key).arg(value).arg("NX").arg("PX").arg(lasting);
-            return command;
+        swap_command(&self.server.keys.of(change.key), bytes_of(change.based_on), &value, lasting)
+    }
+
+    /// The records and their listings go out together, so this is one round trip.
+    async fn swap_records(&self, changes: &[&Change<'_>], now: Time) -> Result<Vec<bool>> {
+        let (server, mut listings) = (&*self.server, Listings::default());
+        if let Some(doubt) = changes.iter().find_map(|change| coverage::doubt(server, change)) {
+            server.query::<()>(doubt).await?;
         }
-        command = cmd("EVAL");
-        command.arg(SWAP);
-        if is_entry {
-            command.arg(3).arg(key).arg(self.keys.entries()).arg(self.keys.entries_version());
-        } else {
-            command.arg(1).arg(key);
+        changes.iter().for_each(|change| listings.add_change(&server.keys, change, now));
+        let mut commands: Vec<Cmd> =
+            changes.iter().map(|change| self.record_command(change, now)).collect();
+        commands.extend(listings.commands(&server.keys));
+        let replies = commands.into_iter().map(|command| server.query::<Option<()>>(command));
+        let replies = try_join_all(replies).await?;
+        let applied: Vec<bool> = replies.iter().take(changes.len()).map(Option::is_some).collect();
+        let mut removed = Vec::new();
+        for (change, &applied) in changes.iter().zip(&applied) {
+            removed.extend((applied && change.record.is_none()).then_some(*change));
         }
-        command.arg(old).arg(value).arg(lasting);
-        if is_entry {
-            command.arg(now.millis()).arg(getrandom::u64().unwrap_or(now.millis()));
+        if !removed.is_empty() {
+            Box::pin(index::unlist(server, &removed)).await?;
         }
-        command
+        Ok(applied)
     }
 }
 
@@ -161,18 +103,25 @@ impl Backend for Redis {
             return Ok(Vec::new());
         }
         let mut command = cmd("MGET");
-        keys.iter().for_each(|key| _ = command.arg(self.keys.of(key)));
-        let values: Vec<Option<Vec<u8>>> = self.query(command).await?;
+        keys.iter().for_each(|key| _ = command.arg(self.server.keys.of(key)));
+        let values: Vec<Option<Vec<u8>>> = self.server.query(command).await?;
         let slot =
             |bytes: Vec<u8>| Ok(Slot { record: decode(&bytes)?, version: Version::Bytes(bytes) });
         values.into_iter().map(|value| value.map_or_else(|| Ok(Slot::default()), slot)).collect()
     }
 
-    /// The commands go out together, so this is one round trip.
     async fn swap(&self, changes: &[Change<'_>], now: Time) -> Result<Vec<bool>> {
-        let replies =
-            changes.iter().map(|change| self.query::<Option<()>>(self.swap_command(change, now)));
-        Ok(try_join_all(replies).await?.iter().map(Option::is_some).collect())
+        let (operators, others): (Vec<_>, Vec<_>) =
+            changes.iter().partition(|change| change.key.kind.is_operators());
+        if operators.is_empty() {
+            return self.swap_records(&others, now).await;
+        }
+        let mut operators = Box::pin(entries::swap(&self.server, &operators)).await?.into_iter();
+        let mut others = self.swap_records(&others, now).await?.into_iter();
+        let applied = |change: &Change<'_>| {
+            if change.key.kind.is_operators() { operators.next() } else { others.next() }
+        };
+        Ok(changes.iter().filter_map(applied).collect())
     }
 
     /// How safe a write is, is up to Redis's own settings.
@@ -180,58 +129,72 @@ impl Backend for Redis {
         Ok(())
     }
 
+    /// `swap` has already waited for the replicas to take any entries.
     async fn sync(&self) -> Result<()> {
         Ok(())
     }
 
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
-        let scan = RedisScan::start(self.link()?, self.keys.clone(), classes).await;
-        Ok(Box::new(scan.map_err(|error| self.fail(&error))?))
+        let scan = RedisScan::start(self.server.link()?, self.server.keys.clone(), classes).await;
+        Ok(Box::new(scan.map_err(|error| self.server.refusal(&error))?))
+    }
+
+    async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
+        // A command has no upkeep to hand it the time.
+        let now = self.upkeep.now().unwrap_or_else(|| SystemTime::now().into());
+        if !coverage::is_complete(&self.server, now).await? {
+            return self.scan(tag.classes()).await;
+        }
+        Ok(Box::new(RedisScan::of_tag(self.server.link()?, self.server.keys.clone(), tag)))
     }
 
     async fn entries_version(&self) -> Result<u64> {
         let mut command = cmd("GET");
-        command.arg(self.keys.entries_version());
-        Ok(self.query::<Option<u64>>(command).await?.unwrap_or_default())
+        command.arg(self.server.keys.entries_version());
+        Ok(self.server.query::<Option<u64>>(command).await?.unwrap_or_default())
     }
 
-    /// Of the whole database, including any keys that are not ours.
+    async fn ledger(&self) -> Result<Option<Ledger>> {
+        entries::ledger(&self.server).await.map(Some)
+    }
+
+    async fn note_removed(&self, removed: &[(Key, Time)]) -> Result<()> {
+        entries::note_removed(&self.server, removed).await
+    }
+
+    async fn risks(&self) -> Vec<String> {
+        let eviction = entries::eviction_risk(&self.server).await;
+        eviction.into_iter().chain(entries::replica_risk(&self.server).await).collect()
+    }
+
+    /// Of the whole database, including indexes and any keys that are not ours.
     async fn size(&self) -> Result<Size> {
-        self.link()?.size().await.map_err(Error::unavailable)
+        self.server.link()?.size().await.map_err(|error| self.server.refusal(&error))
     }
 
-    async fn tend(&self, _now: Time) {
-        if self.health.fault().is_some() {
-            self.connect().await;
-        } else {
-            // A login that may not ask is no fault.
-            self.count_evictions().await;
-        }
+    async fn tend(&self, now: Time) {
+        self.upkeep.round(&self.server, now).await;
     }
 
     fn losses(&self) -> Losses {
-        self.losses.lock().1
+        self.upkeep.losses()
     }
 
     fn fault(&self) -> Option<String> {
-        self.health.fault()
+        self.server.health.fault()
     }
 
     fn deadline(&self) -> Duration {
-        self.options.timeout
+        self.server.options.timeout
     }
 
     fn overdue(&self) {
-        self.fail(
-            &std::io::Error::new(
-                std::io::ErrorKind::TimedOut,
-                "no answer within store.redis_timeout",
-            )
-            .into(),
-        );
+        let late = "no answer within store.redis_timeout";
+        self.server.fail(&std::io::Error::new(std::io::ErrorKind::TimedOut, late).into());
     }
 
     async fn close(&self) -> Result<()> {
+        self.upkeep.stop();
         Ok(())
     }
 }

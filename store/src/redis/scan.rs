@@ -1,4 +1,4 @@
-//! Walks the records with SCAN, which never blocks the server, node by node.
+//! Walks records with SCAN, node by node, or an index with ZSCAN. Neither blocks the server.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
@@ -10,13 +10,15 @@ use redis::{RedisResult, cmd};
 use super::keys::{Keys, decode};
 use super::link::{Link, Node};
 use crate::backend::Scan;
-use crate::{Class, Error, Result, Row};
+use crate::{Class, Error, Result, Row, Tag};
 
 const STEP: usize = 500;
+/// SCAN repeats names when the server's table shrinks, and then only those that came last.
+const REMEMBERED: usize = 50_000;
 
 enum Source {
-    /// The index of the operators' entries, so that reading them need not walk everything.
-    Entries,
+    /// A sorted set of records' names.
+    Index(String),
     Node(Node),
 }
 
@@ -27,8 +29,8 @@ pub(super) struct RedisScan {
     /// The last is being read.
     sources: Vec<Source>,
     cursor: u64,
-    /// SCAN may return a key twice. Hashes take less room than the names would.
-    seen: HashSet<u64>,
+    /// Hashes of the latest names, and of those before them.
+    seen: [HashSet<u64>; 2],
     hasher: RandomState,
 }
 
@@ -39,26 +41,36 @@ impl RedisScan {
         classes: RangeInclusive<Class>,
     ) -> RedisResult<Self> {
         let nodes = if *classes.end() > Class::Operator { link.nodes().await? } else { Vec::new() };
-        let entries = classes.contains(&Class::Operator).then_some(Source::Entries);
+        let entries = classes.contains(&Class::Operator).then(|| Source::Index(keys.entries()));
         let sources = nodes.into_iter().map(Source::Node).chain(entries).collect();
-        Ok(Self {
-            link,
-            keys,
-            classes,
-            sources,
-            cursor: 0,
-            seen: HashSet::new(),
-            hasher: RandomState::new(),
-        })
+        Ok(Self::new(link, keys, classes, sources))
+    }
+
+    pub fn of_tag(link: Link, keys: Keys, tag: &Tag) -> Self {
+        let sources = vec![Source::Index(keys.index(tag))];
+        Self::new(link, keys, tag.classes(), sources)
+    }
+
+    fn new(link: Link, keys: Keys, classes: RangeInclusive<Class>, sources: Vec<Source>) -> Self {
+        let (seen, hasher) = Default::default();
+        Self { link, keys, classes, sources, cursor: 0, seen, hasher }
+    }
+
+    fn is_new(&mut self, name: &[u8]) -> bool {
+        let (hash, [latest, earlier]) = (self.hasher.hash_one(name), &mut self.seen);
+        if latest.len() >= REMEMBERED {
+            *earlier = std::mem::take(latest);
+        }
+        !earlier.contains(&hash) && latest.insert(hash)
     }
 
     /// The next few names, or `None` at the end.
     async fn names(&mut self) -> RedisResult<Option<Vec<Vec<u8>>>> {
         let (cursor, names): (u64, Vec<Vec<u8>>) = match self.sources.last() {
             None => return Ok(None),
-            Some(Source::Entries) => {
+            Some(Source::Index(index)) => {
                 let mut command = cmd("ZSCAN");
-                command.arg(self.keys.entries()).arg(self.cursor).arg("COUNT").arg(STEP);
+                command.arg(index).arg(self.cursor).arg("COUNT").arg(STEP);
                 let (cursor, with_scores): (u64, Vec<Vec<u8>>) = self.link.query(command).await?;
                 (cursor, with_scores.into_iter().step_by(2).collect())
             }
@@ -87,7 +99,7 @@ impl Scan for RedisScan {
         let Some(mut names) = self.names().await.map_err(Error::unavailable)? else {
             return Ok(None);
         };
-        names.retain(|name| self.seen.insert(self.hasher.hash_one(name)));
+        names.retain(|name| self.is_new(name));
         let mut rows = Vec::new();
         if !names.is_empty() {
             let mut command = cmd("MGET");

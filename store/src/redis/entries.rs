@@ -1,0 +1,143 @@
+//! The operators' entries, which cannot be learnt again. They have no TTL, and a change is done only
+//! when the replicas have it.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use redis::{Cmd, cmd};
+
+use super::keys::bytes_of;
+use super::scan::RedisScan;
+use super::server::Server;
+use crate::backend::{Change, History, Ledger, Scan};
+use crate::{Class, Error, Key, Result, Row, Time, codec};
+
+const SCRIPT: &str = include_str!("entries.lua");
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+
+/// `entry` is its key, the old and new bytes, and when the old one was last changed.
+fn script(server: &Server, action: &str, entry: Option<(&Key, &[u8], &[u8], Time)>) -> Cmd {
+    let keys = &server.keys;
+    let mut names = vec![
+        keys.entries(),
+        keys.entries_version(),
+        keys.entries_history(),
+        keys.entries_removed(),
+    ];
+    names.extend(entry.map(|(key, ..)| keys.of(key)));
+    let mut command = cmd("EVAL");
+    command.arg(SCRIPT).arg(names.len()).arg(names).arg(action).arg(getrandom::u64().unwrap_or(1));
+    if let Some((_, old, new, changed)) = entry {
+        command.arg(old).arg(new).arg(changed.millis());
+    }
+    command
+}
+
+pub(super) async fn swap(server: &Server, changes: &[&Change<'_>]) -> Result<Vec<bool>> {
+    let command = |change: &&Change<'_>| {
+        let old = bytes_of(change.based_on);
+        let new = change.record.as_ref().map(|record| codec::write_record(record, Vec::new()));
+        let changed = codec::read_record(old).unwrap_or_default().last;
+        script(server, "swap", Some((change.key, old, &new.unwrap_or_default(), changed)))
+    };
+    confirmed(server, changes.iter().map(command).collect()).await
+}
+
+pub(super) async fn note_removed(server: &Server, entries: &[(Key, Time)]) -> Result<()> {
+    let command =
+        |(key, changed): &(Key, Time)| script(server, "swap", Some((key, b"", b"", *changed)));
+    confirmed(server, entries.iter().map(command).collect()).await.map(drop)
+}
+
+async fn confirmed(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
+    if commands.is_empty() {
+        return Ok(Vec::new());
+    }
+    let refusal = |error| server.refusal(&error);
+    let home = server.follow().await?.home_of(&server.keys.entries()).await;
+    let (primary, replicas) = home.map_err(refusal)?;
+    // WAIT holds up its connection, so mail must not share it.
+    let mut own = server.options.connect(primary).await.map_err(refusal)?;
+    let send = async |command: &Cmd| command.query_async::<Option<()>>(&mut own.clone()).await;
+    let replies = try_join_all(commands.iter().map(send)).await.map_err(refusal)?;
+    if replicas.up > 0 && replies.iter().any(Option::is_some) {
+        let patience = (server.options.patience() / 2).min(LONGEST_WAIT).as_millis() as u64;
+        let doubt =
+            match cmd("WAIT").arg(replicas.up).arg(patience).query_async::<usize>(&mut own).await {
+                Ok(count) if count >= replicas.up => None,
+                Ok(count) => Some(format!("only {count} of {} replicas confirmed it", replicas.up)),
+                Err(error) => {
+                    Some(format!("no replica confirmed it ({})", server.options.describe(&error)))
+                }
+            };
+        if let Some(doubt) = doubt {
+            return Err(Error::Setup(format!(
+                "Redis took the change, but {doubt}, so a failover may undo it; check `greygate whitelist list` when the replicas follow again"
+            )));
+        }
+    }
+    Ok(replies.iter().map(Option::is_some).collect())
+}
+
+pub(super) async fn ledger(server: &Server) -> Result<Ledger> {
+    let keys = &server.keys;
+    let all = |set: String| cmd("ZRANGE").arg(set).arg(0).arg(-1).clone();
+    let listed: Vec<Vec<u8>> = server.ask(all(keys.entries())).await?;
+    let removed: Vec<(Vec<u8>, f64)> =
+        server.ask(all(keys.entries_removed()).arg("WITHSCORES").clone()).await?;
+    let history: Option<String> =
+        server.ask(cmd("GET").arg(keys.entries_history()).clone()).await?;
+    let history = history.filter(|_| listed.contains(&keys.entries_history().into_bytes()));
+    let removal = |(name, changed): &(Vec<u8>, f64)| {
+        Some((keys.parse(name)?, Time::from_millis(*changed as u64)))
+    };
+    Ok(Ledger {
+        history: history.and_then(|text| {
+            let (id, changes) = text.split_once(' ')?;
+            Some(History { id: id.parse().ok()?, changes: changes.parse().ok()? })
+        }),
+        listed: listed.iter().filter_map(|name| keys.parse(name)).collect(),
+        removed: removed.iter().filter_map(removal).collect(),
+    })
+}
+
+/// Takes the TTLs off what release 1 wrote.
+pub(super) async fn adopt(server: &Server) -> Result<()> {
+    server.ask(script(server, "adopt", None)).await
+}
+
+/// Deletes the entries that had ended at `then`, if Redis's clock agrees.
+pub(super) async fn sweep(server: &Server, then: Time) -> Result<()> {
+    let (seconds, _): (u64, u64) = server.ask(cmd("TIME")).await?;
+    let then = then.min(Time::from_secs(seconds));
+    let scan =
+        RedisScan::start(server.link()?, server.keys.clone(), Class::Operator..=Class::Operator);
+    let mut scan = scan.await.map_err(|error| server.refusal(&error))?;
+    while let Some(rows) = scan.next().await? {
+        for Row { key, record } in rows.iter().filter(|row| !row.record.is_live(then)) {
+            let old = codec::write_record(record, Vec::new());
+            server.ask::<()>(script(server, "sweep", Some((key, &old, b"", then)))).await?;
+        }
+    }
+    Ok(())
+}
+
+/// `None` too if the login may not ask.
+pub(super) async fn eviction_risk(server: &Server) -> Option<String> {
+    let servers = server.link().ok()?.info("memory").await.ok()??;
+    let mut policies = servers.iter().filter_map(|info| info.get::<String>("maxmemory_policy"));
+    let policy = policies.find(|policy| policy.starts_with("allkeys"))?;
+    Some(format!(
+        "Redis has maxmemory-policy {policy}, so it may evict whitelist entries when it is full; set noeviction or volatile-lru"
+    ))
+}
+
+pub(super) async fn replica_risk(server: &Server) -> Option<String> {
+    let (_, replicas) = server.follow().await.ok()?.home_of(&server.keys.entries()).await.ok()?;
+    (replicas.down > 0).then(|| {
+        format!(
+            "{} of Redis's replicas are not following, and a failover to one before it has caught up would undo this change",
+            replicas.down
+        )
+    })
+}

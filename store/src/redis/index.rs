@@ -1,0 +1,76 @@
+//! A sorted set of records' names for each tag. It may list too much, but never too little.
+
+use std::collections::HashMap;
+
+use futures_util::future::try_join_all;
+use redis::{Cmd, cmd};
+
+use super::keys::{Keys, bytes_of};
+use super::server::Server;
+use crate::backend::Change;
+use crate::{Key, Record, Result, Tag, Time, codec};
+
+const SCRIPT: &str = include_str!("index.lua");
+/// A listing outlasts its record by this much, so that a busy record is listed anew once a day.
+const SLACK: u64 = 86_400_000;
+
+/// Records to be listed, with one command for each tag.
+#[derive(Default)]
+pub(super) struct Listings(HashMap<Tag, Vec<(String, u64)>>);
+
+impl Listings {
+    pub fn add(&mut self, keys: &Keys, key: &Key, record: &Record, written: Time) {
+        let lasting = record.expires.unwrap_or(Time::MAX).millis().saturating_sub(written.millis());
+        for tag in Tag::of(key, record) {
+            self.0.entry(tag).or_default().push((keys.of(key), lasting + SLACK + 60_000));
+        }
+    }
+
+    pub fn add_change(&mut self, keys: &Keys, change: &Change<'_>, now: Time) {
+        let Some(new) = &change.record else { return };
+        let listing = |record: &Record| {
+            (Tag::of(change.key, record), record.expires.map(|expires| expires.millis() / SLACK))
+        };
+        let old = codec::read_record(bytes_of(change.based_on));
+        if old.is_none_or(|old| listing(&old) != listing(new)) {
+            self.add(keys, change.key, new, now.min(new.last));
+        }
+    }
+
+    pub fn commands(self, keys: &Keys) -> Vec<Cmd> {
+        let command = |(tag, records): (Tag, Vec<(String, u64)>)| {
+            let mut command = cmd("EVAL");
+            command.arg(SCRIPT).arg(1).arg(keys.index(&tag)).arg(records);
+            command
+        };
+        self.0.into_iter().map(command).collect()
+    }
+}
+
+/// Takes removed records out of their indexes, so that these do not outgrow their answers.
+pub(super) async fn unlist(server: &Server, removed: &[&Change<'_>]) -> Result<()> {
+    let (keys, mut listed, mut by_tag) = (&server.keys, Vec::new(), HashMap::<_, Vec<_>>::new());
+    for change in removed {
+        let old = codec::read_record(bytes_of(change.based_on));
+        let tags = old.map(|old| Tag::of(change.key, &old)).unwrap_or_default();
+        listed.extend((!tags.is_empty()).then_some(change.key));
+        tags.into_iter().for_each(|tag| by_tag.entry(tag).or_default().push(keys.of(change.key)));
+    }
+    if listed.is_empty() {
+        return Ok(());
+    }
+    let remove =
+        |(tag, names)| server.query::<()>(cmd("ZREM").arg(keys.index(tag)).arg(names).clone());
+    try_join_all(by_tag.iter().map(remove)).await?;
+    // Another daemon may have written one anew meanwhile.
+    let names: Vec<String> = listed.iter().map(|key| keys.of(key)).collect();
+    let values: Vec<Option<Vec<u8>>> = server.query(cmd("MGET").arg(names).clone()).await?;
+    let mut again = Listings::default();
+    for (key, value) in listed.into_iter().zip(values) {
+        if let Some(record) = value.and_then(|bytes| codec::read_record(&bytes)) {
+            again.add(keys, key, &record, record.last);
+        }
+    }
+    let list = again.commands(keys).into_iter().map(|command| server.query::<()>(command));
+    try_join_all(list).await.map(drop)
+}

@@ -1,0 +1,114 @@
+//! What the Sentinels say. One that is cut off names an old primary, so all are asked.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::{ConnectionInfo, RedisResult, cmd};
+
+use super::options::{Address, Options, at, mistake};
+
+/// How long the others are waited for, once one has answered.
+const STRAGGLERS: Duration = Duration::from_millis(300);
+
+type Fields = HashMap<String, String>;
+
+#[derive(Clone)]
+pub(super) struct Primary {
+    pub info: ConnectionInfo,
+    /// Grows with each failover.
+    pub epoch: u64,
+    pub replicas: Replicas,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Replicas {
+    /// Those that a failover could choose.
+    pub up: usize,
+    pub down: usize,
+}
+
+/// The connections that are open, by the number of their address.
+#[derive(Default)]
+pub(super) struct Sentinels(Mutex<HashMap<usize, MultiplexedConnection>>);
+
+impl Sentinels {
+    /// The newest primary that any of them knows.
+    pub async fn primary(&self, options: &Options) -> RedisResult<Primary> {
+        let addresses = options.addresses.iter().enumerate();
+        let mut answers: FuturesUnordered<_> =
+            addresses.map(|(number, address)| self.ask(number, address, options)).collect();
+        let mut newest = Err(mistake("store.redis names no Sentinel"));
+        while newest.is_err()
+            && let Some(answer) = answers.next().await
+        {
+            newest = answer;
+        }
+        let (mut newest, until) = (newest?, tokio::time::Instant::now() + STRAGGLERS);
+        while let Ok(Some(answer)) = tokio::time::timeout_at(until, answers.next()).await {
+            if let Ok(other) = answer
+                && (other.epoch, other.replicas.up) > (newest.epoch, newest.replicas.up)
+            {
+                newest = other;
+            }
+        }
+        Ok(newest)
+    }
+
+    async fn ask(
+        &self,
+        number: usize,
+        address: &Address,
+        options: &Options,
+    ) -> RedisResult<Primary> {
+        // Only a connection that answers is put back.
+        let open = self.0.lock().remove(&number);
+        let mut sentinel = match open {
+            Some(sentinel) => sentinel,
+            None => options.greet(address).await?.0,
+        };
+        let all: Vec<Fields> = cmd("SENTINEL").arg("MASTERS").query_async(&mut sentinel).await?;
+        let watched = match (&options.primary, &all[..]) {
+            (None, [only]) => only,
+            (None, _) => {
+                return Err(mistake(
+                    "the Sentinel does not watch exactly one primary; set store.redis_primary",
+                ));
+            }
+            (Some(name), _) => (all.iter().find(|watched| field(watched, "name") == name))
+                .ok_or_else(|| mistake("the Sentinel does not know store.redis_primary"))?,
+        };
+        let about = |what: &str| cmd("SENTINEL").arg(what).arg(field(watched, "name")).clone();
+        // During a failover this names the new primary sooner than the list does.
+        let (host, port): (String, u16) =
+            about("GET-MASTER-ADDR-BY-NAME").query_async(&mut sentinel).await?;
+        // Mail does not need them, so a login that may not ask still finds the primary.
+        let listed: Vec<Fields> = match about("REPLICAS").query_async(&mut sentinel).await {
+            Err(error) if error.code().is_some() => Vec::new(),
+            listed => listed?,
+        };
+        let mut replicas = Replicas::default();
+        for replica in listed {
+            if field(&replica, "ip") == host && field(&replica, "port") == port.to_string() {
+                continue;
+            }
+            // An old primary is listed before it has been told to follow the new one.
+            let follows = field(&replica, "master-port") != "0";
+            if follows && !field(&replica, "flags").contains("s_down") {
+                replicas.up += 1;
+            } else {
+                replicas.down += 1;
+            }
+        }
+        self.0.lock().insert(number, sentinel);
+        let epoch = field(watched, "config-epoch").parse().unwrap_or_default();
+        Ok(Primary { info: at(options.with_password(address), host, port), epoch, replicas })
+    }
+}
+
+fn field<'a>(fields: &'a Fields, name: &str) -> &'a str {
+    fields.get(name).map_or("", String::as_str)
+}

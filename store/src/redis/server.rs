@@ -1,0 +1,127 @@
+//! The link that is in use, and whether it works.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use redis::{Cmd, FromRedisValue, RedisError, cmd};
+
+use super::keys::Keys;
+use super::link::Link;
+use super::options::Options;
+use super::sentinel::Sentinels;
+use crate::health::Health;
+use crate::{Error, Result};
+
+const SWAP: &str = include_str!("swap.lua");
+
+pub(super) struct Server {
+    pub options: Options,
+    pub keys: Keys,
+    pub health: Health,
+    /// `None` while unreachable, so that mail need not wait to find that out.
+    link: Mutex<Option<Link>>,
+    /// Counts links, so that a late error of an old one is not held against the next.
+    links: AtomicU64,
+    sentinels: Sentinels,
+}
+
+impl Server {
+    pub fn new(options: Options) -> Self {
+        let (health, link, links, sentinels) = Default::default();
+        Self { keys: Keys::new(&options.prefix), options, health, link, links, sentinels }
+    }
+
+    /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until
+    /// one leads to servers that take writes.
+    pub async fn connect(&self) {
+        let mut failure = None;
+        for address in &self.options.addresses {
+            let (link, error) = match Link::open(address, &self.options, &self.sentinels).await {
+                Err(error) => (None, error),
+                Ok(mut link) => match link.probe(&self.keys.probe()).await {
+                    Err(error) => (Some(link), error),
+                    Ok(()) => {
+                        self.set_link(Some(link));
+                        return self.health.recover();
+                    }
+                },
+            };
+            if failure.as_ref().is_none_or(|(earlier, _): &(Option<Link>, _)| earlier.is_none()) {
+                failure = Some((link, error));
+            }
+        }
+        if let Some((link, error)) = failure {
+            self.set_link(link);
+            self.fail(&error);
+        }
+    }
+
+    /// Moves to the primary that the Sentinels name now: a deposed one goes on taking writes, and
+    /// they are lost. The link that is returned knows the present replicas.
+    pub async fn follow(&self) -> Result<Link> {
+        let link = self.link()?;
+        let Link::Watched(connection, ours) = link else { return Ok(link) };
+        let named = self.sentinels.primary(&self.options).await.map_err(|e| self.refusal(&e))?;
+        if named.info.addr() == ours.info.addr() {
+            return Ok(Link::Watched(connection, named.into()));
+        }
+        if named.epoch < ours.epoch {
+            return Ok(Link::Watched(connection, ours));
+        }
+        let place = named.info.addr().to_string();
+        let link = Link::to_primary(named, &self.options).await.map_err(|e| self.fail(&e))?;
+        log::warn!("the Sentinels have made {place} the primary; following");
+        self.set_link(Some(link.clone()));
+        Ok(link)
+    }
+
+    fn set_link(&self, link: Option<Link>) {
+        *self.link.lock() = link;
+        self.links.fetch_add(1, Ordering::SeqCst);
+    }
+
+    pub fn link(&self) -> Result<Link> {
+        let link = self.link.lock().clone();
+        link.ok_or_else(|| Error::Unavailable(self.health.fault().unwrap_or_default()))
+    }
+
+    /// For what mail needs: an error is a fault of the store.
+    pub async fn query<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
+        let links = self.links.load(Ordering::SeqCst);
+        self.link()?.query(command).await.map_err(|error| {
+            let is_current = links == self.links.load(Ordering::SeqCst);
+            if is_current { self.fail(&error) } else { self.refusal(&error) }
+        })
+    }
+
+    /// For what mail can do without.
+    pub async fn ask<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
+        self.link()?.query(command).await.map_err(|error| self.refusal(&error))
+    }
+
+    /// A server that only refuses writes can still be read from, and have records removed.
+    pub fn fail(&self, error: &RedisError) -> Error {
+        if error.code().is_none() {
+            self.link.lock().take();
+        }
+        self.health.fail(self.options.describe(error))
+    }
+
+    pub fn refusal(&self, error: &RedisError) -> Error {
+        Error::Unavailable(self.options.describe(error))
+    }
+}
+
+/// Answers nil unless the key held `old`. Empty bytes are no value, and 0 milliseconds is for ever.
+pub(super) fn swap_command(key: &str, old: &[u8], new: &[u8], lasting: u64) -> Cmd {
+    let mut command;
+    if old.is_empty() && !new.is_empty() && lasting > 0 {
+        // What nearly every write is, and cheaper than a script.
+        command = cmd("SET");
+        command.arg(key).arg(new).arg("NX").arg("PX").arg(lasting);
+    } else {
+        command = cmd("EVAL");
+        command.arg(SWAP).arg(1).arg(key).arg(old).arg(new).arg(lasting);
+    }
+    command
+}
