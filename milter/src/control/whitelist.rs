@@ -37,8 +37,10 @@ pub(super) async fn add(
         now,
         lasting.map(|span| now + span.0),
     );
+    engine.memory.stand_in_for_daemon(&engine.config()).await?;
     engine.store().put(row.clone(), now).await?;
     engine.memory.read_entries().await?;
+    engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
     Ok(1)
 }
@@ -50,10 +52,17 @@ pub(super) async fn remove(
     answers: Answers<'_>,
 ) -> Result<u64> {
     let pattern = Pattern::parse(field, value)?;
+    engine.memory.stand_in_for_daemon(&engine.config()).await?;
     let mut removed =
-        engine.store().remove(vec![entries::key_of(field, &pattern)], engine.now()).await?.len()
-            as u64;
-    engine.memory.read_entries().await?;
+        engine.memory.remove_entry(entries::key_of(field, &pattern), engine.now()).await?;
+    if removed > 0 {
+        engine
+            .store()
+            .risks()
+            .await
+            .into_iter()
+            .try_for_each(|risk| answers(Answer::Notice(risk)))?;
+    }
     let value = pattern.to_string();
     if field != Field::Recipient {
         let given = |wanted: Field| (field == wanted).then(|| value.clone());
@@ -109,6 +118,13 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
         }
     }
     let mut show = |row: Row| entry_of(row).map_or(Ok(()), |entry| answers(Answer::Entry(entry)));
+    let entries = engine.memory.entries();
+    entries
+        .lost
+        .iter()
+        .filter(|row| row.record.is_live(engine.now()))
+        .cloned()
+        .try_for_each(&mut show)?;
     each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
         .await?;
     each_row(engine, engine.store().find(&Tag::Trust).await?, show).await

@@ -1,61 +1,32 @@
 //! The whitelist entries that operators added with the `whitelist` command. They live in the
 //! store, and a copy in memory keeps them working when the store does not.
 
-use std::path::Path;
-
 use greygate_store::pace::Pace;
-use greygate_store::{Class, Key, Kind, Result, Row, Store, Time, records};
+use greygate_store::{Key, Kind, Row, Time, records};
 
+use super::copy::Copy;
 use crate::lists::Place;
 use crate::lists::{Field, ListBuilder, Pattern, Whitelists};
 use crate::mail::Program;
-use crate::text;
 
 #[derive(Default)]
 pub(crate) struct Entries {
     /// The store's `entries_version` when these were read.
     pub version: Option<u64>,
     pub whitelists: Whitelists,
+    /// Those that only this MX's copy still has. They work too.
+    pub lost: Vec<Row>,
     /// Programs whose tuples the store holds, and until when.
     imports: Vec<(Program, Option<Time>)>,
 }
 
 impl Entries {
-    /// Also saves them in the file `copy`, if there is one.
-    pub async fn read(store: &Store, copy: Option<&Path>) -> Result<Self> {
-        let version = Some(store.entries_version().await?);
-        let (mut scan, mut rows) =
-            (store.scan(Class::Operator..=Class::Operator).await?, Vec::new());
-        while let Some(more) = scan.next().await? {
-            rows.extend(more.into_iter().map(|row| (row.key, row.record.expires)));
-        }
-        if let Some(copy) = copy
-            && let Err(error) =
-                text::file::replace(copy, |file| Ok(serde_json::to_writer(file, &rows)?))
-        {
-            log::warn!(
-                "cannot save the whitelist in {}: {error}; it is needed only to start without Redis",
-                copy.display()
-            );
-        }
-        Ok(Self { version, ..Self::of(rows) })
-    }
-
-    /// As `read` last saved them.
-    pub fn from_copy(copy: &Path) -> Self {
-        Self::of(
-            std::fs::read(copy)
-                .ok()
-                .and_then(|json| serde_json::from_slice(&json).ok())
-                .unwrap_or_default(),
-        )
-    }
-
-    fn of(rows: Vec<(Key, Option<Time>)>) -> Self {
+    pub(super) fn of(copy: &Copy, version: Option<u64>) -> Self {
         let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
         let (mut imports, mut pace) = (Vec::new(), Pace::default());
-        for (key, expires) in rows {
-            match pattern_of(&key) {
+        for Row { key, record } in copy.stored.iter().chain(&copy.lost) {
+            let expires = record.expires;
+            match pattern_of(key) {
                 Some((Field::Client, pattern)) => clients.add(pattern, Place::command(expires)),
                 Some((Field::Sender, pattern)) => senders.add(pattern, Place::command(expires)),
                 Some((Field::Recipient, pattern)) => {
@@ -64,7 +35,7 @@ impl Entries {
                 None => imports.extend(
                     Program::ALL
                         .into_iter()
-                        .filter(|program| program.marker() == key)
+                        .filter(|program| program.marker() == *key)
                         .zip([expires]),
                 ),
             }
@@ -75,7 +46,7 @@ impl Entries {
             senders: senders.build(),
             recipients: recipients.build(),
         };
-        Self { version: None, whitelists, imports }
+        Self { version, whitelists, lost: copy.lost.clone(), imports }
     }
 
     pub fn imported(&self, now: Time) -> impl Iterator<Item = Program> {

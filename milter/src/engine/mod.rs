@@ -1,5 +1,6 @@
 //! From an attempt to a decision. The order of the checks is in `judge`.
 
+mod copy;
 pub(crate) mod entries;
 mod inbound;
 mod judge;
