@@ -192,7 +192,7 @@ async fn conforms(backend: impl Backend + 'static) {
     store.close(at(0)).await.unwrap();
 }
 
-fn redis_conforms(server: &Redis) {
+async fn open(server: &Redis) -> greygate_store::redis::Redis {
     let addresses = vec![server.url().parse().unwrap()];
     let options = Options {
         addresses,
@@ -202,8 +202,33 @@ fn redis_conforms(server: &Redis) {
         prefix: "t:".into(),
         timeout: PATIENCE,
     };
-    sim::runtime()
-        .block_on(async { conforms(greygate_store::redis::Redis::open(options).await).await });
+    greygate_store::redis::Redis::open(options).await
+}
+
+fn redis_conforms(server: &Redis) {
+    sim::runtime().block_on(async { conforms(open(server).await).await });
+}
+
+#[test]
+fn redis_deletes_an_entry_only_when_it_has_ended_by_both_clocks_for_long() {
+    let server = Redis::start("");
+    sim::runtime().block_on(async {
+        let store = Store::new(open(&server).await);
+        let real = Time::from(std::time::SystemTime::now());
+        let day = Duration::from_secs(DAY);
+        for (name, expires) in [("ended", real - day), ("lasting", real + day)] {
+            let record = Record::new(Time::default(), Some(expires));
+            let row = Row { key: Key::new(Kind::Whitelist, "", name, ""), record };
+            store.put(row, Time::default()).await.unwrap();
+        }
+        for (hour, left) in [(0, 2), (1, 1)] {
+            for second in 0..=HOUR {
+                let now = if hour + second == 0 { real - 2 * day } else { real + 365 * day };
+                store.tick(now).await.unwrap();
+            }
+            assert_eq!(all(&store, Class::ALL).await.len(), left);
+        }
+    });
 }
 
 #[test]

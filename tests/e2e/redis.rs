@@ -61,6 +61,7 @@ fn three_daemons_race(settings: &str) {
         mails.len()
     );
     let export = sites[0].run("export");
+    assert_eq!(export.matches(r#""kind":"client""#).count(), mails.len());
     assert!(
         export
             .lines()
@@ -112,24 +113,32 @@ fn whitelists_replies_and_trust_are_common_to_all() {
 }
 
 #[test]
-fn every_key_has_the_prefix_and_expires_unless_an_entry_is_permanent() {
+fn every_key_has_the_prefix_and_expires_unless_it_is_about_entries() {
     let redis = Redis::start("");
     let site = Site::new(&format!("{}store.redis_prefix = 'mx:'", settings([&redis])));
     let _daemon = site.start();
     super::backup::used(&site);
-    let permanent = || {
-        let keys: Vec<String> = redis.ask("KEYS *");
-        assert!(keys.len() > 6 && keys.iter().all(|key| key.starts_with("mx:")));
-        keys.iter().filter(|key| redis.ask::<i64>(&format!("TTL {key}")) == -1).count()
-    };
-    assert_eq!(permanent(), 2, "the entry and the index");
-    site.run("whitelist remove client 198.51.100.0/24");
-    assert_eq!(permanent(), 0);
+    eventually("the indexes", || {
+        redis
+            .ask::<Option<String>>("GET mx:indexed")
+            .is_some_and(|mark| mark.starts_with("complete"))
+    });
+    let keys: Vec<String> = redis.ask("KEYS *");
+    assert!(keys.len() > 6 && keys.iter().all(|key| key.starts_with("mx:")));
+    let mut server = ::redis::Client::open(redis.url()).unwrap();
+    for key in keys {
+        let is_permanent = key.contains("{entries}") || key == "mx:indexed";
+        assert_eq!(
+            ::redis::cmd("TTL").arg(&key).query::<i64>(&mut server).unwrap() == -1,
+            is_permanent,
+            "{key}"
+        );
+    }
     let lasting: u64 = redis.ask("TTL mx:0||alice@example.org|bob@example.com");
     assert!((35 * DAY..=36 * DAY + 1).contains(&lasting));
 
     let neighbour = Site::new(&settings([&redis]));
-    assert_eq!(neighbour.export().len(), 1);
+    assert!(!neighbour.run("export").contains("\"key\""));
 }
 
 #[test]
@@ -146,6 +155,45 @@ fn a_site_moves_to_redis_and_back_with_nothing_lost() {
         site.run("import export");
         assert_eq!(site.export(), old.export());
         export = site.run("export");
+    }
+}
+
+#[test]
+fn a_site_moves_as_the_manual_says_while_its_daemon_runs() {
+    let (redis, site) = (Redis::start(""), Site::new(""));
+    let daemon = site.start();
+    super::backup::used(&site);
+    site.write("export", site.run("export"));
+    let before = site.export();
+    site.configure(&settings([&redis]));
+    site.run("import export");
+    assert_eq!(Site::new(&settings([&redis])).export(), before);
+    daemon.stop();
+    let daemon = site.start();
+    site.passes(&mail());
+    site.run("whitelist add sender later.example");
+
+    site.write("export", site.run("export"));
+    site.configure("");
+    assert_has!(site.refuses("import export"), "stop");
+    daemon.stop();
+    site.run("import export");
+    let _daemon = site.start();
+    site.passes(&stranger(0).from("a@later.example"));
+}
+
+#[test]
+fn a_login_without_dangerous_commands_works() {
+    let (single, cluster) = ([Redis::start("")], Redis::cluster());
+    for servers in [&single[..], &cluster] {
+        servers.iter().for_each(|server| server.ask("ACL SETUSER greygate +@all -@dangerous"));
+        let site = Site::new(&settings(servers));
+        let _daemon = site.start();
+        super::backup::used(&site);
+        assert_eq!(site.json("stats")["totals"]["came_back"], 1);
+        assert_has!(site.run("whitelist list"), "partner", "example.org");
+        assert_has!(site.run("export"), "alice@example.org");
+        assert!(!site.log().contains("store failed"), "{}", site.log());
     }
 }
 
@@ -277,5 +325,6 @@ fn sites_whose_prefixes_differ_by_a_digit_stay_apart() {
         .map(|prefix| Site::new(&format!("{}store.redis_prefix = '{prefix}'", settings([&redis]))));
     let _daemon = one.start();
     one.proves(&mail());
-    assert_eq!(other.export().len(), 1);
+    assert_has!(one.run("export"), "alice@example.org");
+    assert!(!other.run("export").contains("\"key\""));
 }

@@ -82,6 +82,8 @@ fn a_daemon_starts_without_redis_and_still_knows_the_whitelist() {
     assert_has!(site.defers(&mail()), "451 4.3.0");
     redis.launch();
     send_until(&site, 0, is_greylisted);
+    site.logged("Redis has lost");
+    site.passes(&mail().from("a@partner.example"));
 }
 
 #[test]
@@ -122,7 +124,10 @@ fn when_the_primary_is_killed_under_load_sentinel_names_the_next_and_all_mail_ge
     let site = Site::new(&settings(&sentinels));
     let _daemon = site.start();
     site.run("whitelist add sender partner.example");
-    eventually("the entry is replicated", || replica.ask::<u64>("DBSIZE") >= 3);
+    let replicated: Vec<Mail> = (300_000..300_100).map(stranger).collect();
+    replicated.iter().for_each(|mail| drop(site.defers(mail)));
+    primary.ask::<()>("SET barrier 1");
+    eventually("they are replicated", || replica.ask("EXISTS barrier"));
     let failed_over = AtomicBool::new(false);
     let deferred: Vec<Mail> = std::thread::scope(|scope| {
         let load = scope.spawn(|| {
@@ -130,7 +135,7 @@ fn when_the_primary_is_killed_under_load_sentinel_names_the_next_and_all_mail_ge
                 (0..200_000).map(stranger).take_while(|_| !failed_over.load(Ordering::SeqCst));
             mails.filter(|mail| !site.ask(mail).passed()).collect()
         });
-        eventually("the load", || primary.ask::<u64>("DBSIZE") > 100);
+        eventually("the load", || primary.ask::<u64>("DBSIZE") > 400);
         // The first Sentinel in the list goes with it.
         (primary.daemon, sentinels[0].daemon) = (None, None);
         eventually("the failover", || {
@@ -141,15 +146,84 @@ fn when_the_primary_is_killed_under_load_sentinel_names_the_next_and_all_mail_ge
         load.join().unwrap()
     });
     assert_has!(replica.ask::<String>("INFO replication"), "role:master");
-    // What had not been replicated waits once more.
+    let kept: Vec<String> = replica.ask("KEYS greygate:0|*");
     site.wait(60);
+    for mail in &replicated {
+        assert_has!(site.passes(mail).headers.concat(), "delayed 60 seconds");
+    }
+    // Only what had not been replicated waits once more.
     let deferred_again: Vec<&Mail> =
         deferred.iter().filter(|mail| !site.ask(mail).passed()).collect();
-    assert!(deferred_again.len() < deferred.len());
+    for mail in &deferred_again {
+        let name = format!("|{}|", mail.sender.escape_ascii());
+        assert!(!kept.iter().any(|key| key.contains(&name)), "{name}");
+    }
     site.wait(60);
     deferred_again.into_iter().for_each(|mail| drop(site.passes(mail)));
     site.proves(&mail());
     assert_has!(site.run("whitelist list"), "partner.example");
+}
+
+#[test]
+fn a_full_or_read_only_redis_can_be_read_and_reading_writes_nothing() {
+    let (single, cluster) = ([Redis::start("")], Redis::cluster());
+    let explain =
+        "explain --client 192.0.2.10 --sender alice@example.org --recipient bob@example.com";
+    for (servers, faults) in [(&single[..], &FAULTS[2..]), (&cluster, &FAULTS[3..])] {
+        let site = Site::new(&settings(servers));
+        let daemon = site.start();
+        super::backup::used(&site);
+        daemon.stop();
+        let read = || {
+            site.run("stats --never-retried");
+            assert_has!(site.run(explain), "pass");
+            (
+                site.export(),
+                site.rows("list").len(),
+                site.rows("whitelist list").len(),
+                site.json("stats")["totals"].clone(),
+            )
+        };
+        let writes = || servers.iter().map(Redis::writes).sum::<u64>();
+        let (before, whole) = (writes(), read());
+        assert_eq!(writes(), before);
+        for (_, _, cause) in faults {
+            let (begin, end) = match *cause {
+                "maxmemory" => ("CONFIG SET maxmemory 1".into(), "CONFIG SET maxmemory 0"),
+                _ => (format!("REPLICAOF 127.0.0.1 {}", net::free_port()), "REPLICAOF NO ONE"),
+            };
+            servers.iter().for_each(|server| server.ask(&begin));
+            assert_eq!(read(), whole, "{cause}");
+            let _daemon = site.start();
+            site.logged("store failed");
+            assert_eq!(read(), whole, "{cause}");
+            servers.iter().for_each(|server| server.ask(end));
+        }
+    }
+}
+
+#[test]
+fn a_denied_command_is_one_steady_error_that_names_it() {
+    for denied in ["eval", "zadd", "mget"] {
+        let redis = Redis::start("");
+        redis.ask::<()>(&format!("ACL SETUSER greygate -{denied}"));
+        let site = Site::new(&settings([&redis]));
+        let _daemon = site.start();
+        let logins =
+            || redis.ask::<::redis::InfoDict>("INFO commandstats").get::<String>("cmdstat_hello");
+        for number in 0..2 {
+            site.passes(&stranger(number));
+            let before = logins();
+            eventually("it tries again", || logins() != before);
+        }
+        assert_has!(site.logged("store failed").to_lowercase(), denied, "acl");
+        assert_eq!(
+            ["store failed", "store recovered"].map(|text| site.log().matches(text).count()),
+            [1, 0]
+        );
+        redis.ask::<()>(&format!("ACL SETUSER greygate +{denied}"));
+        send_until(&site, 100, is_greylisted);
+    }
 }
 
 #[test]
@@ -160,7 +234,7 @@ fn a_stalled_address_is_passed_over_and_does_not_hold_up_the_start() {
     let _daemon = site.start();
     assert_has!(site.logged("store failed"), "store.redis_timeout");
     send_until(&site, 0, is_greylisted);
-    assert!(working.ask::<u64>("DBSIZE") > 0);
+    assert!(!working.ask::<Vec<String>>("KEYS greygate:0|*").is_empty());
 }
 
 #[test]

@@ -114,6 +114,7 @@ fn shown(site: &Site) -> impl PartialEq + std::fmt::Debug + use<> {
     let mut entries = site.rows("whitelist list");
     entries
         .retain(|row| row["kind"] != "pool" || row["value"].as_str().unwrap().starts_with("pool"));
+    entries.retain(|row| row["kind"] != "candidate");
     // A bounce's record outlasts its pass, and only today's daemon knows to hide it then.
     let mut tuples = site.rows("list");
     tuples.retain(|row| row["sender"] != "" || row["state"] != "passed");

@@ -7,7 +7,9 @@ use std::process::Command;
 use redis::{FromRedisValue, RedisResult};
 
 use crate::net::free_port;
-use crate::{Daemon, eventually, scratch, unpacked};
+use crate::{Daemon, eventually, repository, scratch, unpacked};
+
+const PASSWORD: &str = "least-w0rd";
 
 pub struct Redis {
     pub daemon: Option<Daemon>,
@@ -32,7 +34,8 @@ impl Redis {
         } else {
             "save \"\"\nrepl-diskless-sync-delay 0\n"
         };
-        fs::write(redis.path("redis.conf"), base + no_files + settings).unwrap();
+        fs::write(redis.path("redis.conf"), base + no_files + &least_acl(settings) + settings)
+            .unwrap();
         redis
     }
 
@@ -60,6 +63,17 @@ impl Redis {
 
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// How many writes it has taken.
+    pub fn writes(&self) -> u64 {
+        self.ask::<redis::InfoDict>("INFO persistence").get("rdb_changes_since_last_save").unwrap()
+    }
+
+    /// Whether its daemons have indexed all records.
+    pub fn is_indexed(&self) -> bool {
+        let mark = self.try_ask::<String>("GET greygate:indexed");
+        mark.is_ok_and(|mark| mark.starts_with("complete"))
     }
 
     pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
@@ -109,8 +123,29 @@ impl Redis {
     }
 }
 
-/// Greygate's settings for these servers, with so long a timeout that a busy machine is no outage.
+/// The manual's user for a server with these settings.
+fn least_acl(settings: &str) -> String {
+    let manual = fs::read_to_string(repository("docs/several-mxs.md")).unwrap();
+    let mut users = manual.lines().filter(|line| line.starts_with("user greygate "));
+    let user = users.nth(settings.starts_with("sentinel").into()).unwrap();
+    let cluster = manual.lines().find_map(|line| line.strip_prefix("| a Cluster | `+")).unwrap();
+    let more = if settings.contains("cluster-enabled") {
+        format!("+{}", cluster.trim_end_matches("` |").replace('\\', ""))
+    } else {
+        String::new()
+    };
+    // Tests of `redis_prefix` start theirs with `mx`.
+    format!(
+        "{} {more}\n",
+        user.replace("PASSWORD", PASSWORD).replace("~greygate:*", "~greygate:* ~mx*")
+    )
+}
+
+/// Greygate's settings for these servers, under the least ACL, and with so long a timeout that a busy machine is no outage.
 pub fn settings<'a>(servers: impl IntoIterator<Item = &'a Redis>) -> String {
-    let urls: Vec<String> = servers.into_iter().map(Redis::url).collect();
+    let urls: Vec<String> = servers
+        .into_iter()
+        .map(|server| server.url().replace("//", &format!("//greygate:{PASSWORD}@")))
+        .collect();
     format!("store.redis = {urls:?}\nstore.redis_timeout = '30s'\n")
 }

@@ -1,0 +1,221 @@
+//! What the operator typed outlasts whatever happens to Redis.
+
+use greygate_tests::redis::{Redis, settings};
+use nix::sys::signal::Signal;
+
+use crate::prelude::*;
+
+fn is_listed(site: &Site, name: &str) -> bool {
+    let mail = format!("--client 192.0.2.1 --sender a@{name}.example --recipient bob@example.com");
+    site.json(&format!("explain {mail}"))["reason"] == "sender whitelist"
+}
+
+fn add(site: &Site, name: &str) {
+    site.run(&format!("whitelist add sender {name}.example --for 90d --note for-{name}"));
+}
+
+/// The entries in Redis itself.
+fn stored(redis: &Redis) -> Vec<String> {
+    let rows = Site::new(&settings([redis])).rows("whitelist list");
+    let manual = rows.iter().filter(|row| row["origin"] == "manual");
+    let mut notes: Vec<_> =
+        manual.map(|row| row["note"].as_str().unwrap().replace("for-", "")).collect();
+    notes.sort();
+    notes
+}
+
+fn restore(site: &Site) {
+    let line = site.logged("Redis has lost");
+    site.run(line.split('`').nth(1).unwrap().strip_prefix("greygate ").unwrap());
+}
+
+fn restart(redis: &mut Redis) {
+    redis.daemon = None;
+    redis.launch();
+}
+
+fn evict_all(redis: &Redis, policy: &str) {
+    redis.ask::<()>(&format!("CONFIG SET maxmemory-policy {policy} maxmemory 1"));
+    eventually("the eviction", || redis.ask::<String>("INFO keyspace").contains("expires=0"));
+    redis.ask::<()>("CONFIG SET maxmemory 0");
+}
+
+#[test]
+fn timed_entries_are_not_evicted_even_if_release_1_wrote_them() {
+    let redis = Redis::start("");
+    let (site, old) = (Site::new(&settings([&redis])), Site::on_release_1(&settings([&redis])));
+    add(&old, "before");
+    add(&site, "new");
+    evict_all(&redis, "volatile-ttl");
+    let _daemon = site.start();
+    add(&old, "beside");
+    eventually("the TTLs are gone", || {
+        let keys: Vec<String> = redis.ask("KEYS *entries*");
+        keys.iter().all(|key| redis.ask::<i64>(&format!("TTL {key}")) == -1)
+    });
+    evict_all(&redis, "volatile-lru");
+    assert_eq!(stored(&redis), ["before", "beside", "new"]);
+
+    old.run("whitelist remove sender new.example");
+    eventually("the entry goes", || !is_listed(&site, "new"));
+    assert!(!site.log().contains("lost"), "{}", site.log());
+}
+
+#[test]
+fn a_policy_that_evicts_entries_is_warned_of_and_the_copy_stands_in() {
+    let redis = Redis::start("maxmemory-policy allkeys-lru");
+    let site = Site::new(&settings([&redis]));
+    let _daemon = site.start();
+    site.logged("allkeys-lru");
+    assert_has!(
+        succeed(&mut site.shell("\"$0\" whitelist add sender one.example 2>&1")),
+        "allkeys-lru"
+    );
+    redis.ask::<()>("DEL greygate:{entries}5||one.example|");
+    add(&site, "two");
+    site.logged("Redis has lost 1 ");
+    assert!(is_listed(&site, "one"));
+}
+
+#[test]
+fn a_clock_that_is_a_year_ahead_deletes_no_entry() {
+    let redis = Redis::start("");
+    let site = Site::new(&settings([&redis]));
+    let _daemon = site.start();
+    add(&site, "kept");
+    site.set_clock(START + 365 * DAY);
+    add(&site, "meanwhile");
+    site.set_clock(START);
+    assert_eq!(stored(&redis), ["kept", "meanwhile"]);
+    assert!(is_listed(&site, "kept"));
+}
+
+#[test]
+fn after_an_empty_restart_the_copy_works_and_the_logged_command_restores_it() {
+    let mut redis = Redis::start("");
+    let site = Site::new(&settings([&redis]));
+    let daemon = site.start();
+    ["kept", "unwanted"].iter().for_each(|name| add(&site, name));
+    daemon.stop();
+    add(&site, "offline");
+    restart(&mut redis);
+    let daemon = site.start();
+    site.logged("Redis has lost 3 ");
+    add(&site, "later");
+    site.run("whitelist remove sender unwanted.example");
+    daemon.stop();
+
+    let _daemon = site.start();
+    site.passes(&mail().from("a@kept.example"));
+    site.defers(&mail().from("a@unwanted.example"));
+    restore(&site);
+    assert_eq!(stored(&redis), ["kept", "later", "offline"]);
+    assert!(!site.path("state/whitelist-lost.jsonl").exists());
+}
+
+#[test]
+fn a_stale_copy_brings_no_removed_entry_back() {
+    let mut redis = Redis::start("");
+    let [fresh, stale] = [(); 2].map(|()| Site::new(&settings([&redis])));
+    let _daemon = fresh.start();
+    ["kept", "removed"].iter().for_each(|name| add(&fresh, name));
+    stale.start().stop();
+    fresh.run("whitelist remove sender removed.example");
+    restart(&mut redis);
+    fresh.logged("Redis has lost");
+    let _daemon = stale.start();
+    stale.passes(&mail().from("a@kept.example"));
+    stale.defers(&mail().from("a@removed.example"));
+    restore(&stale);
+    assert_eq!(stored(&redis), ["kept"]);
+}
+
+#[test]
+fn an_old_snapshot_undoes_no_change() {
+    let mut redis = Redis::start("");
+    let site = Site::new(&settings([&redis]));
+    let _daemon = site.start();
+    add(&site, "removed");
+    redis.ask::<()>("SAVE");
+    add(&site, "kept");
+    site.run("whitelist remove sender removed.example");
+    restart(&mut redis);
+    restore(&site);
+    assert_eq!(stored(&redis), ["kept"]);
+}
+
+#[test]
+fn a_change_that_a_replica_has_not_confirmed_is_no_success() {
+    let primary = Redis::start("");
+    let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port));
+    eventually("the replica follows", || {
+        primary.ask::<String>("INFO replication").contains("state=online")
+    });
+    let site = Site::new(&settings([&primary]));
+    add(&site, "safe");
+    assert_eq!(stored(&replica), ["safe"]);
+    replica.daemon.as_ref().unwrap().signal(Signal::SIGSTOP);
+    assert_has!(site.refuses("whitelist add sender unsafe.example"), "0 of 1 replicas", "failover");
+}
+
+#[test]
+fn a_change_that_a_clusters_replica_has_not_confirmed_is_no_success() {
+    let nodes = Redis::cluster();
+    let site = Site::new(&settings(&nodes));
+    add(&site, "first");
+    let home = nodes.iter().find(|node| node.ask::<u64>("DBSIZE") > 0).unwrap();
+    let bus = net::free_port();
+    let replica = Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}"));
+    home.ask::<()>(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", replica.port));
+    let follow = format!("CLUSTER REPLICATE {}", home.ask::<String>("CLUSTER MYID"));
+    eventually("the nodes meet", || replica.try_ask::<()>(&follow).is_ok());
+    eventually("all know the replica", || {
+        add(&site, "safe");
+        home.ask::<()>("SET {entries}barrier 1");
+        let slots = |node: &Redis| format!("{:?}", node.ask::<::redis::Value>("CLUSTER SLOTS"));
+        nodes.iter().all(|node| slots(node).contains(&format!("({})", replica.port)))
+    });
+    site.run("whitelist remove sender first.example");
+    replica.ask::<()>("CLIENT PAUSE 600000 WRITE");
+    assert_has!(site.refuses("whitelist add sender unsafe.example"), "0 of 1 replicas");
+}
+
+#[test]
+fn a_planned_failover_undoes_no_acknowledged_change() {
+    let (_primary, replica, sentinels) = Redis::with_sentinels();
+    let site = Site::new(&settings(&sentinels));
+    let _daemon = site.start();
+    add(&site, "removed");
+    eventually("the failover", || sentinels[2].try_ask::<()>("SENTINEL FAILOVER mail").is_ok());
+    eventually("the promotion", || {
+        replica.ask::<String>("INFO replication").contains("role:master")
+    });
+    // At once, while the old primary still takes writes.
+    let works = |command: &str| site.command(command).output().unwrap().status.success();
+    eventually("an acknowledgement", || works("whitelist add sender added.example --note added"));
+    site.run("whitelist remove sender removed.example");
+    assert_eq!(stored(&replica), ["added"]);
+    assert!(!site.log().contains("store failed"), "{}", site.log());
+}
+
+#[test]
+fn a_primary_that_is_cut_off_with_the_first_sentinel_is_left() {
+    let (old, new) = (Redis::start(""), Redis::start(""));
+    // They never meet, like the two sides of a partition.
+    let watch = |primary: &Redis, epoch: u32| {
+        Redis::prepare(&format!(
+            "sentinel monitor mail 127.0.0.1 {} 2\nsentinel config-epoch mail {epoch}",
+            primary.port
+        ))
+    };
+    let mut sentinels = [watch(&old, 0), watch(&new, 1)];
+    sentinels[0].launch();
+    let site = Site::new(&settings(&sentinels));
+    let _daemon = site.start();
+    site.defers(&stranger(0));
+    sentinels[1].launch();
+    site.logged(&format!("127.0.0.1:{} the primary", new.port));
+    site.defers(&stranger(1));
+    let tuples = |redis: &Redis| redis.ask::<Vec<String>>("KEYS greygate:0|*").len();
+    assert_eq!([tuples(&old), tuples(&new)], [1, 1]);
+}
