@@ -94,7 +94,7 @@ fn an_export_that_is_cut_anywhere_is_refused() {
         }
     }
     assert_eq!(new.export().len(), 1);
-    new.write("some", lines[1..3].concat());
+    new.write("some", "{\"greygate_format\":1}\n".to_owned() + &lines[1..3].concat());
     assert_has!(new.run("import some"), "imported 2 records");
     new.write("joined", export.repeat(2));
     new.run("import joined");

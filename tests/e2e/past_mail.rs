@@ -140,6 +140,33 @@ fn mailboxes_are_read_and_junk_is_spam() {
 }
 
 #[test]
+fn a_junk_folder_overrules_the_log_and_copies_count_once() {
+    let (site, mut log) = (Site::new(""), String::new());
+    for folder in ["mail/Archive/cur", "mail/Junk/2033/cur"] {
+        fs::create_dir_all(site.path(folder)).unwrap();
+        for day in [1, 5] {
+            site.write(&format!("{folder}/{day}"), message(day, "junk.example"));
+        }
+    }
+    for day in [1, 5] {
+        let lines = [
+            "smtpd[1]: A1: client=mx.junk.example[198.51.1.1]",
+            "qmgr[2]: A1: from=<ann@junk.example>, size=9, nrcpt=2 (queue active)",
+            "local[3]: A1: to=<bob@example.com>, relay=local, status=sent (ok)",
+            "local[3]: A1: to=<carol@example.com>, relay=local, status=sent (ok)",
+        ];
+        log.extend(lines.map(|line| format!("2033-05-0{day}T09:59:58Z mx postfix/{line}\n")));
+    }
+    site.write("log", log);
+    assert_eq!(site.json("learn --dry-run log")["learnt"]["domains"], 1);
+    let result = site.json("learn log mail");
+    let counts = [&result["input"]["accepted"], &result["input"]["spam"], &result["changed"]];
+    assert_eq!(counts, [0, 4, 0]);
+    site.write("log.bz2", "BZh91AY&SY");
+    assert_has!(site.refuses("learn log log.bz2"), "bzcat");
+}
+
+#[test]
 fn input_without_mail_is_an_error_and_a_bad_line_is_not() {
     let site = Site::new("");
     fs::create_dir(site.path("nothing")).unwrap();

@@ -90,7 +90,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     output.line(&format!("{verb} {kinds}. Too old to count: {}.{stored}", expired.len()))?;
     if rows.is_empty() {
         output.line(
-            "Trust needs a server with a confirmed name that delivered for one domain on two days.",
+            "Trust needs a server with a confirmed name that delivered for one domain at least 24 hours apart.",
         )?;
     }
     Ok(())

@@ -126,25 +126,28 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     });
     table("Delayed in the week of", weeks.collect())?;
 
-    let senders = (0..first.senders.len()).map(|at| {
-        row(&format!("{}.", at + 1), &|score| {
-            let sender = score.senders.get(at);
-            sender
-                .map(|sender| {
-                    format!(
-                        "{} ({} of {})",
-                        sender.domain, sender.wanted.delayed, sender.wanted.messages
-                    )
-                })
-                .unwrap_or_default()
-        })
-    });
+    let senders =
+        (0..scores.iter().map(|score| score.senders.len()).max().unwrap_or(0)).map(|at| {
+            row(&format!("{}.", at + 1), &|score| {
+                let sender = score.senders.get(at);
+                sender
+                    .map(|sender| {
+                        format!(
+                            "{} ({} of {})",
+                            sender.domain, sender.wanted.delayed, sender.wanted.messages
+                        )
+                    })
+                    .unwrap_or_default()
+            })
+        });
     table("Delayed most often", senders.collect())?;
 
     let mut totals = vec![
         row("Wanted mail delayed", &|score| delayed(&score.wanted)),
         row("  unavoidable: first contacts", &|score| of(first_contacts, score.wanted.messages)),
-        row("  hours waited", &|score| score.wanted.seconds_waited.div_ceil(3600).to_string()),
+        row("  hours waited", &|score| {
+            format!("{:.1}", score.wanted.seconds_waited as f64 / 3600.0)
+        }),
         row("  never got in", &|score| score.wanted.lost.to_string()),
         row("Spam admitted", &|score| match score.spam.messages {
             0 => "the input marks none".into(),

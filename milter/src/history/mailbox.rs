@@ -50,7 +50,7 @@ pub(super) fn read(input: &Input, settings: &Settings, spool: &mut Spool) -> Res
         });
         let found = found.flatten().unwrap_or_default();
         spool.not_understood(found.is_empty().into());
-        found.into_iter().try_for_each(|past| spool.add(input, past))
+        found.into_iter().try_for_each(|past| spool.add_from_mailbox(input, past))
     };
     // `None` in a body.
     let (mut headers, mut from_line, mut after_blank) = (Some(Vec::new()), String::new(), true);
@@ -75,11 +75,14 @@ pub(super) fn read(input: &Input, settings: &Settings, spool: &mut Spool) -> Res
 }
 
 /// What the folder's name says of its mail. In a Maildir that is the directory above cur or new.
-fn folder_of(path: &Path) -> Fate {
+pub(super) fn folder_of(path: &Path) -> Fate {
     let path = std::path::absolute(path).unwrap_or_default();
     let in_maildir =
         path.parent().filter(|parent| parent.ends_with("cur") || parent.ends_with("new"));
     let folder = in_maildir.and_then(Path::parent).unwrap_or(&path);
+    // A folder in a Junk folder, where they are nested as directories. /var/spam is no such folder.
+    let is_junk = |above: &&Path| above.ends_with("Junk") || above.ends_with("Spam");
+    let folder = folder.ancestors().take(3).find(is_junk).unwrap_or(folder);
     let name = folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     let has = |wanted: &[&str]| {
         name.split(|c: char| !c.is_alphabetic()).any(|word| wanted.contains(&word))

@@ -1,5 +1,6 @@
 //! What past mail tells of how it was delivered: logs, mailboxes, traces, and one reported spam.
 
+mod copies;
 mod input;
 mod lessons;
 mod log;

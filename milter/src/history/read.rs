@@ -8,12 +8,16 @@ use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 
 use super::input::Input;
+use super::past::Fate;
 use super::spool::{History, Spool};
 use super::{log, mailbox, trace};
 use crate::settings::Settings;
 
 const EXPECTED: &str = "expected a Postfix or Sendmail log, an mbox, a Maildir or a trace, plain or \
     gzipped, with mail that came from outside or from our users";
+
+const UNPACKERS: [(&[u8], &str); 3] =
+    [(b"BZh", "bzcat"), (b"\xfd7zXZ", "xzcat"), (b"\x28\xb5\x2f\xfd", "zstdcat")];
 
 /// `progress` counts bytes.
 pub(crate) fn read(
@@ -32,6 +36,7 @@ pub(crate) fn read(
     }
     let mut seen = HashSet::new();
     files.retain(|(path, _)| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
+    files.sort_by_cached_key(|(path, _)| mailbox::folder_of(path) != Fate::Spam);
     progress
         .set_length(files.iter().filter_map(|(path, _)| Some(path.metadata().ok()?.len())).sum());
 
@@ -52,6 +57,13 @@ pub(crate) fn read(
             mailbox::read(&input, settings, &mut spool)?;
         } else if log::recognises(start) {
             logs.push(input);
+        } else if *was_named
+            && let Some((_, tool)) = UNPACKERS.iter().find(|(magic, _)| start.starts_with(magic))
+        {
+            bail!(
+                "{} is compressed, but not by gzip; pipe it through {tool} and give - instead",
+                input.name
+            );
         } else if *was_named && !start.trim_ascii().is_empty() {
             bail!("{} has no mail in it; {EXPECTED}", input.name);
         } else {

@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use greygate_store::Time;
 use serde::Serialize;
 
+use super::copies::Copies;
 use super::input::Input;
 use super::past::{Fate, Past};
 use crate::mail::{Address, Client};
@@ -51,6 +52,7 @@ pub(super) struct Spool {
     pub counts: Counts,
     /// The inputs that had mail.
     fruitful: HashSet<String>,
+    copies: Copies,
     bytes: Vec<u8>,
     /// The time, start and end of each event in `bytes`.
     index: Vec<(Time, usize, usize)>,
@@ -58,12 +60,24 @@ pub(super) struct Spool {
 }
 
 impl Spool {
-    /// Events of one time keep their order.
+    /// For mail in a log or a trace.
     pub fn add(&mut self, input: &Input, past: Past) -> Result<()> {
-        let Past { time, client, sender, recipient, fate, waited } = past;
+        self.add_unless_copy(input, self.copies.beside_mailboxes(past))
+    }
+
+    pub fn add_from_mailbox(&mut self, input: &Input, past: Past) -> Result<()> {
+        let past = self.copies.is_first(&past).then_some(past);
+        self.add_unless_copy(input, past)
+    }
+
+    /// Events of one time keep their order.
+    fn add_unless_copy(&mut self, input: &Input, past: Option<Past>) -> Result<()> {
         if !self.fruitful.contains(&input.name) {
             self.fruitful.insert(input.name.clone());
         }
+        let Some(Past { time, client, sender, recipient, fate, waited }) = past else {
+            return Ok(());
+        };
         let counts = &mut self.counts;
         *match fate {
             Fate::Accepted => &mut counts.accepted,

@@ -38,12 +38,14 @@ impl Echoes {
         self.notes.get(key(note)).copied()
     }
 
-    pub fn mark(&mut self, message_id: u64) {
-        self.note(Note::Spam(message_id), Default::default());
+    pub fn mark(&mut self, message_id: u64, time: u64) {
+        self.note(Note::Spam(message_id), (time, 0, false));
     }
 
+    /// A message that is sent again later gets a verdict of its own.
     pub fn is_marked(&self, message: &Message) -> bool {
-        message.message_id.is_some_and(|id| self.find(Note::Spam(id)).is_some())
+        let mark = message.message_id.and_then(|id| self.find(Note::Spam(id)));
+        mark.is_some_and(|(time, ..)| message.time <= time + FILTER_SECONDS)
     }
 
     /// Call it once the sender is known.

@@ -188,7 +188,7 @@ impl<'a> Queue<'a> {
             message_id = message.message_id.or(message_id);
         }
         if let Some(message_id) = message_id {
-            self.echoes.mark(message_id);
+            self.echoes.mark(message_id, self.time);
         }
     }
 

@@ -24,8 +24,15 @@ pub(super) struct Replies {
 
 impl Replies {
     pub fn new(settings: &Settings) -> Self {
-        // The last is rspamd's.
-        let known = ["greylist", "graylist", "grey-list", "gray-list", "4.7.1 try again later"];
+        // The last two are rspamd's and iRedAPD's.
+        let known = [
+            "greylist",
+            "graylist",
+            "grey-list",
+            "gray-list",
+            "4.7.1 try again later",
+            "intentional policy rejection",
+        ];
         let mut greylisting = Vec::from(known.map(String::from));
         let ours = settings.greylist.reply.to_string().to_ascii_lowercase();
         let text = ours.splitn(3, ' ').last().unwrap_or_default();
@@ -38,7 +45,9 @@ impl Replies {
         match stop {
             Stop::Envelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
                 let reply = prose(reply);
-                let is_greylisting = self.greylisting.iter().any(|part| reply.contains(part));
+                // Address verification quotes another server.
+                let ours = reply.split(" said: ").next().unwrap_or_default();
+                let is_greylisting = self.greylisting.iter().any(|part| ours.contains(part));
                 if is_greylisting { Outcome::Greylisted } else { Outcome::Refused }
             }
             Stop::Envelope(_) => Outcome::Refused,
@@ -46,6 +55,8 @@ impl Replies {
             Stop::Content(reply) if reply.starts_with("552") || reply.contains("5.3.4") => {
                 Outcome::Refused
             }
+            // Mailing lists fail it too.
+            Stop::Content(reply) if prose(reply).contains("dmarc") => Outcome::Refused,
             Stop::Content(_) | Stop::Dropped => Outcome::Spam,
         }
     }
