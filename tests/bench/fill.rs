@@ -7,6 +7,15 @@ use greygate_store::{Key, Kind, Origin, Record, Row, Store, Time};
 use greygate_tests::mail::stranger;
 use greygate_tests::{DAY, Site, sim};
 
+pub fn pending(number: u64, first: Time) -> Row {
+    let (mail, text) = (stranger(number), |bytes: Vec<u8>| String::from_utf8(bytes).unwrap());
+    let network = format!("{}.0/24", mail.ip.rsplit_once('.').unwrap().0);
+    let origin = Origin { address: mail.ip, network, ..Origin::default() };
+    let record =
+        Record { origin, ..Record::new(first, Some(first + Duration::from_secs(2 * DAY))) };
+    Row { key: Key::new(Kind::Tuple, "", &text(mail.sender), &text(mail.recipient)), record }
+}
+
 /// Pending tuples of the mails with these numbers, first seen `age` seconds ago.
 pub fn fill(site: &Site, numbers: std::ops::Range<u64>, age: u64) {
     std::fs::create_dir_all(site.path("state")).unwrap();
@@ -14,14 +23,7 @@ pub fn fill(site: &Site, numbers: std::ops::Range<u64>, age: u64) {
     let store = Store::new(Embedded::open(&site.path("state"), options).unwrap());
     let (runtime, first) =
         (sim::runtime(), Time::from(SystemTime::now()) - Duration::from_secs(age));
-    let row = |number: u64| {
-        let (mail, text) = (stranger(number), |bytes: Vec<u8>| String::from_utf8(bytes).unwrap());
-        let network = format!("{}.0/24", mail.ip.rsplit_once('.').unwrap().0);
-        let origin = Origin { address: mail.ip, network, ..Origin::default() };
-        let record =
-            Record { origin, ..Record::new(first, Some(first + Duration::from_secs(2 * DAY))) };
-        Row { key: Key::new(Kind::Tuple, "", &text(mail.sender), &text(mail.recipient)), record }
-    };
+    let row = |number: u64| pending(number, first);
     for start in numbers.clone().step_by(50_000) {
         runtime
             .block_on(

@@ -1,6 +1,7 @@
 //! `make bench`. Every figure is set against another from the same run, since machines differ and
 //! a shared one differs from minute to minute. docs/performance.md has the method.
 
+mod commands;
 mod delays;
 mod fill;
 mod floor;
@@ -22,6 +23,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("redis", redis::run),
     ("pauses", pauses::run),
     ("logs", past::logs),
+    ("commands", commands::run),
 ];
 
 fn main() {
