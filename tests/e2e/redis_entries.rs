@@ -99,6 +99,9 @@ fn after_an_empty_restart_the_copy_works_and_the_logged_command_restores_it() {
     daemon.stop();
     add(&site, "offline");
     restart(&mut redis);
+    for command in ["export", "whitelist list"] {
+        assert_has!(site.run(command), "for-kept", "for-offline");
+    }
     let daemon = site.start();
     site.logged("Redis has lost 3 ");
     add(&site, "later");

@@ -92,6 +92,9 @@ pub(crate) async fn execute(
         Request::Export => {
             answers(Answer::Secret(engine.memory.privacy.fingerprint()))?;
             engine.write_counts().await;
+            for row in engine.memory.lost_entries(&engine.config(), now).await? {
+                answers(Answer::Row(Box::new(row)))?;
+            }
             each_row(engine, store.scan(Class::ALL).await?, |row| {
                 answers(Answer::Row(Box::new(row)))
             })

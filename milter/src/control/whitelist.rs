@@ -118,13 +118,8 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
         }
     }
     let mut show = |row: Row| entry_of(row).map_or(Ok(()), |entry| answers(Answer::Entry(entry)));
-    let entries = engine.memory.entries();
-    entries
-        .lost
-        .iter()
-        .filter(|row| row.record.is_live(engine.now()))
-        .cloned()
-        .try_for_each(&mut show)?;
+    let lost = engine.memory.lost_entries(&config, engine.now()).await?;
+    lost.into_iter().try_for_each(&mut show)?;
     each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
         .await?;
     each_row(engine, engine.store().find(&Tag::Trust).await?, show).await

@@ -66,6 +66,26 @@ impl Memory {
         Ok(())
     }
 
+    /// The entries that Redis has lost and this MX's copy still has. This changes nothing.
+    pub async fn lost_entries(&self, config: &Config, now: Time) -> Result<Vec<Row>> {
+        let (Some(ledger), Ok(directory)) =
+            (self.store.ledger().await?, config.settings.store.directory())
+        else {
+            return Ok(Vec::new());
+        };
+        let stored = self.stored_entries().await?;
+        let is_blank = self.store.entries_version().await? == 0 && stored.is_empty();
+        let mut lost = match &*self.copy.lock().await {
+            Some(kept) => kept.copy.updated(stored, &ledger, is_blank),
+            None => Copy::load(&Home::at(directory).copy_of_entries())
+                .updated(stored, &ledger, is_blank),
+        }
+        .0
+        .lost;
+        lost.retain(|row| row.record.is_live(now));
+        Ok(lost)
+    }
+
     pub fn entries(&self) -> Arc<Entries> {
         self.entries.read().clone()
     }
