@@ -97,6 +97,11 @@ pub trait Backend: Send + Sync {
     /// Waits until earlier changes are as safe as they will get.
     async fn sync(&self) -> Result<()>;
 
+    /// As `sync`, for a caller who has changed only operators' entries.
+    async fn sync_entries(&self) -> Result<()> {
+        self.sync().await
+    }
+
     /// Reads every record of the given classes, expired ones included.
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>>;
 

@@ -78,14 +78,16 @@ impl Store {
     /// Stores a record in place of any other. Like `remove` and `merge`, it returns once the change
     /// is safe.
     pub async fn put(&self, row: Row, now: Time) -> Result<()> {
+        let is_entry = row.key.kind.is_operators();
         self.update(vec![row.key], now, |_, _| Some(row.record.clone())).await?;
-        self.backend.sync().await
+        if is_entry { self.backend.sync_entries().await } else { self.backend.sync().await }
     }
 
     /// Returns the records that were there.
     pub async fn remove(&self, keys: Vec<Key>, now: Time) -> Result<Vec<Row>> {
+        let are_entries = keys.iter().all(|key| key.kind.is_operators());
         let removed = self.update(keys, now, |_, _| None).await?;
-        self.backend.sync().await?;
+        if are_entries { self.backend.sync_entries() } else { self.backend.sync() }.await?;
         Ok(removed)
     }
 

@@ -46,8 +46,8 @@ pub(super) struct Ages {
 }
 
 impl Ages {
-    /// Notes a row that was added (1) or removed (-1).
-    pub fn count(&mut self, cohort: Cohort, change: i8) {
+    /// Notes a row that was added or removed, by its weight.
+    pub fn count(&mut self, cohort: Cohort, change: i32) {
         self.rows = self.rows.saturating_add_signed(change.into());
         if cohort.used == 0 {
             self.notes = self.notes.saturating_add_signed(change.into());

@@ -5,52 +5,67 @@ use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use parking_lot::RwLock;
+use redb::{
+    CompactionError, CompactionMode, Database, ReadOnlyTable, ReadableDatabase, ReadableTable,
+    TableDefinition,
+};
 
 use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
-use super::row::{Hasher, Place, RowKey};
+use super::row::{self, Hasher, Place, RowKey, Secret};
+use super::salvage;
 use super::snapshot::{Readers, Snapshot};
 use crate::codec::FORMAT;
 use crate::{Class, Error};
 
-const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+pub(super) const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+/// In `meta`, that of the ledger whose entries the database holds.
+pub(super) const GENERATION: &str = "entries";
 pub(super) const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");
 
 /// Writes go to the ends of the table and the kernel caches the rest, so little is needed.
 const CACHE_BYTES: usize = 4 << 20;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    Read,
+    Write,
+}
+
 pub(super) struct Disk {
-    pub database: Database,
+    /// Only compaction needs it alone.
+    pub database: RwLock<Database>,
     pub file: GuardedFile,
+    pub secret: Secret,
     pub hasher: Hasher,
     pub readers: Readers,
+    tagged: AtomicBool,
     inode: u64,
+}
+
+fn refuse(path: &Path, error: io::Error) -> Fault {
+    let remedy = "the daemon's user must be able to read and write it and its directory";
+    match error.kind() {
+        ErrorKind::IsADirectory => Fault::Refused(Error::Setup(format!(
+            "cannot open {}: {error}; move it away",
+            path.display()
+        ))),
+        // These can be mended while the daemon runs.
+        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+            Fault::Io(format!("{error}; {remedy}"))
+        }
+        _ => Fault::from(error),
+    }
 }
 
 impl Disk {
     /// Opens the database, checks every page, and writes nothing to it.
-    pub fn open(path: &Path) -> Result<Self, Fault> {
-        let refuse = |error: io::Error| {
-            let remedy = "the daemon's user must be able to read and write it and its directory";
-            match error.kind() {
-                ErrorKind::IsADirectory => Fault::Refused(Error::Setup(format!(
-                    "cannot open {}: {error}; move it away",
-                    path.display()
-                ))),
-                // These can be mended while the daemon runs.
-                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
-                    Fault::Io(format!("{error}; {remedy}"))
-                }
-                _ => Fault::from(error),
-            }
-        };
-        check_directory(path).map_err(refuse)?;
-        if !path.try_exists().map_err(refuse)? {
-            create(path)?;
-        }
-        let file = File::options().read(true).write(true).open(path).map_err(refuse)?;
+    pub fn open(path: &Path, access: Access) -> Result<Self, Fault> {
+        let file = File::options().read(true).write(access == Access::Write).open(path);
+        let file = file.map_err(|error| refuse(path, error))?;
         let metadata = file.metadata()?;
         if metadata.len() == 0 {
             return Err(Fault::Damaged("the file is empty".into()));
@@ -75,15 +90,43 @@ impl Disk {
         match read("format")? {
             found if found > u64::from(FORMAT) => Err(newer(found)),
             _ => {
-                let hasher = Hasher::new([read("secret0")?, read("secret1")?]);
-                Ok(Self {
-                    database,
-                    file,
-                    hasher,
-                    inode: metadata.ino(),
-                    readers: Readers::default(),
-                })
+                Ok(Self::new(database, file, [read("secret0")?, read("secret1")?], metadata.ino()))
             }
+        }
+    }
+
+    /// An empty database, all of whose writes stay held.
+    pub fn in_memory(secret: Option<Secret>) -> Result<Self, Fault> {
+        let file = GuardedFile::new(File::open("/dev/null")?, 0);
+        let (database, secret) = initialise(file.clone(), secret)?;
+        Ok(Self::new(database, file, secret, 0))
+    }
+
+    fn new(database: Database, file: GuardedFile, secret: Secret, inode: u64) -> Self {
+        let (hasher, readers, tagged) = (Hasher::new(secret), Readers::default(), false.into());
+        Self { database: RwLock::new(database), file, secret, hasher, readers, tagged, inode }
+    }
+
+    pub fn meta(&self, name: &str) -> Result<Option<u64>, Fault> {
+        let meta = self.database.read().begin_read()?.open_table(META)?;
+        Ok(meta.get(name)?.map(|value| value.value()))
+    }
+
+    /// Whether the table of tags matches the rows.
+    pub fn is_tagged(&self) -> bool {
+        self.tagged.load(SeqCst)
+    }
+
+    pub fn set_tagged(&self) {
+        self.tagged.store(true, SeqCst);
+    }
+
+    /// Gives free pages back to the disk, unless someone is reading.
+    pub fn compact(&self) -> Result<bool, Fault> {
+        self.file.release()?;
+        match self.database.write().compact(CompactionMode::Maximum) {
+            Err(CompactionError::TransactionInProgress) => Ok(false),
+            compacted => Ok(compacted.map(|_| true)?),
         }
     }
 
@@ -97,7 +140,7 @@ impl Disk {
     }
 
     pub fn rows(&self) -> Result<ReadOnlyTable<RowKey, &'static [u8]>, Fault> {
-        Ok(self.database.begin_read()?.open_table(ROWS)?)
+        Ok(self.database.read().begin_read()?.open_table(ROWS)?)
     }
 
     pub fn read(&self, keys: &[RowKey]) -> Result<Vec<Option<Vec<u8>>>, Fault> {
@@ -115,11 +158,18 @@ impl Disk {
 
 /// In a directory that we may not write to, a damaged database could not be replaced, and the
 /// caller could not keep what the records depend on, such as a secret.
-fn check_directory(path: &Path) -> io::Result<()> {
+pub(super) fn check_directory(path: &Path) -> Result<(), Fault> {
     let probe = path.with_extension("probe");
     // Other faults, such as a full disk, need not keep the database from being read.
     match File::create_new(&probe).map(drop).and(fs::remove_file(&probe)) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error),
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+            ) =>
+        {
+            Err(refuse(path, error))
+        }
         _ => Ok(()),
     }
 }
@@ -131,35 +181,78 @@ fn is_of_newer_redb(complaint: &str) -> bool {
     found.and_then(|found| found.parse::<u8>().ok()).is_some_and(|found| (4..16).contains(&found))
 }
 
-/// Builds the database under another name, so that a crash cannot leave half of one.
-fn create(path: &Path) -> Result<(), Fault> {
-    let draft = path.with_extension("new");
+fn initialise(file: GuardedFile, secret: Option<Secret>) -> Result<(Database, Secret), Fault> {
+    let random = || getrandom::u64().map_err(|error| Fault::Io(error.to_string()));
+    let secret = secret.unwrap_or([random()?, random()?]);
+    let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?;
+    let transaction = database.begin_write()?;
+    transaction.open_table(ROWS)?;
+    let mut meta = transaction.open_table(META)?;
+    for (name, value) in [("format", FORMAT.into()), ("secret0", secret[0]), ("secret1", secret[1])]
+    {
+        meta.insert(name, value)?;
+    }
+    drop(meta);
+    transaction.commit()?;
+    Ok((database, secret))
+}
+
+/// Builds a database under another name, so that a crash cannot leave half of one. Returns how many
+/// rows it has taken from `damaged`.
+fn draft(path: &Path, secret: Option<Secret>, damaged: Option<&File>) -> Result<u64, Fault> {
     let file = File::options()
         .read(true)
         .write(true)
         .create(true)
         .truncate(true)
         .mode(0o600)
-        .open(&draft)?;
+        .open(path.with_extension("new"))?;
     let file = GuardedFile::new(file, 0);
     file.release()?;
-    let database = Database::builder().create_with_backend(file)?;
-    let transaction = database.begin_write()?;
-    transaction.open_table(ROWS)?;
-    let mut meta = transaction.open_table(META)?;
-    meta.insert("format", u64::from(FORMAT))?;
-    for name in ["secret0", "secret1"] {
-        meta.insert(name, getrandom::u64().map_err(|error| Fault::Io(error.to_string()))?)?;
+    let (database, secret) = initialise(file, secret)?;
+    let (hasher, mut saved) = (Hasher::new(secret), 0);
+    if let Some(damaged) = damaged {
+        let transaction = database.begin_write()?;
+        let mut rows = transaction.open_table(ROWS)?;
+        salvage::rows(damaged, |bytes| {
+            if let Some(key) = row::key_for(bytes, &hasher) {
+                rows.insert(key, bytes)?;
+                saved += 1;
+            }
+            Ok(())
+        })?;
+        drop(rows);
+        transaction.commit()?;
     }
-    drop(meta);
-    transaction.commit()?;
     database.close()?;
-    fs::rename(draft, path)?;
+    Ok(saved)
+}
+
+fn adopt_draft(path: &Path) -> Result<(), Fault> {
+    fs::rename(path.with_extension("new"), path)?;
     Ok(path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())?)
 }
 
+pub(super) fn create(path: &Path, secret: Option<Secret>) -> Result<(), Fault> {
+    draft(path, secret, None)?;
+    adopt_draft(path)
+}
+
+/// Returns where the damaged database is now, and how many of its rows the new one has.
+pub(super) fn replace_damaged(
+    path: &Path,
+    secret: Option<Secret>,
+) -> Result<(PathBuf, u64), Fault> {
+    let saved = draft(path, secret, Some(&File::open(path)?)).or_else(|fault| {
+        log::error!("cannot copy what is sound in {}: {fault}", path.display());
+        draft(path, secret, None)
+    })?;
+    let aside = keep_aside(path)?;
+    adopt_draft(path).map(|()| (aside, saved))
+}
+
 /// Renames a damaged database to a name that no other file has.
-pub(super) fn keep_aside(path: &Path) -> io::Result<PathBuf> {
+fn keep_aside(path: &Path) -> io::Result<PathBuf> {
     let mut number = 1;
     loop {
         let aside = path.with_added_extension(format!("damaged-{number}"));

@@ -15,6 +15,12 @@ pub(super) enum Fault {
     Refused(Error),
 }
 
+impl Fault {
+    pub fn unreadable_record() -> Self {
+        Self::Damaged("an unreadable record".into())
+    }
+}
+
 impl<E: Into<redb::Error>> From<E> for Fault {
     fn from(error: E) -> Self {
         match error.into() {

@@ -5,12 +5,14 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
+
+use super::sums::Sums;
 
 #[derive(Clone, Debug)]
 pub(super) struct GuardedFile(Arc<Inner>);
@@ -22,6 +24,9 @@ struct Inner {
     /// The length that we last gave the file, or found it to have.
     len: AtomicU64,
     written: AtomicU64,
+    sums: Sums,
+    /// A page was not as we left it.
+    spoilt: AtomicBool,
 }
 
 impl Inner {
@@ -52,6 +57,8 @@ impl GuardedFile {
             mode: RwLock::new(Mode::Holding(Vec::new())),
             len: len.into(),
             written: 0.into(),
+            sums: Sums::default(),
+            spoilt: false.into(),
         }))
     }
 
@@ -80,12 +87,19 @@ impl GuardedFile {
     pub fn is_intact(&self) -> io::Result<bool> {
         let mut start = [0; 4];
         self.0.file.read_exact_at(&mut start, 0)?;
-        Ok(&start == b"redb" && self.0.file.metadata()?.len() >= self.0.len.load(Relaxed))
+        Ok(&start == b"redb"
+            && !self.0.spoilt.load(Relaxed)
+            && self.0.file.metadata()?.len() >= self.0.len.load(Relaxed))
     }
 
     /// Bytes, since it was opened.
     pub fn written(&self) -> u64 {
         self.0.written.load(Relaxed)
+    }
+
+    /// The room that it takes on the disk.
+    pub fn bytes(&self) -> io::Result<u64> {
+        Ok(self.0.file.metadata()?.blocks() * 512)
     }
 
     pub fn shut(&self) {
@@ -161,14 +175,20 @@ impl StorageBackend for GuardedFile {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(match &*self.0.mode.read() {
+        match &*self.0.mode.read() {
             Mode::Holding(steps) => self.read_held(steps, offset, out),
             Mode::Writing => self.0.file.read_exact_at(out, offset),
             Mode::Shut => Err(shut()),
-        }?)
+        }?;
+        Ok(self
+            .0
+            .sums
+            .check_read(offset, out)
+            .inspect_err(|_| self.0.spoilt.store(true, Relaxed))?)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.0.sums.truncate(len);
         self.change(|_| self.0.set_len(len), || HeldWrite::SetLen(len))
     }
 
@@ -178,6 +198,7 @@ impl StorageBackend for GuardedFile {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.0.written.fetch_add(data.len() as u64, Relaxed);
+        self.0.sums.note_written(offset, data);
         self.change(
             |file| file.write_all_at(data, offset),
             || HeldWrite::Write(offset, data.to_vec()),

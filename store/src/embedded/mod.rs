@@ -9,32 +9,43 @@ mod ages;
 mod disk;
 mod fault;
 mod file;
+mod found;
+mod horizon;
 mod index;
+mod ledger;
+mod load;
+mod reserve;
 mod row;
+mod salvage;
 mod shared;
 mod snapshot;
+mod standby;
+mod sums;
 mod sweep;
+mod tags;
 mod writer;
 
+use std::io::ErrorKind;
 use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
-use self::fault::Fault;
-use self::row::Place;
+use self::fault::{Fault, guarded};
+use self::found::Found;
+use self::row::{Place, version};
 pub use self::shared::Options;
-use self::shared::{FULL_BATCH, Shared};
+use self::shared::{FULL_BATCH, Order, Shared};
 use self::writer::Writer;
-use crate::backend::{Backend, Change, Losses, Scan, Size, Slot, Version};
+use crate::backend::{Backend, Change, Losses, Scan, Size, Slot};
 use crate::health::Health;
-use crate::{Class, Error, Key, Result, Time};
+use crate::{Class, Error, Key, Result, Tag, Time};
 
 /// The database's name in the store's directory.
 pub const FILE_NAME: &str = "greygate.redb";
@@ -42,13 +53,26 @@ pub const FILE_NAME: &str = "greygate.redb";
 /// With this many, the disk is not keeping up, and memory must not make up for it.
 const MAX_DRAFTS: usize = 100_000;
 
+type Outcome = oneshot::Receiver<Result<()>>;
+
 pub struct Embedded {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
-fn version(place: Option<Place>) -> Version {
-    place.map_or(Version::Absent, |place| Version::Number(place.0))
+fn shared(directory: &Path, options: Options, read_only: bool) -> Arc<Shared> {
+    Arc::new(Shared {
+        path: directory.join(FILE_NAME),
+        options,
+        state: Mutex::default(),
+        wake_writer: Condvar::new(),
+        committed: watch::Sender::new(0),
+        health: Health::default(),
+        losses: Mutex::new(Losses { capacity: options.max_records, ..Losses::default() }),
+        slow_until: Mutex::default(),
+        standby: Mutex::default(),
+        read_only,
+    })
 }
 
 impl Embedded {
@@ -57,24 +81,73 @@ impl Embedded {
     /// A fault that may pass, such as a full disk, is not an error: the back end starts as
     /// unavailable and keeps trying.
     pub fn open(directory: &Path, options: Options) -> Result<Self> {
-        let shared = Arc::new(Shared {
-            path: directory.join(FILE_NAME),
-            options,
-            state: Mutex::default(),
-            wake_writer: Condvar::new(),
-            committed: watch::Sender::new(0),
-            health: Health::default(),
-            losses: Mutex::new(Losses { capacity: options.max_records, ..Losses::default() }),
-            slow_until: Mutex::default(),
-        });
+        let shared = shared(directory, options, false);
         let mut writer = Writer::new(shared.clone());
-        match writer.load() {
+        match writer.start() {
             Ok(()) => {}
             Err(Fault::Refused(error)) => return Err(error),
             Err(fault) => drop(shared.fail(&fault)),
         }
         let thread = std::thread::Builder::new().name("store".into()).spawn(|| writer.run());
         Ok(Self { shared, writer: Mutex::new(Some(thread.map_err(Error::unavailable)?)) })
+    }
+
+    /// Opens the store without changing anything on disk, and fails if it is damaged.
+    ///
+    /// Nobody may write to it during this call. If someone does afterwards, reading gives the
+    /// records as they were, or fails.
+    pub fn open_to_read(directory: &Path, options: Options) -> Result<Self> {
+        let shared = shared(directory, options, true);
+        let loaded = load::to_read(&shared.path, options.max_records)
+            .map_err(|fault| shared.unreadable(&fault))?;
+        let mut state = shared.state.lock();
+        (state.hasher, state.index) = (loaded.disk.hasher, loaded.index);
+        state.disk = Some(Arc::new(loaded.disk));
+        drop(state);
+        Ok(Self { shared, writer: Mutex::default() })
+    }
+
+    /// Also returns where the outcome will be told, if an operator's entry is among the changes.
+    fn draft(&self, changes: &[Change<'_>], now: Time) -> Result<(Vec<bool>, Option<Outcome>)> {
+        let mut state = self.shared.state.lock();
+        // Under the lock, so that no order slips in after the writer has turned the others down.
+        self.shared.health.check()?;
+        // A clock that was set back must not have its new records swept.
+        (state.now, state.clock) = (state.now.min(now), now);
+        let waiting = state.drafts.len();
+        if waiting >= MAX_DRAFTS || state.closing {
+            return Err(self.shared.health.fail("the disk is not keeping up with new records"));
+        }
+        let mut hashes = Vec::new();
+        let applied = changes.iter().map(|Change { key, based_on, record }| {
+            let hash = state.hasher.of(key);
+            if version(state.place(hash)) != **based_on {
+                return false;
+            }
+            state.serial += 1;
+            hashes.extend(key.kind.is_operators().then_some(hash));
+            let draft = record.as_ref().map(|record| {
+                let place = Place::new(record.class(key.kind), record.expires, state.serial);
+                (place, row::encode(key, record, &state.hasher))
+            });
+            state.drafts.insert(hash, draft);
+            true
+        });
+        let applied = applied.collect();
+        let now_waiting = state.drafts.len();
+        let is_first = waiting == 0 && now_waiting > 0;
+        if is_first {
+            state.drafted = Some(Instant::now());
+        }
+        let outcome = (!hashes.is_empty()).then(|| {
+            let (outcome, told) = oneshot::channel();
+            state.orders.push(Order { hashes, outcome });
+            told
+        });
+        if is_first || outcome.is_some() || (waiting < FULL_BATCH && now_waiting >= FULL_BATCH) {
+            self.shared.wake_writer.notify_one();
+        }
+        Ok((applied, outcome))
     }
 
     fn stop_writer(&self) {
@@ -96,6 +169,12 @@ impl Drop for Embedded {
 #[async_trait]
 impl Backend for Embedded {
     async fn get(&self, keys: &[Key]) -> Result<Vec<Slot>> {
+        // Mail, and what explains it, must meet the fault. Statistics need not.
+        if self.fault().is_some() && !keys.iter().any(|key| key.kind.is_tuple()) {
+            let (shared, keys) = (self.shared.clone(), keys.to_vec());
+            let read = tokio::task::spawn_blocking(move || standby::get(&shared, &keys));
+            return read.await.map_err(Error::unavailable)?;
+        }
         let mut slots = vec![Slot::default(); keys.len()];
         let mut unread: Vec<usize> = (0..keys.len()).collect();
         while !unread.is_empty() {
@@ -136,33 +215,12 @@ impl Backend for Embedded {
     }
 
     async fn swap(&self, changes: &[Change<'_>], now: Time) -> Result<Vec<bool>> {
-        self.shared.health.check()?;
-        let mut state = self.shared.state.lock();
-        // A clock that was set back must not have its new records swept.
-        (state.now, state.clock) = (state.now.min(now), now);
-        let waiting = state.drafts.len();
-        if waiting >= MAX_DRAFTS || state.closing {
-            return Err(self.shared.health.fail("the disk is not keeping up with new records"));
+        if self.shared.read_only && !changes.is_empty() {
+            return Err(Error::Setup("the store was opened only for reading".into()));
         }
-        let applied = changes.iter().map(|Change { key, based_on, record }| {
-            let hash = state.hasher.of(key);
-            if version(state.place(hash)) != **based_on {
-                return false;
-            }
-            state.serial += 1;
-            state.entries_version += u64::from(key.kind.is_operators());
-            let draft = record.as_ref().map(|record| {
-                let place = Place::new(record.class(key.kind), record.expires, state.serial);
-                (place, row::encode(key, record, &state.hasher))
-            });
-            state.drafts.insert(hash, draft);
-            true
-        });
-        let applied = applied.collect();
-        let now_waiting = state.drafts.len();
-        if (waiting == 0 && now_waiting > 0) || (waiting < FULL_BATCH && now_waiting >= FULL_BATCH)
-        {
-            self.shared.wake_writer.notify_one();
+        let (applied, outcome) = self.draft(changes, now)?;
+        if let Some(outcome) = outcome {
+            outcome.await.map_err(Error::unavailable)??;
         }
         Ok(applied)
     }
@@ -188,26 +246,47 @@ impl Backend for Embedded {
         Ok(())
     }
 
+    /// `swap` has waited for them. A fault since then does not undo them, and must not seem to.
+    async fn sync_entries(&self) -> Result<()> {
+        Ok(())
+    }
+
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
-        self.sync().await?;
-        let snapshot =
-            self.shared.disk()?.snapshot(classes).map_err(|fault| self.shared.fail(&fault))?;
-        Ok(Box::new(snapshot))
+        let shared = &self.shared;
+        // Entries never wait as drafts, and reading them must not hasten a commit.
+        let synced = if *classes.end() == Class::Operator { Ok(()) } else { self.sync().await };
+        if let Ok(disk) = synced.and_then(|()| shared.disk()) {
+            return Ok(Box::new(disk.snapshot(classes).map_err(|fault| shared.fail(&fault))?));
+        }
+        Ok(Box::new(standby::scan(shared, classes)?))
+    }
+
+    async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
+        match self.sync().await.and_then(|()| self.shared.disk()) {
+            Ok(disk) if disk.is_tagged() && tags::is_listed(tag) => {
+                let hashes = guarded(|| tags::find(&disk.database.read(), disk.hasher.of_tag(tag)));
+                let hashes = hashes.map_err(|fault| self.shared.fail(&fault))?.into_iter();
+                Ok(Box::new(Found { shared: self.shared.clone(), hashes }))
+            }
+            _ => self.scan(tag.classes()).await,
+        }
     }
 
     async fn entries_version(&self) -> Result<u64> {
-        self.shared.health.check()?;
         Ok(self.shared.state.lock().entries_version)
     }
 
     async fn size(&self) -> Result<Size> {
-        let bytes = self.shared.path.metadata().map_err(Error::unavailable)?.blocks() * 512;
+        let bytes = match self.shared.path.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => 0,
+            file => file.map_err(Error::unavailable)?.blocks() * 512,
+        };
         Ok(Size { records: self.shared.state.lock().index.len(), bytes })
     }
 
     async fn tend(&self, now: Time) {
         let mut state = self.shared.state.lock();
-        (state.now, state.clock) = (now, now);
+        (state.now, state.clock, state.tended) = (state.horizon.advance(now), now, true);
         self.shared.wake_writer.notify_one();
     }
 

@@ -5,10 +5,16 @@ use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
-use crate::{Class, Key, Record, Row, Time, codec};
+use crate::backend::Version;
+use crate::{Class, Key, Kind, Record, Row, Tag, Time, codec};
 
 /// A row's key: its place, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
+
+pub(super) type Secret = [u64; 2];
+
+/// A row counts against `max_records` once for each of these that it has begun.
+const RECORD_BYTES: usize = 256;
 
 /// Where a row sorts: by class (2 bits), second of expiry (34) and order of writing (28).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,12 +56,16 @@ impl Place {
     }
 }
 
+pub(super) fn version(place: Option<Place>) -> Version {
+    place.map_or(Version::Absent, |place| Version::Number(place.0))
+}
+
 /// Keyed with the database's secret, so that nobody can choose addresses that collide.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hasher(SipHasher13);
 
 impl Hasher {
-    pub fn new(secret: [u64; 2]) -> Self {
+    pub fn new(secret: Secret) -> Self {
         Self(SipHasher13::new_with_keys(secret[0], secret[1]))
     }
 
@@ -67,6 +77,10 @@ impl Hasher {
             hasher.write(&[0xff]); // Never part of UTF-8.
         }
         hasher.finish()
+    }
+
+    pub fn of_tag(&self, tag: &Tag) -> u64 {
+        self.0.hash(tag.to_string().as_bytes())
     }
 
     /// Which of 65,536 shares of the store a record is charged to. A flood can come from a whole
@@ -99,6 +113,20 @@ pub(super) fn decode(bytes: &[u8]) -> Option<Row> {
 /// `None` in the unlikely case that another key has the same hash.
 pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
     decode(bytes).filter(|row| row.key == *key).map(|row| row.record)
+}
+
+/// For a row that comes from another file.
+pub(super) fn key_for(bytes: &[u8], hasher: &Hasher) -> Option<RowKey> {
+    let Row { key, record } = decode(bytes)?;
+    Some((Place::new(record.class(key.kind), record.expires, 0).0, hasher.of(&key)))
+}
+
+pub(super) fn is_of(kind: Kind, bytes: &[u8]) -> bool {
+    bytes.get(2) == Some(&(kind as u8))
+}
+
+pub(super) fn weight(bytes: &[u8]) -> usize {
+    bytes.len().div_ceil(RECORD_BYTES)
 }
 
 pub(super) fn glance(bytes: &[u8]) -> codec::Glance {

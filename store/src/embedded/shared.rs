@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 use super::disk::Disk;
 use super::fault::Fault;
+use super::horizon::Horizon;
 use super::index::{ByHash, Index};
+use super::load::Loaded;
 use super::row::{Hasher, Place, RowKey};
 use crate::backend::Losses;
 use crate::health::Health;
@@ -36,12 +38,25 @@ pub(super) struct Shared {
     pub losses: Mutex<Losses>,
     /// Until then, rows are read on other threads.
     pub slow_until: Mutex<Option<Instant>>,
+    /// What is read during a fault. The writer holds this while it recovers.
+    pub standby: Mutex<Option<Arc<Loaded>>>,
+    /// There is no writer.
+    pub read_only: bool,
+}
+
+/// An operator's change. It is tried once, so that one that was reported as failed stays so.
+pub(super) struct Order {
+    pub hashes: Vec<u64>,
+    pub outcome: oneshot::Sender<Result<()>>,
 }
 
 /// A key's value is its draft, or else the draft being committed, or else its row in the index.
 #[derive(Default)]
 pub(super) struct State {
     pub drafts: ByHash<Draft>,
+    /// When the oldest of them was made.
+    pub drafted: Option<Instant>,
+    pub orders: Vec<Order>,
     pub committing: Arc<ByHash<Draft>>,
     pub index: Index,
     pub disk: Option<Arc<Disk>>,
@@ -52,10 +67,13 @@ pub(super) struct State {
     pub entries_version: u64,
     /// Rows that expired before this time are to be swept.
     pub now: Time,
+    pub horizon: Horizon,
     /// The time that was last given with anything, which after a jump of the clock is ahead of `now`.
     pub clock: Time,
     /// Someone waits for the drafts.
     pub urgent: bool,
+    /// The writer is to look after the files, even if nothing has expired.
+    pub tended: bool,
     pub closing: bool,
 }
 
@@ -75,17 +93,30 @@ impl State {
 
 impl Shared {
     pub fn fail(&self, fault: &Fault) -> Error {
+        if self.read_only {
+            return self.unreadable(fault);
+        }
         let error = self.health.fail(format_args!("{}: {fault}", self.path.display()));
         self.committed.send_modify(|_| ());
         self.wake_writer.notify_one();
         error
     }
 
+    pub fn unreadable(&self, fault: &Fault) -> Error {
+        let remedy = match fault {
+            Fault::Refused(error) => return error.clone(),
+            Fault::Damaged(_) => "; the daemon, when it starts, keeps what is sound in it",
+            Fault::Io(_) => "",
+        };
+        Error::Setup(format!("cannot read {}: {fault}{remedy}", self.path.display()))
+    }
+
     /// A row is nearly always in the kernel's cache, and then reading it here is far cheaper than
     /// waking another thread. But other mail must not wait for a slow disk.
     pub async fn read(&self, rows: Vec<RowKey>) -> Result<Vec<Option<Vec<u8>>>> {
         let (disk, began) = (self.disk()?, Instant::now());
-        let read = if self.slow_until.lock().is_some_and(|until| began < until) {
+        let is_slow = self.slow_until.lock().is_some_and(|until| began < until);
+        let read = if is_slow || disk.database.is_locked_exclusive() {
             tokio::task::spawn_blocking(move || disk.read(&rows))
                 .await
                 .map_err(Error::unavailable)?

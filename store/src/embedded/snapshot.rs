@@ -36,7 +36,7 @@ impl Readers {
         let mut readers = self.0.lock();
         readers.retain(|reader| reader.strong_count() > 0);
         readers.push(Arc::downgrade(&reader));
-        Snapshot { reader, file, pace: Pace::default() }
+        Snapshot { reader, file, pace: Pace::default(), owned: None }
     }
 
     pub fn end_paused(&self, file: &GuardedFile) {
@@ -57,6 +57,8 @@ pub(super) struct Snapshot {
     reader: Arc<Mutex<Reader>>,
     file: GuardedFile,
     pace: Pace,
+    /// A database that was opened for this alone.
+    pub owned: Option<Arc<dyn Send + Sync>>,
 }
 
 #[async_trait]
@@ -71,12 +73,16 @@ impl Scan for Snapshot {
             let mut rows = Vec::new();
             for entry in unread.take(32) {
                 let row = row::decode(entry?.1.value());
-                rows.push(row.ok_or_else(|| Fault::Damaged("an unreadable record".into()))?);
+                rows.push(row.ok_or_else(Fault::unreadable_record)?);
                 self.pace.step();
             }
             Ok(rows)
         };
-        let rows = guarded(read).map_err(Error::unavailable)?;
+        let rows = guarded(read).map_err(|fault| {
+            Error::unavailable(format_args!(
+                "cannot read all of the database: {fault}; run this again, since a daemon may have started or be mending it"
+            ))
+        })?;
         Ok((!rows.is_empty()).then_some(rows))
     }
 }

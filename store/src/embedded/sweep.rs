@@ -18,10 +18,23 @@ const YOUNG: Duration = Duration::from_secs(3600);
 pub(super) trait Rows: ReadableTable<RowKey, &'static [u8]> {}
 impl<T: ReadableTable<RowKey, &'static [u8]>> Rows for T {}
 
+/// An operator's entry cannot be learnt again, so it outlasts a clock that stays a year ahead.
+const ENTRIES_LINGER: Duration = Duration::from_secs(400 * 86_400);
+
 /// Up to `most` rows.
 pub(super) fn expired(rows: &impl Rows, now: Time, most: usize) -> Result<Vec<RowKey>, Fault> {
+    expired_of(rows, &[Class::Pending, Class::Kept, Class::Counters, Class::Operator], now, most)
+}
+
+fn expired_of(
+    rows: &impl Rows,
+    classes: &[Class],
+    now: Time,
+    most: usize,
+) -> Result<Vec<RowKey>, Fault> {
     let (mut chosen, mut pace) = (Vec::new(), Pace::default());
-    for class in [Class::Pending, Class::Kept, Class::Counters, Class::Operator] {
+    for &class in classes {
+        let now = if class == Class::Operator { now - ENTRIES_LINGER } else { now };
         let range = Place::start_of(class)..Place::first_live(class, now);
         for entry in rows.range(range)?.take(most - chosen.len()) {
             chosen.push(entry?.0.value());
@@ -34,6 +47,8 @@ pub(super) fn expired(rows: &impl Rows, now: Time, most: usize) -> Result<Vec<Ro
 /// Counts the rows on disk, to know what must go.
 pub(super) struct Sweeper {
     max_records: u64,
+    /// About what the rows would take on the disk if they were packed.
+    pub bytes: u64,
     kept: Ages,
     pending: Ages,
     /// Pending rows, by their network's share.
@@ -48,6 +63,7 @@ impl Sweeper {
     pub fn new(max_records: u64) -> Self {
         Self {
             max_records,
+            bytes: 0,
             kept: Ages::default(),
             pending: Ages::default(),
             shares: vec![0; 1 << 16],
@@ -57,14 +73,18 @@ impl Sweeper {
     }
 
     /// Notes a row that was added (1) or removed (-1).
-    pub fn count(&mut self, place: Place, bytes: &[u8], change: i8) {
+    pub fn count(&mut self, place: Place, bytes: &[u8], change: i32) {
+        // With its key, and a pass with its tags.
+        let size = bytes.len() as i64 + if place.is_in(Class::Kept) { 100 } else { 20 };
+        self.bytes = self.bytes.saturating_add_signed(size * i64::from(change));
+        let change = change * row::weight(bytes) as i32;
         let cohort = Cohort::of(place, row::glance(bytes));
         if place.is_in(Class::Kept) {
             self.kept.count(cohort, change);
         } else if place.is_in(Class::Pending) {
             self.pending.count(cohort, change);
             let share = &mut self.shares[row::share_of(bytes)];
-            *share = share.saturating_add_signed(change.into());
+            *share = share.saturating_add_signed(change);
         }
     }
 
@@ -94,6 +114,12 @@ impl Sweeper {
         };
         let (kept, pending) =
             (over(&self.kept, self.kept_room()), over(&self.pending, self.pending_room()));
+        // What has expired goes first, even by a clock that is not yet believed.
+        let classes: &[_] = if kept > 0 { &[Class::Kept] } else { &[Class::Pending, Class::Kept] };
+        let expired = expired_of(rows, classes, now, kept.max(pending))?;
+        if !expired.is_empty() {
+            return Ok(expired);
+        }
         // Notes make room wherever they are.
         let kept = kept.max(pending.min(usize::try_from(self.kept.notes).unwrap_or(most)));
         if kept > 0 || pending == 0 {
@@ -110,8 +136,11 @@ impl Sweeper {
             let Glance { last_use: first, is_tuple, .. } = row::glance(bytes);
             if is_tuple && !first.is_ahead_of(now) {
                 losses.records += 1;
-                self.young_dropped =
-                    if now.since(first) < YOUNG { self.young_dropped + 1 } else { 0 };
+                self.young_dropped = if now.since(first) < YOUNG {
+                    self.young_dropped + row::weight(bytes) as u64
+                } else {
+                    0
+                };
                 if self.young_dropped >= room {
                     (self.young_dropped, losses.turnovers) = (0, losses.turnovers + 1);
                 }
@@ -129,16 +158,17 @@ impl Sweeper {
         /// Rows to look at in one go, so that commits are not held up.
         const REACH: usize = 50_000;
 
-        let mut chosen = Vec::new();
+        let (mut chosen, mut weight) = (Vec::new(), 0);
         let mut pace = Pace::default();
         let from = std::mem::replace(&mut self.cursor, Place::start_of(Class::Pending));
         for (seen, entry) in rows.range(from..=Place::end_of(Class::Pending))?.enumerate() {
             let (key, bytes) = entry?;
-            if chosen.len() == most || seen == REACH {
+            if weight >= most || seen == REACH {
                 self.cursor = key.value();
                 break;
             }
             if self.shares[row::share_of(bytes.value())] > fair {
+                weight += row::weight(bytes.value());
                 chosen.push(key.value());
             }
             pace.step();
@@ -155,15 +185,16 @@ fn least_worth(
     now: Time,
     mut each: impl FnMut(&[u8]),
 ) -> Result<Vec<RowKey>, Fault> {
-    let (mut chosen, mut pace) = (Vec::new(), Pace::default());
+    let (mut chosen, mut weight, mut pace) = (Vec::new(), 0, Pace::default());
     for cohort in ages.least_worth(wanted, now) {
         for entry in rows.range(cohort.rows(class))? {
-            if chosen.len() == wanted {
+            if weight >= wanted {
                 return Ok(chosen);
             }
             let (key, bytes) = entry?;
             if Cohort::of(Place(key.value().0), row::glance(bytes.value())) == cohort {
                 each(bytes.value());
+                weight += row::weight(bytes.value());
                 chosen.push(key.value());
             }
             pace.step();

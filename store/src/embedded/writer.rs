@@ -3,24 +3,25 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redb::{ReadableTable, ReadableTableMetadata};
-
-use super::disk::{self, Disk, ROWS};
+use super::disk::{Disk, GENERATION, META, ROWS};
 use super::fault::{Fault, guarded};
-use super::index::{ByHash, Index};
+use super::index::ByHash;
+use super::ledger::{self, Ledger};
 use super::row::{self, Place, RowKey};
-use super::shared::{Draft, FULL_BATCH, Shared};
+use super::shared::{Draft, FULL_BATCH, Order, Shared};
 use super::sweep::{self, Sweeper};
-use crate::Time;
+use super::tags::{self, TAGS};
+use super::{load, reserve};
 use crate::pace::Pace;
+use crate::{Class, Time};
 
 /// Rows swept with one commit. Few when answers wait for that commit.
 const SWEEP_STEP: usize = 16_384;
 const URGENT_SWEEP_STEP: usize = 64;
 /// A sweep of this many rows is worth a line in the log.
 const LARGE_SWEEP: usize = 100_000;
-/// Rows read before they are added to the index together.
-const LOAD_STEP: usize = 1 << 16;
+/// Free room in the file that is not worth giving back.
+const SLACK: u64 = 2 << 20;
 /// Index entries changed under one hold of the lock that mail also needs.
 const LOCK_STEP: usize = 16;
 
@@ -32,6 +33,12 @@ pub(super) struct Writer {
     /// Rows dropped since then.
     dropped: usize,
     warned_full: Option<Instant>,
+    ledger: Ledger,
+    /// The sum of the rows' marks.
+    marks: u64,
+    tried_tagging: bool,
+    /// The size of the file when it was last compacted, and of its rows.
+    compacted: (u64, u64),
 }
 
 /// What the writer took on in one round.
@@ -46,28 +53,44 @@ struct Batch {
 impl Writer {
     pub fn new(shared: Arc<Shared>) -> Self {
         let sweeper = Sweeper::new(shared.options.max_records);
-        Self { shared, sweeper, swept: Time::default(), dropped: 0, warned_full: None }
+        Self {
+            shared,
+            sweeper,
+            swept: Time::default(),
+            dropped: 0,
+            warned_full: None,
+            ledger: Ledger::default(),
+            marks: 0,
+            tried_tagging: false,
+            compacted: (0, 0),
+        }
     }
 
     pub fn run(mut self) {
         let mut pause = Duration::from_secs(1);
         loop {
             let broken = self.shared.health.fault().is_some();
-            let batch = self.next_batch(broken.then_some(pause));
+            let (batch, mut orders) = self.next_batch(broken.then_some(pause));
             let began = Instant::now();
             // A reader may have met a fault meanwhile.
-            let recovering = self.shared.health.fault().is_some();
-            match if recovering {
+            let outcome = if let Err(error) = self.shared.health.check() {
+                self.answer(std::mem::take(&mut orders), &Err(error));
                 self.recover(&batch)
             } else {
                 guarded(|| self.commit(&batch, false))
-            } {
-                Ok(()) if recovering => self.shared.health.recover(),
-                Ok(()) => {}
-                Err(fault) => drop(self.shared.fail(&fault)),
-            }
+            };
+            let outcome = outcome.map_err(|fault| self.shared.fail(&fault));
+            self.answer(orders, &outcome);
             if self.shared.health.fault().is_none() {
                 self.shared.committed.send_replace(self.shared.state.lock().batches);
+            }
+            // Not in the middle of a sweep, nor between the steps of a command.
+            if outcome.is_ok()
+                && self.dropped == 0
+                && (batch.last || !batch.urgent)
+                && let Err(fault) = guarded(|| self.give_room_back())
+            {
+                self.shared.fail(&fault);
             }
             // Reading a large database again takes a while, and must not be all that we do.
             pause = Duration::from_secs(1).max(began.elapsed() * 4);
@@ -82,33 +105,49 @@ impl Writer {
         }
     }
 
+    /// A failure also turns down the orders that have come in since, and withdraws their drafts.
+    fn answer(&self, mut orders: Vec<Order>, outcome: &crate::Result<()>) {
+        if outcome.is_err() {
+            let mut state = self.shared.state.lock();
+            orders.append(&mut state.orders);
+            for hash in orders.iter().flat_map(|order| &order.hashes) {
+                state.drafts.remove(hash);
+                Arc::make_mut(&mut state.committing).remove(hash);
+            }
+        }
+        orders.into_iter().for_each(|order| drop(order.outcome.send(outcome.clone())));
+    }
+
     /// Waits until there is work, or for `retry_in` after a fault.
-    fn next_batch(&self, retry_in: Option<Duration>) -> Batch {
+    fn next_batch(&self, retry_in: Option<Duration>) -> (Batch, Vec<Order>) {
         let shared = &self.shared;
         let mut state = shared.state.lock();
-        let mut due = retry_in.map(|pause| Instant::now() + pause);
-        loop {
-            if due.is_none() && !state.drafts.is_empty() {
-                // Half, so that the commit is over when the whole interval is.
-                due = Some(Instant::now() + shared.options.flush_interval / 2);
-            }
-            let work = state.urgent
-                || state.drafts.len() >= FULL_BATCH
-                || self.sweeper.is_over_full()
-                || self.swept.secs() != state.now.secs()
-                || shared.health.fault().is_some();
+        let retry = retry_in.map(|pause| Instant::now() + pause);
+        let flush = loop {
+            // Half, so that the commit is over when the whole interval is.
+            let half = shared.options.flush_interval / 2;
+            let due = retry.or_else(|| state.drafted?.checked_add(half));
+            let pressing =
+                state.urgent || state.drafts.len() >= FULL_BATCH || shared.health.fault().is_some();
             if state.closing
+                || !state.orders.is_empty()
                 || due.is_some_and(|due| due <= Instant::now())
-                || (work && retry_in.is_none())
+                || (pressing && retry.is_none())
             {
-                break;
+                break true;
+            }
+            let behind = self.dropped > 0 || self.swept.secs() != state.now.secs();
+            if retry.is_none() && (behind || state.tended || self.sweeper.is_over_full()) {
+                break false;
             }
             match due {
                 Some(due) => drop(shared.wake_writer.wait_until(&mut state, due)),
                 None => shared.wake_writer.wait(&mut state),
             }
-        }
-        if !state.drafts.is_empty() {
+        };
+        state.tended = false;
+        state.drafted.take_if(|_| flush);
+        if flush && !state.drafts.is_empty() {
             state.batches += 1;
             let room = ByHash::with_capacity_and_hasher(state.drafts.len(), <_>::default());
             let drafts = std::mem::replace(&mut state.drafts, room);
@@ -120,25 +159,27 @@ impl Writer {
             }
         }
         let urgent = std::mem::take(&mut state.urgent) || state.closing;
-        Batch {
+        let batch = Batch {
             drafts: state.committing.clone(),
             now: state.now,
             clock: state.clock,
             urgent,
             last: state.closing,
-        }
+        };
+        (batch, std::mem::take(&mut state.orders))
+    }
+
+    fn disk(&self) -> Result<Arc<Disk>, Fault> {
+        self.shared.state.lock().disk.clone().ok_or_else(|| Fault::Io("it is closed".into()))
     }
 
     /// Writes the batch and one step of the sweep in a single transaction.
     fn commit(&mut self, batch: &Batch, even_if_empty: bool) -> Result<(), Fault> {
-        let disk = self
-            .shared
-            .state
-            .lock()
-            .disk
-            .clone()
-            .ok_or_else(|| Fault::Io("it is closed".into()))?;
+        let disk = self.disk()?;
         disk.check_still_at(&self.shared.path)?;
+        if !ledger::path_beside(&self.shared.path).try_exists()? {
+            self.ledger.save(&self.shared.path)?;
+        }
         self.warn_if_full();
         // A sweep must outrun a flood, whatever else is waiting.
         let step = if batch.urgent { URGENT_SWEEP_STEP } else { SWEEP_STEP } + batch.drafts.len();
@@ -161,6 +202,12 @@ impl Writer {
                 return Ok(());
             }
         }
+        self.write(&disk, batch, &swept)?;
+        self.shared.state.lock().committing = Arc::default();
+        Ok(())
+    }
+
+    fn write(&mut self, disk: &Disk, batch: &Batch, swept: &[RowKey]) -> Result<(), Fault> {
         let mut pace = Pace::default();
         let mut step = || {
             if !batch.urgent {
@@ -169,7 +216,7 @@ impl Writer {
         };
         let drafts: Vec<(u64, &Draft)> =
             batch.drafts.iter().map(|(&hash, draft)| (hash, draft)).collect();
-        let mut stale: Vec<RowKey> = swept.clone();
+        let mut stale: Vec<RowKey> = swept.to_vec();
         for group in drafts.chunks(LOCK_STEP) {
             let state = self.shared.state.lock();
             stale.extend(
@@ -186,23 +233,41 @@ impl Writer {
             .collect();
         fresh.sort_unstable_by_key(|&(key, _)| key);
 
+        let marks = self.marks;
         disk.file.release()?;
         disk.readers.end_paused(&disk.file);
-        let transaction = disk.database.begin_write()?;
+        let transaction = disk.database.read().begin_write()?;
         let mut rows = transaction.open_table(ROWS)?;
+        let (mut old_tags, mut new_tags, mut ledger) = (Vec::new(), Vec::new(), None);
         for key in stale {
             if let Some(old) = rows.remove(key)? {
-                self.sweeper.count(Place(key.0), old.value(), -1);
+                self.count(key, old.value(), -1, &mut ledger);
+                old_tags.extend(tags::keys_of(key, old.value(), &disk.hasher));
             }
             step();
         }
         for (key, bytes) in fresh {
             rows.insert(key, bytes)?;
-            self.sweeper.count(Place(key.0), bytes, 1);
+            self.count(key, bytes, 1, &mut ledger);
+            new_tags.extend(tags::keys_of(key, bytes, &disk.hasher));
             step();
         }
         drop(rows);
+        if disk.is_tagged() && self.marks != marks {
+            tags::replace(&mut transaction.open_table(TAGS)?, old_tags, new_tags, &mut step)?;
+            transaction.open_table(META)?.insert(tags::MARKS, self.marks)?;
+        }
+        if let Some(ledger) = &ledger {
+            transaction.open_table(META)?.insert(GENERATION, ledger.generation)?;
+        }
         transaction.commit()?;
+        if let Some(ledger) = ledger {
+            // It may have failed only after it took the old one's place.
+            let undo = |_: &_| drop(self.ledger.save(&self.shared.path));
+            ledger.save(&self.shared.path).inspect_err(undo)?;
+            self.ledger = ledger;
+            self.shared.state.lock().entries_version += 1;
+        }
 
         let gone = swept.iter().map(|&(_, hash)| (hash, None));
         let written = drafts.iter().map(|&(hash, draft)| (hash, draft.as_ref().map(|row| row.0)));
@@ -213,7 +278,37 @@ impl Writer {
             drop(state);
             group.iter().for_each(|_| step());
         }
-        self.shared.state.lock().committing = Arc::default();
+        Ok(())
+    }
+
+    /// Notes a row that was added (1) or removed (-1). An entry goes into the `next` ledger.
+    fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<Ledger>) {
+        self.sweeper.count(Place(key.0), bytes, change);
+        let mark = tags::mark(key, bytes);
+        self.marks = self.marks.wrapping_add(if change > 0 { mark } else { mark.wrapping_neg() });
+        if Place(key.0).is_in(Class::Operator)
+            && let Some(row) = row::decode(bytes)
+        {
+            let generation = self.ledger.generation + 1;
+            let next = next.get_or_insert_with(|| Ledger { generation, ..self.ledger.clone() });
+            if change > 0 {
+                next.rows.insert(row.key, bytes.into());
+            } else {
+                next.rows.remove(&row.key);
+            }
+        }
+    }
+
+    /// Compacts a file that is mostly free, unless the last time showed that it gets no smaller.
+    fn give_room_back(&mut self) -> Result<(), Fault> {
+        let disk = self.disk()?;
+        let (file, rows) = (disk.file.bytes()?, self.sweeper.bytes);
+        let has_changed = file > 2 * self.compacted.0 || rows < self.compacted.1 / 2;
+        if file > 3 * rows + SLACK && has_changed {
+            // Also if it fails, which it would do again.
+            let before = std::mem::replace(&mut self.compacted, (file, rows));
+            self.compacted = if disk.compact()? { (disk.file.bytes()?, rows) } else { before };
+        }
         Ok(())
     }
 
@@ -231,13 +326,79 @@ impl Writer {
 
     /// After an I/O error redb works again only once it is reopened.
     fn recover(&mut self, batch: &Batch) -> Result<(), Fault> {
+        let shared = self.shared.clone();
+        let mut standby = shared.standby.lock();
+        *standby = None;
         self.load()?;
-        let drafts = self.shared.state.lock().committing.clone();
-        guarded(|| self.commit(&Batch { drafts, urgent: true, last: false, ..*batch }, true))
+        guarded(|| {
+            self.make_room(batch)?;
+            self.prepare()?;
+            let drafts = shared.state.lock().committing.clone();
+            self.commit(&Batch { drafts, urgent: true, last: false, ..*batch }, true)
+        })?;
+        shared.state.lock().entries_version += 1;
+        shared.health.recover();
+        Ok(())
     }
 
-    /// Opens the database and builds its index, starting afresh if the file is damaged.
-    pub fn load(&mut self) -> Result<(), Fault> {
+    /// Sweeps before anything is added, in case the disk is full. The first steps must fit in the
+    /// reserve, and later ones use the pages that those have freed.
+    fn make_room(&mut self, batch: &Batch) -> Result<(), Fault> {
+        let disk = self.disk()?;
+        let nothing = Batch { drafts: Arc::default(), urgent: true, ..*batch };
+        // The ledger may have to be saved first, and the entries are in nobody's way.
+        let is_mail = |key: &RowKey| !Place(key.0).is_in(Class::Operator);
+        let mut dropped = 0;
+        loop {
+            let step = (16 + dropped / 32).min(SWEEP_STEP);
+            let mut swept = sweep::expired(&disk.rows()?, batch.now, step)?;
+            swept.retain(is_mail);
+            if swept.is_empty() {
+                break;
+            }
+            if dropped == 0 {
+                reserve::spend(&self.shared.path);
+            }
+            self.write(&disk, &nothing, &swept)?;
+            dropped += swept.len();
+        }
+        self.dropped += dropped;
+        let path = &self.shared.path;
+        if dropped > 0 && reserve::keep(path).is_err() {
+            reserve::spend(path);
+            disk.compact()?;
+        }
+        // New rows must not take its room, or there would be none for the next sweep.
+        Ok(reserve::keep(path)?)
+    }
+
+    pub fn start(&mut self) -> Result<(), Fault> {
+        self.load()?;
+        guarded(|| self.prepare())?;
+        // Free pages in the file may do for a long while yet.
+        let _ = reserve::keep(&self.shared.path);
+        Ok(())
+    }
+
+    /// Writes what a new store, or one of release 1, lacks.
+    fn prepare(&mut self) -> Result<(), Fault> {
+        let disk = self.disk()?;
+        disk.file.release()?;
+        if Ledger::read(&self.shared.path).ok().flatten().as_ref() != Some(&self.ledger) {
+            self.ledger.save(&self.shared.path)?;
+        }
+        // Not again and again: if there is no room for tags, the store works without.
+        if !disk.is_tagged() && (!self.tried_tagging || self.sweeper.bytes < SLACK) {
+            self.tried_tagging = true;
+            tags::build(&disk.database.read(), &disk.hasher)?;
+            disk.set_tagged();
+        }
+        self.tried_tagging = !disk.is_tagged();
+        Ok(())
+    }
+
+    /// Opens the database, or what is sound in it, and builds its index.
+    fn load(&mut self) -> Result<(), Fault> {
         let old = {
             let mut state = self.shared.state.lock();
             (state.disk.take(), std::mem::take(&mut state.index))
@@ -247,20 +408,9 @@ impl Writer {
             drop(old);
             Ok(())
         });
-        let path = self.shared.path.clone();
-        let (disk, index) = match guarded(|| self.read_index()) {
-            Err(Fault::Damaged(how)) => {
-                let aside = disk::keep_aside(&path)?;
-                log::error!(
-                    "store damaged: {}: {how}; kept it as {} and started an empty one; \
-                     `greygate import` restores an export",
-                    path.display(),
-                    aside.display()
-                );
-                guarded(|| self.read_index())?
-            }
-            loaded => loaded?,
-        };
+        let load::Loaded { disk, index, sweeper, ledger, marks } =
+            load::to_write(&self.shared.path, self.shared.options.max_records)?;
+        (self.sweeper, self.ledger, self.marks) = (sweeper, ledger, marks);
         let mut state = self.shared.state.lock();
         // Another file has another secret.
         let waiting = [&*state.committing, &state.drafts].into_iter().flatten();
@@ -271,30 +421,10 @@ impl Writer {
         state.committing = Arc::new(waiting.collect());
         state.batches += u64::from(!state.drafts.is_empty());
         state.drafts.clear();
+        state.drafted = None;
         state.hasher = disk.hasher;
         state.disk = Some(Arc::new(disk));
         state.index = index;
-        state.entries_version += 1;
         Ok(())
-    }
-
-    fn read_index(&mut self) -> Result<(Disk, Index), Fault> {
-        let disk = Disk::open(&self.shared.path)?;
-        let rows = disk.rows()?;
-        let mut index = Index::with_capacity(usize::try_from(rows.len()?).unwrap_or(0));
-        self.sweeper = Sweeper::new(self.shared.options.max_records);
-        let mut read = Vec::new();
-        for entry in rows.iter()? {
-            let (key, bytes) = entry?;
-            let (place, hash) = key.value();
-            self.sweeper.count(Place(place), bytes.value(), 1);
-            read.push((hash, Place(place)));
-            if read.len() == LOAD_STEP {
-                index.extend(&mut read);
-            }
-        }
-        index.extend(&mut read);
-        drop(rows);
-        Ok((disk, index))
     }
 }

@@ -1,0 +1,135 @@
+//! From the files in the store's directory to an open database with the right entries, and its
+//! index.
+
+use std::path::Path;
+
+use redb::{ReadableTable, ReadableTableMetadata};
+
+use super::disk::{self, Access, Disk, GENERATION, META, ROWS};
+use super::fault::{Fault, guarded};
+use super::index::Index;
+use super::ledger::Ledger;
+use super::row::{self, Place};
+use super::sweep::Sweeper;
+use super::tags;
+use crate::Class;
+
+/// Rows read before they are added to the index together.
+const LOAD_STEP: usize = 1 << 16;
+
+pub(super) struct Loaded {
+    pub disk: Disk,
+    pub index: Index,
+    pub sweeper: Sweeper,
+    pub ledger: Ledger,
+    /// The sum of the rows' marks.
+    pub marks: u64,
+}
+
+/// Replaces a database that is missing or damaged.
+pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
+    disk::check_directory(path)?;
+    let file = match Ledger::read(path) {
+        Err(Fault::Damaged(how)) => {
+            log::error!("store damaged: {how}; the whitelist entries of the database replace it");
+            None
+        }
+        file => file?,
+    };
+    let secret = file.as_ref().map(|file| file.secret);
+    if !path.try_exists()? {
+        disk::create(path, secret)?;
+    }
+    let load = || {
+        let disk = Disk::open(path, Access::Write)?;
+        let (ledger, restored) = reconcile(&disk, file.as_ref())?;
+        if restored {
+            log::warn!(
+                "the whitelist entries in {} were not the last that were acknowledged; \
+                 restored those from greygate.entries",
+                path.display()
+            );
+        }
+        index(disk, ledger, max_records)
+    };
+    match guarded(load) {
+        Err(Fault::Damaged(how)) => {
+            let (aside, saved) = disk::replace_damaged(path, secret)?;
+            log::error!(
+                "store damaged: {}: {how}; kept it as {} and started one with the {saved} records \
+                 that could be verified; `greygate import` restores an export",
+                path.display(),
+                aside.display()
+            );
+            guarded(load)
+        }
+        loaded => loaded,
+    }
+}
+
+/// Changes nothing on disk. A store that was never written to is an empty one.
+pub(super) fn to_read(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
+    guarded(|| {
+        let file = Ledger::read(path)?;
+        let disk = if path.try_exists()? {
+            Disk::open(path, Access::Read)?
+        } else {
+            Disk::in_memory(file.as_ref().map(|file| file.secret))?
+        };
+        let (ledger, _) = reconcile(&disk, file.as_ref())?;
+        index(disk, ledger, max_records)
+    })
+}
+
+/// Gives the database the entries that count, in writes that are still held in memory. Also says
+/// whether it had others.
+fn reconcile(disk: &Disk, file: Option<&Ledger>) -> Result<(Ledger, bool), Fault> {
+    let generation = disk.meta(GENERATION)?.unwrap_or(0);
+    let mut stored = Ledger { secret: disk.secret, generation, ..Ledger::default() };
+    let mut keys = Vec::new();
+    let entries = Place::start_of(Class::Operator)..=Place::end_of(Class::Operator);
+    for entry in disk.rows()?.range(entries)? {
+        let (key, bytes) = entry?;
+        let row = row::decode(bytes.value()).ok_or_else(Fault::unreadable_record)?;
+        stored.rows.insert(row.key, bytes.value().into());
+        keys.push(key.value());
+    }
+    let agreed = Ledger::agreed(&stored, file);
+    let differs = agreed.rows != stored.rows;
+    if agreed != stored {
+        let transaction = disk.database.read().begin_write()?;
+        if differs {
+            let mut rows = transaction.open_table(ROWS)?;
+            keys.iter().try_for_each(|key| rows.remove(key).map(drop))?;
+            for bytes in agreed.rows.values() {
+                let key = row::key_for(bytes, &disk.hasher).ok_or_else(Fault::unreadable_record)?;
+                rows.insert(key, &bytes[..])?;
+            }
+        }
+        transaction.open_table(META)?.insert(GENERATION, agreed.generation)?;
+        transaction.commit()?;
+    }
+    Ok((agreed, differs))
+}
+
+fn index(disk: Disk, ledger: Ledger, max_records: u64) -> Result<Loaded, Fault> {
+    let rows = disk.rows()?;
+    let mut index = Index::with_capacity(usize::try_from(rows.len()?).unwrap_or(0));
+    let (mut sweeper, mut read, mut marks) = (Sweeper::new(max_records), Vec::new(), 0_u64);
+    for entry in rows.iter()? {
+        let (key, bytes) = entry?;
+        let (place, hash) = key.value();
+        sweeper.count(Place(place), bytes.value(), 1);
+        marks = marks.wrapping_add(tags::mark((place, hash), bytes.value()));
+        read.push((hash, Place(place)));
+        if read.len() == LOAD_STEP {
+            index.extend(&mut read);
+        }
+    }
+    index.extend(&mut read);
+    drop(rows);
+    if disk.meta(tags::MARKS)? == Some(marks) {
+        disk.set_tagged();
+    }
+    Ok(Loaded { disk, index, sweeper, ledger, marks })
+}
