@@ -9,7 +9,7 @@ use tokio::runtime::Runtime;
 
 use super::{Answer, Answers, Request, execute};
 use crate::config::Config;
-use crate::engine::{self, Engine, Secret};
+use crate::engine::{self, Engine, Secret, Waiting};
 use crate::settings::{Source, Storage};
 use crate::system::bind::connect_unix;
 use crate::system::home::{Door, Held, Home};
@@ -30,6 +30,15 @@ pub(crate) fn daemon_answers(home: &Home) -> bool {
 impl Control {
     /// Root may be someone else afterwards, so open any files of its own first.
     pub fn open(source: &Source) -> Result<Self> {
+        Self::open_for(source, Waiting::Operator)
+    }
+
+    /// For a command that changes nothing.
+    pub fn open_to_read(source: &Source) -> Result<Self> {
+        Self::open_for(source, Waiting::Reader)
+    }
+
+    fn open_for(source: &Source, who: Waiting) -> Result<Self> {
         let store = source.settings()?.store;
         let home = Home::at(store.directory()?);
         if let Some(daemon) = Self::connect(&store, Door::Operator)? {
@@ -37,20 +46,31 @@ impl Control {
         }
         let config = Config::load(source)?;
         if config.settings.store.uses_redis() {
-            return Self::direct(config, None);
+            return Self::direct(config, None, who);
         }
         // What root created here, the daemon could not open.
         let configured = config.settings.daemon.account()?;
-        home.create(configured)?;
+        let reads = matches!(who, Waiting::Reader);
+        if !reads {
+            home.create(configured)?;
+        } else if matches!(home.path().try_exists(), Ok(false)) {
+            return Self::direct(config, None, who);
+        }
         home.owner(configured).map_or(Ok(()), users::Account::assume)?;
-        home.check_writable()?;
+        if !reads {
+            home.check_writable()?;
+        }
         let began = Instant::now();
         loop {
             if let Some(held) = home.try_hold()? {
-                return Self::direct(config, Some(held));
+                return Self::direct(config, Some(held), who);
             }
             if let Some(daemon) = Self::connect(&store, Door::Operator)? {
                 return Ok(daemon);
+            }
+            // A daemon that cannot write here has no socket, and changes nothing.
+            if reads && home.check_writable().is_err() {
+                return Self::direct(config, None, who);
             }
             ensure!(
                 began.elapsed() < PATIENCE,
@@ -61,11 +81,6 @@ impl Control {
         }
     }
 
-    /// For a command that changes nothing.
-    pub fn open_to_read(source: &Source) -> Result<Self> {
-        Self::open(source)
-    }
-
     /// For those who may only report spam, too.
     pub fn open_to_report(source: &Source) -> Result<Self> {
         match Self::connect(&source.settings()?.store, Door::Reporter)? {
@@ -74,14 +89,18 @@ impl Control {
         }
     }
 
-    fn direct(config: Config, held: Option<Held>) -> Result<Self> {
+    fn direct(config: Config, held: Option<Held>, who: Waiting) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let mut secret = Secret::of(&config.settings.store)?;
-        secret.save()?;
-        let engine = engine::open(config, &secret, engine::Waiting::Operator);
+        let reads = matches!(who, Waiting::Reader);
+        if !reads {
+            secret.save()?;
+        }
+        let engine = engine::open(config, &secret, who);
         let engine = Box::new(runtime.block_on(engine)?);
         runtime.block_on(engine.memory.read_entries())?;
-        Ok(Self::Direct { engine, runtime, _held: held })
+        // Output may wait in a pager for hours, and must not keep the daemon from starting.
+        Ok(Self::Direct { engine, runtime, _held: held.filter(|_| !reads) })
     }
 
     /// `None` if no daemon runs on this store.

@@ -18,6 +18,8 @@ use crate::text;
 pub(crate) enum Waiting {
     Mail,
     Operator,
+    /// An operator whose command must change nothing.
+    Reader,
 }
 
 /// Unless the store is in Redis, the caller must hold its directory.
@@ -28,14 +30,18 @@ pub(crate) async fn open(config: Config, secret: &Secret, waiting: Waiting) -> R
         let options = redis_options(settings).with_context(as_user)?;
         Store::new(match waiting {
             Waiting::Mail => Redis::open_for_mail(options).await,
-            Waiting::Operator => Redis::open(options).await,
+            Waiting::Operator | Waiting::Reader => Redis::open(options).await,
         })
     } else {
         let options = embedded::Options {
             flush_interval: settings.flush_interval.0,
             max_records: settings.max_records,
         };
-        Store::new(Embedded::open(&settings.directory()?, options).with_context(as_user)?)
+        let open = match waiting {
+            Waiting::Reader => Embedded::open_to_read,
+            Waiting::Mail | Waiting::Operator => Embedded::open,
+        };
+        Store::new(open(&settings.directory()?, options).with_context(as_user)?)
     };
     let mut engine = Engine::new(config, store, wall_clock());
     engine.memory.privacy = secret.privacy;
