@@ -81,3 +81,26 @@ fn no_operators_change_and_nothing_older_than_the_flush_interval_is_lost() {
 fn with_no_flush_interval_nothing_that_was_answered_is_lost() {
     fifty_kills("0s", |_| true);
 }
+
+/// Whether the mail's record has reached the file, which asking the daemon would bring about.
+fn is_written(site: &Site, mail: &Mail) -> bool {
+    let file = std::fs::read(site.path("state/greygate.redb")).unwrap();
+    file.windows(mail.sender.len()).any(|bytes| bytes == mail.sender)
+}
+
+#[test]
+fn the_flush_interval_alone_decides_when_a_record_is_written() {
+    let site = Site::on_real_time("store.flush_interval = '1h'");
+    let daemon = site.start();
+    site.defers(&stranger(1));
+    // Upkeep has its turn several times.
+    std::thread::sleep(Duration::from_secs(4));
+    assert!(!is_written(&site, &stranger(1)));
+    daemon.stop();
+    assert!(is_written(&site, &stranger(1)));
+
+    site.configure("store.flush_interval = '3s'");
+    let _daemon = site.start();
+    site.defers(&stranger(2));
+    eventually("the flush", || is_written(&site, &stranger(2)));
+}

@@ -88,6 +88,7 @@ fn after_an_io_error_no_mail_is_deferred_on_a_record_that_was_not_kept() {
     let site = Site::new("store.flush_interval = '0s'");
     let daemon = site.start();
     site.run("whitelist add sender listed.example");
+    site.defers(&stranger(900_000));
     let mut strace = Command::new("strace");
     strace.args([
         "-f",
@@ -97,7 +98,13 @@ fn after_an_io_error_no_mail_is_deferred_on_a_record_that_was_not_kept() {
         &format!("-p{}", daemon.0.id()),
     ]);
     let failing = Daemon::spawn(strace.stderr(Stdio::null()));
-    send_until(&site, 0, Answer::passed);
+    let mut deferred = Vec::new();
+    eventually("the failure", || {
+        let mail = stranger(deferred.len() as u64);
+        let passed = site.ask(&mail).passed();
+        deferred.extend((!passed).then_some(mail.sender));
+        passed
+    });
     assert_has!(site.logged("store failed"), "Input/output error");
     site.passes(&mail());
     site.passes(&mail().from("a@listed.example"));
@@ -105,8 +112,13 @@ fn after_an_io_error_no_mail_is_deferred_on_a_record_that_was_not_kept() {
     assert_has!(site.refuses("whitelist add sender other.example"), "unavailable");
 
     drop(failing);
-    send_until(&site, 1_000_000, is_greylisted);
-    assert_has!(site.run("whitelist list"), "listed.example");
+    deferred.push(stranger(900_000).sender);
+    deferred.push(send_until(&site, 1_000_000, is_greylisted).sender);
+    drop(daemon);
+    let stored = site.stored_senders();
+    assert!(deferred.iter().all(|sender| stored.contains(sender)));
+    let entries = site.run("whitelist list");
+    assert!(entries.contains("listed.example") && !entries.contains("other.example"), "{entries}");
 }
 
 fn site_with_records() -> (Site, Vec<u8>) {
@@ -165,6 +177,7 @@ fn a_database_that_is_truncated_zeroed_or_deleted_under_the_daemon_is_replaced()
         site.defers(&mail());
         daemon.stop();
         assert_eq!(site.rows("list --sender alice@example.org").len(), 1);
+        assert_has!(site.run("whitelist list"), "before.example");
     }
 }
 
