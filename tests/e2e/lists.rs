@@ -211,3 +211,24 @@ fn a_list_that_is_beyond_a_limit_fails_the_check_but_does_not_stop_the_daemon() 
         site.passes(&mail());
     }
 }
+
+#[test]
+fn perls_spellings_and_lines_of_an_access_table_load() {
+    let list =
+        "/^[\\w-.]+\\.example\\.net$/\n/\\Qa.b\\E/\n198.51.100.0/24 permit\n203.0.113.7\t OK\n";
+    let site = with_files(list, "");
+    site.run("check-config");
+    for (client, action) in [
+        ("192.0.2.1 --name mx-1.out.example.net", "pass"),
+        ("192.0.2.1 --name a.b.example.org", "pass"),
+        ("192.0.2.1 --name axb.example.org", "defer"),
+        ("198.51.100.9", "pass"),
+        ("203.0.113.7", "pass"),
+    ] {
+        let explain =
+            format!("explain --sender a@example.org --recipient b@example.com --client {client}");
+        assert_eq!(site.json(&explain)["action"], action, "{client}");
+    }
+    site.write("clients", "198.51.100.0/24 reject\n");
+    assert_has!(site.refuses("check-config"), "1 bad line");
+}

@@ -125,7 +125,7 @@ impl<'a> Loader<'a> {
         let (mut named, mut bad, mut misplaced, mut regexes_over) = (Vec::new(), 0, 0, 0);
         for (line, entry) in entries.by_ref().take(MAX_ENTRIES) {
             let place = Place::in_file(&source, line);
-            match Pattern::parse(field, entry) {
+            match Pattern::parse(field, without_permit(entry)) {
                 Ok(Pattern::Regex(_)) if list.regexes.len() >= MAX_REGEXES => regexes_over += 1,
                 Ok(pattern) => list.add(pattern, place),
                 Err(why) if why.misplaced && misplaced < MAX_MISPLACED => {
@@ -162,4 +162,10 @@ impl<'a> Loader<'a> {
         self.bad_lines.lines += bad + regexes_over + entries_over;
         Ok(())
     }
+}
+
+/// Published lists often come as Postfix's access tables: `192.0.2.0/24 permit`.
+fn without_permit(line: &str) -> &str {
+    let permits = |word: &str| ["permit", "ok"].iter().any(|ok| word.eq_ignore_ascii_case(ok));
+    line.rsplit_once([' ', '\t']).filter(|(_, word)| permits(word)).map_or(line, |(entry, _)| entry)
 }

@@ -3,6 +3,7 @@
 
 mod load;
 mod pattern;
+mod perl;
 mod place;
 mod regexes;
 

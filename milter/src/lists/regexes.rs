@@ -2,6 +2,7 @@
 
 use regex::{RegexBuilder, RegexSet, RegexSetBuilder};
 
+use super::perl::respelled;
 use super::place::Place;
 
 /// Expressions that are searched in one pass. More would outgrow the engine's cache.
@@ -13,7 +14,7 @@ const MAX_BACKTRACKING: usize = 20_000;
 #[derive(Default)]
 pub(super) struct Regexes {
     groups: Vec<(RegexSet, Vec<(String, Place)>)>,
-    /// Those that need Perl's look-arounds or back-references.
+    /// Those that need Perl's look-arounds, back-references or spellings.
     perl: Vec<(fancy_regex::Regex, String, Place)>,
 }
 
@@ -21,7 +22,12 @@ fn is_plain(regex: &str) -> bool {
     RegexBuilder::new(regex).case_insensitive(true).size_limit(MAX_COMPILED).build().is_ok()
 }
 
+/// What compiles as it is keeps its meaning.
 fn perl(regex: &str) -> Result<fancy_regex::Regex, String> {
+    fancy(regex).or_else(|_| fancy(&respelled(regex)))
+}
+
+fn fancy(regex: &str) -> Result<fancy_regex::Regex, String> {
     let mut builder = fancy_regex::RegexBuilder::new(&format!("(?i){regex}"));
     builder
         .backtrack_limit(MAX_BACKTRACKING)
