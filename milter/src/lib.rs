@@ -21,5 +21,6 @@ mod replay;
 mod rules;
 mod settings;
 mod stats;
+mod switch;
 mod system;
 mod text;

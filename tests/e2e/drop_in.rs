@@ -236,3 +236,15 @@ fn a_trial_action_and_an_empty_count_are_taken_as_postgrey_takes_them() {
         "--greylist-action"
     );
 }
+
+#[test]
+fn words_that_are_no_flags_are_ignored_as_postgrey_ignores_them() {
+    let site = Site::new("");
+    // An unquoted text, and the empty word of Debian's init script.
+    let set = ["--greylist-text=Come", "back", "later", "--delay=77", ""];
+    let _daemon = drop_in(&site, "greygate", &set);
+    assert_has!(site.logged("ignoring \"back\""), "needs quotes");
+    let (postgrey, greygate) =
+        (Postgrey::start(&site, &set), OverPolicy::new(&site, "greygate.sock"));
+    assert_eq!(greygate.ask(&mail()), postgrey.ask(&mail()));
+}

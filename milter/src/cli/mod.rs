@@ -12,14 +12,14 @@ mod output;
 mod past;
 mod postgrey;
 mod probe;
+mod replace_postgrey;
 mod replay;
 mod report_spam;
 mod stats;
 mod whitelist;
 
-use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -82,6 +82,8 @@ enum Command {
     /// Show what greylisting would have done to past mail; changes nothing
     Replay(replay::Arguments),
     Postgrey(Box<postgrey::Flags>),
+    /// Move from postgrey.service to greygate.service, with the same port, store and lists
+    ReplacePostgrey(replace_postgrey::Arguments),
     /// Print completions for a shell
     Completions {
         shell: clap_complete::Shell,
@@ -89,7 +91,7 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(arguments());
+    let cli = Cli::parse_from(postgrey::as_subcommand(std::env::args_os().collect()));
     logging::for_command();
     let result = run(cli);
     log::logger().flush();
@@ -102,21 +104,6 @@ pub fn main() -> ExitCode {
     let lines: Vec<_> = message.lines().map(text::line).collect();
     let _ = writeln!(io::stderr(), "greygate: error: {}", lines.join("\n  "));
     if error.is::<report_spam::TryAgain>() { EX_TEMPFAIL.into() } else { ExitCode::FAILURE }
-}
-
-/// Under the name postgrey, the program is that subcommand.
-fn arguments() -> Vec<OsString> {
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    if arguments
-        .first()
-        .is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "postgrey"))
-    {
-        arguments.splice(..1, ["greygate".into(), "postgrey".into()]);
-    }
-    if arguments.get(1).is_some_and(|command| command == "postgrey") {
-        return arguments.into_iter().map(postgrey::in_gnu_style).collect();
-    }
-    arguments
 }
 
 fn run(cli: Cli) -> Result<()> {
@@ -141,6 +128,9 @@ fn run(cli: Cli) -> Result<()> {
                 log::warn!("{} is not read: the flags are the configuration", file.display())
             });
             postgrey::run(&flags, &mut output)
+        }
+        Command::ReplacePostgrey(arguments) => {
+            replace_postgrey::run(source, &arguments, &mut output)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -111,6 +111,9 @@ pub(super) struct Flags {
     /// Print help
     #[arg(long, hide = true)]
     man: bool,
+    /// postgrey ignores words that are no flags, and Debian's init script passes an empty one
+    #[arg(hide = true)]
+    stray: Vec<OsString>,
 }
 
 fn count_or_five(text: &str) -> Result<u32, std::num::ParseIntError> {
@@ -126,8 +129,22 @@ fn days_or_hours(text: &str) -> Result<Span, &'static str> {
         .map_err(|_| "expected days, or hours as in 6h")
 }
 
+/// Under the name postgrey, the program is that subcommand.
+pub(super) fn as_subcommand(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    if arguments
+        .first()
+        .is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "postgrey"))
+    {
+        arguments.splice(..1, ["greygate".into(), "postgrey".into()]);
+    }
+    if arguments.get(1).is_some_and(|command| command == "postgrey") {
+        return arguments.into_iter().map(in_gnu_style).collect();
+    }
+    arguments
+}
+
 /// Perl's option parser also takes `-delay=60` and `--DELAY=60`.
-pub(super) fn in_gnu_style(argument: OsString) -> OsString {
+fn in_gnu_style(argument: OsString) -> OsString {
     let Some(option) = argument.to_str().filter(|text| text.starts_with('-')) else {
         return argument;
     };
@@ -144,10 +161,12 @@ pub(super) fn run(flags: &Flags, output: &mut Output) -> Result<()> {
     if flags.man {
         return output.raw(&Flags::command().render_long_help().to_string());
     }
-    let toml = toml::to_string(&without_nulls(flags.settings()?))?;
-    let source = Source::Text { name: NAME.into(), toml: toml.clone() };
+    for word in flags.stray.iter().filter(|word| !word.is_empty()) {
+        log::warn!("ignoring {word:?}, as postgrey does; a text with spaces needs quotes");
+    }
+    let source = flags.source()?;
     match flags {
-        Flags { print_config: true, .. } => source.settings().and_then(|_| output.raw(&toml)),
+        Flags { print_config: true, .. } => source.read().and_then(|(_, toml)| output.raw(&toml)),
         Flags { daemonize: true, .. } => daemon::run_detached(&source),
         _ => daemon::run(&source, || Ok(())),
     }
@@ -159,6 +178,11 @@ fn or<T: Default + PartialEq>(given: T, default: T) -> T {
 }
 
 impl Flags {
+    pub fn source(&self) -> Result<Source> {
+        let toml = toml::to_string(&without_nulls(self.settings()?))?;
+        Ok(Source::Text { name: NAME.into(), toml })
+    }
+
     fn settings(&self) -> Result<Value> {
         let mut policy = Vec::new();
         policy.extend(self.inet.as_deref().map(|inet| match inet.rsplit_once(':') {
