@@ -276,7 +276,14 @@ impl Storage {
             return Ok(path.clone());
         }
         if Uid::effective().is_root() {
-            return Ok("/var/lib/greygate".into());
+            // The service's user has its home there, and root's commands must reach its store.
+            let of_service = Path::new("/var/lib/greygate/.local/state/greygate");
+            return Ok(if of_service.is_dir() {
+                of_service
+            } else {
+                Path::new("/var/lib/greygate")
+            }
+            .into());
         }
         let state =
             std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
