@@ -10,6 +10,7 @@ UNITDIR ?= $(PREFIX)/lib/systemd/system
 # The program looks for its configuration here, whatever the prefix.
 CONFIG = /etc/greygate/greygate.toml
 DEBDIR ?= $(TARGET)/debian
+TRIAL = $(TARGET)/test-systemd
 
 # Where the tests' servers are unpacked. The user "mail" must be able to reach it.
 export GREYGATE_TEST_PACKAGES ?= /var/cache/greygate-tests
@@ -22,7 +23,7 @@ endif
 
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build quick run demo test lint bench test-packages install deb
+.PHONY: build quick run demo test test-systemd lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
@@ -40,6 +41,17 @@ test: test-packages
 	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
 	$(CARGO) build --locked --workspace --all-targets
 	$(CARGO) test --locked --workspace $(AS_ROOT)
+
+# The package under a real systemd, in a container.
+test-systemd: test-packages
+	$(SUDO) tests/scripts/build-debian-tree $(GREYGATE_TEST_PACKAGES)
+	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
+	$(CARGO) build --locked --workspace --all-targets
+	rm -rf $(TRIAL) && mkdir -p $(TRIAL)/release-1
+	$(MAKE) deb BINARY=$(TARGET)/debug/greygate DEBDIR=$(TRIAL)
+	git archive e1fd1a9 | tar -x -C $(TRIAL)/release-1
+	$(MAKE) -C $(TRIAL)/release-1 --assume-old=build deb BINARY=$(abspath $(TARGET))/release-1/greygate DEBDIR=.
+	$(SUDO) tests/scripts/boot-debian $(GREYGATE_TEST_PACKAGES)/debian $(TRIAL)/*.deb $(TRIAL)/release-1/*.deb
 
 lint: test-packages
 	$(CARGO) fmt --all --check
@@ -74,7 +86,8 @@ install: $(BINARY)
 
 completions = $(BINARY) completions $(1) | install -D -m 644 /dev/stdin $(DESTDIR)$(SHAREDIR)/$(2)
 
-deb: build
+# `make deb BINARY=FILE` packages a binary that is already built.
+deb: $(if $(filter file,$(origin BINARY)),build)
 	rm -rf $(DEBDIR)/tree
 	$(MAKE) install DESTDIR=$(DEBDIR)/tree PREFIX=/usr UNITDIR=/lib/systemd/system
 	etc/debian/build $(DEBDIR)/tree $(DEBDIR)

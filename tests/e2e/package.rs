@@ -9,12 +9,7 @@ use crate::prelude::*;
 /// With the binary that the other tests use, in place of a release build.
 fn make(arguments: &[&str]) {
     let binary = format!("BINARY={}", site::binary().display());
-    succeed(
-        Command::new("make")
-            .current_dir(repository(""))
-            .args(["--assume-old=build", &binary])
-            .args(arguments),
-    );
+    succeed(Command::new("make").current_dir(repository("")).arg(binary).args(arguments));
 }
 
 #[test]
