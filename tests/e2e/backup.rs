@@ -146,6 +146,9 @@ fn a_backup_is_replaced_only_by_a_whole_one() {
     site.refuses("export --output backup");
     assert_eq!(backup(), whole);
     assert!(site.command("export").output().unwrap().stdout.is_empty());
+    fs::remove_dir_all(site.path("state")).unwrap();
+    assert_has!(site.refuses("export --output backup"), "missing or empty");
+    assert_eq!(backup(), whole);
 }
 
 #[test]

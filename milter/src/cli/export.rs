@@ -9,6 +9,7 @@ use super::output::{Output, json};
 use crate::control::{Answer, Control, Request};
 use crate::import::Heading;
 use crate::settings::Source;
+use crate::system::home::Home;
 use crate::text;
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -35,9 +36,16 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     })?;
     let heading = json(&Heading::new(records, secret))? + "\n";
     let mut export = heading.as_bytes().chain(held.into_reader()?);
-    let Some(path) = &arguments.output else {
+    let (store, hint) = (source.settings()?.store, "check the settings under [store]");
+    let is_missing = !store.uses_redis() && !Home::at(store.directory()?).has_database();
+    let is_blank = records == 0 || is_missing;
+    let Some(path) = arguments.output.as_ref().filter(|path| path.as_os_str() != "-") else {
+        if is_blank {
+            log::warn!("the store is missing or empty; {hint}");
+        }
         return BufReader::new(export).lines().try_for_each(|line| output.raw(&(line? + "\n")));
     };
+    ensure!(!is_blank, "the store is missing or empty, so {} is unchanged; {hint}", path.display());
     // A link stays a link, and a device is not renamed away.
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let is_plain = target.metadata().map_or(true, |found| found.is_file());

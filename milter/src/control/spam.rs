@@ -107,7 +107,7 @@ pub(super) async fn withdraw(
     let withdrawn = revoke(engine, delivery, queries).await?;
     if withdrawn == 0 {
         notices.insert(format!(
-            "nothing was withdrawn, since {} has no pass; if this was not reported before, ask `greygate explain` why it got in, and check report.relays",
+            "nothing was withdrawn, since {} has no pass; if this was not reported before, ask `greygate explain` why it got in, check report.relays, or use `greygate forget --sender`",
             delivery.client
         ));
     }

@@ -67,6 +67,10 @@ impl Home {
     }
 
     /// Where the whitelist is kept for starting while Redis is away.
+    pub fn has_database(&self) -> bool {
+        self.0.join(embedded::FILE_NAME).exists()
+    }
+
     pub fn copy_of_entries(&self) -> PathBuf {
         self.0.join("whitelist.json")
     }

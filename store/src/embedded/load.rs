@@ -70,7 +70,10 @@ pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
 /// Changes nothing on disk. A store that was never written to is an empty one.
 pub(super) fn to_read(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
     guarded(|| {
-        let file = Ledger::read(path)?;
+        let file = Ledger::read(path).map_err(|fault| match fault {
+            Fault::Damaged(how) => Fault::Io(format!("the file beside it is damaged: {how}; start the daemon, which writes that file anew")),
+            fault => fault,
+        })?;
         let disk = if path.try_exists()? {
             Disk::open(path, Access::Read)?
         } else {

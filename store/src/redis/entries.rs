@@ -136,7 +136,7 @@ pub(super) async fn replica_risk(server: &Server) -> Option<String> {
     let (_, replicas) = server.follow().await.ok()?.home_of(&server.keys.entries()).await.ok()?;
     (replicas.down > 0).then(|| {
         format!(
-            "{} of Redis's replicas are not following, and a failover to one before it has caught up would undo this change",
+            "Redis has replicas that are not following ({}), and a failover to one before it has caught up would undo this change",
             replicas.down
         )
     })
