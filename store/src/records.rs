@@ -37,6 +37,7 @@ macro_rules! records {
         }
 
         impl From<$name> for Record {
+            #[allow(clippy::needless_update, reason = "some kinds use every field")]
             fn from(typed: $name) -> Self {
                 Self { $($stored: typed.$field.convert(),)* $($flag: true,)? ..Self::default() }
             }

@@ -26,7 +26,7 @@ fn a_disk_that_the_store_filled_is_read_and_then_freed_by_expiry() {
     };
     succeed(&mut beside("whitelist add sender kept.example"));
     let is_full = |round: u64| {
-        let rows = tuples(round * 500..(round + 1) * 500, round % 2 == 0, 150);
+        let rows = tuples(round * 500..(round + 1) * 500, round.is_multiple_of(2), 150);
         !beside(&format!("import {}", export_of(&site, &rows))).output().unwrap().status.success()
     };
     assert!((0..100).any(is_full));

@@ -44,7 +44,7 @@ fn a_tag_leads_to_its_records_and_no_others() {
             assert_eq!(found(&store, Tag::Client("192.0.2.1".into())).await, [moved.clone()]);
             assert_eq!(found(&store, Tag::Sender(sender(5))).await, [moved.clone()]);
             assert_eq!(found(&store, Tag::Sender(sender(6))).await, []);
-            assert_eq!(found(&store, Tag::Silent).await, [note.clone()]);
+            assert_eq!(found(&store, Tag::Silent).await, std::slice::from_ref(&note));
             store.close(now).await.unwrap();
         };
         check(store).await;
