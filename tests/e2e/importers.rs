@@ -133,12 +133,12 @@ list "my network" addr { 10.0.0.0/8 \
     2001:db8::/32 }   # comment
 list "users" rcpt { \
     sales@example.com \
-    /^order-.*@example\.com$/ \
+    /^<order-.*@example\.com>$/ \
 }
 racl whitelist list "my network"
 racl whitelist list "users" report "ours #1"
 acl "partner" whitelist domain .partner.example
-racl whitelist from newsletter
+racl whitelist from /newsletter/
 addr 203.0.113.7
 racl whitelist addr 198.51.100.0/24 rcpt bob@example.com
 racl blacklist from spam@example.org

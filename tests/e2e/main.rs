@@ -3,6 +3,7 @@
 mod backup;
 mod bypasses;
 mod commands;
+mod conditions;
 mod configuration;
 mod conformance;
 mod crashes;
@@ -11,6 +12,7 @@ mod dns;
 mod drop_in;
 mod examples;
 mod faults;
+mod greylist_conf;
 mod http;
 mod importers;
 mod layers;

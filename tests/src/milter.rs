@@ -47,7 +47,7 @@ impl Step {
         Self { command, bytes: frame(command, parts) }
     }
 
-    fn after_macros(self, macros: &[&[u8]]) -> Self {
+    pub fn after_macros(self, macros: &[&[u8]]) -> Self {
         Self {
             bytes: [frame(b'D', &[&[self.command], &macros.concat()]), self.bytes].concat(),
             ..self

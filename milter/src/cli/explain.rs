@@ -8,7 +8,8 @@ use super::argument::escaped;
 use super::output::Output;
 use crate::control::Explanation;
 use crate::control::{Answer, Control, Envelope, Request};
-use crate::settings::Source;
+use crate::mail::Macros;
+use crate::settings::{Source, is_macro_name};
 use crate::system::parse_ip;
 
 #[derive(clap::Args)]
@@ -22,6 +23,15 @@ pub(super) struct Arguments {
     /// The name that the client gave in HELO
     #[arg(long, value_name = "HOST", value_parser = escaped())]
     helo: Option<String>,
+    /// The client used STARTTLS
+    #[arg(long)]
+    tls: bool,
+    /// The subject of the client's verified certificate; implies --tls
+    #[arg(long, value_name = "TEXT")]
+    cert_subject: Option<String>,
+    /// A macro of the MTA; may be repeated
+    #[arg(long = "macro", value_name = "NAME=VALUE", value_parser = definition)]
+    macros: Vec<(String, String)>,
     /// The envelope sender, or <> for a bounce
     #[arg(long, value_name = "ADDR", value_parser = escaped())]
     sender: String,
@@ -34,12 +44,32 @@ fn ip(text: &str) -> Result<IpAddr, &'static str> {
     parse_ip(text.as_bytes()).ok_or("expected an IP address; give the host name with --name")
 }
 
+fn definition(text: &str) -> Result<(String, String), &'static str> {
+    let parts = text.split_once('=').filter(|(name, _)| is_macro_name(name));
+    let (name, value) = parts.ok_or("expected a name and a value, such as daemon_name=MTA")?;
+    Ok((name.into(), value.into()))
+}
+
+fn macros(arguments: &Arguments) -> Macros {
+    let mut macros = Macros::default();
+    if arguments.tls || arguments.cert_subject.is_some() {
+        macros.set(Macros::TLS_VERSION, b"TLSv1.3");
+    }
+    if let Some(subject) = &arguments.cert_subject {
+        macros.set(Macros::CERT_SUBJECT, subject.as_bytes());
+    }
+    arguments.macros.iter().for_each(|(name, value)| macros.set(name, value.as_bytes()));
+    macros
+}
+
 pub(super) fn run(source: &Source, arguments: Arguments, output: &mut Output) -> Result<()> {
-    let Arguments { client, name, helo, sender, recipient } = arguments;
+    let macros = macros(&arguments);
+    let Arguments { client, name, helo, sender, recipient, .. } = arguments;
     let envelope = Envelope {
         client,
         name: name.unwrap_or_default(),
         helo: helo.unwrap_or_default(),
+        macros,
         sender,
         recipient,
     };

@@ -1,7 +1,8 @@
 //! `greygate import`
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
@@ -23,6 +24,9 @@ pub(super) struct Arguments {
     /// The delay that postgrey ran with [default: 5m, or greylist.delay if that is less]
     #[arg(long, value_name = "DURATION")]
     delay: Option<Span>,
+    /// Print a greygate.toml that does what a greylist.conf did, and import nothing
+    #[arg(long, conflicts_with = "delay")]
+    print_config: bool,
     /// The directory or file, or - for standard input
     path: PathBuf,
 }
@@ -38,7 +42,10 @@ fn format() -> impl TypedValueParser<Value = Format> {
 }
 
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
-    let Arguments { from, dry_run, delay, path } = arguments;
+    let Arguments { from, dry_run, delay, print_config, path } = arguments;
+    if *print_config {
+        return convert(*from, path, output);
+    }
     let reading = progress("reading {spinner} {human_pos} records", None);
     let staged =
         import::stage(*from, path, &source.settings()?, delay.map(|delay| delay.0), &|| {
@@ -68,6 +75,18 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     }
     receipt.notes.iter().try_for_each(|note| output.line(note))?;
     output.line(&receipt.to_string())
+}
+
+fn convert(from: Format, path: &Path, output: &mut Output) -> Result<()> {
+    ensure!(
+        matches!(from, Format::MilterGreylist),
+        "--print-config converts only a greylist.conf; add --from milter-greylist"
+    );
+    let converted = import::convert(path)
+        .with_context(|| format!("nothing was converted: {}", path.display()))?;
+    // Not through the log, which may drop lines. They are in the output too, if this fails.
+    let _ = converted.notes.iter().try_for_each(|note| writeln!(io::stderr(), "{note}"));
+    if output.json { output.json_line(&converted) } else { output.raw(&converted.config) }
 }
 
 fn ensure_same_secret(source: &Source, theirs: &BTreeSet<String>) -> Result<()> {

@@ -37,8 +37,9 @@ pub(crate) async fn execute(
             client.set_helo(envelope.helo.as_bytes());
             let [sender, recipient] = [envelope.sender, envelope.recipient]
                 .map(|text| Address::from_operator(text.as_bytes()));
-            let explanation =
-                explain::explain(engine, &Attempt::new(&client, &sender, &recipient)).await;
+            let attempt =
+                Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
+            let explanation = explain::explain(engine, &attempt).await;
             answers(Answer::Explanation(Box::new(explanation))).map(|()| 0)
         }
         Request::List { selection, pending } => {

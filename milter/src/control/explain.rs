@@ -70,8 +70,14 @@ fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt
     let folded = folded(config.settings.greylist.fold_senders, sender);
     let folded =
         if folded == sender.as_str() { String::new() } else { format!(", folded to {folded}") };
+    let geoip = &config.rules.geoip;
+    let place = client.ip.filter(|_| !geoip.is_empty()).map(|ip| {
+        let asn = geoip.asn(ip).map_or("unknown".into(), |asn| asn.to_string());
+        format!(", country {}, AS {asn}", geoip.country(ip).unwrap_or("unknown"))
+    });
+    let place = place.unwrap_or_default();
     vec![
-        line("client", format!("{name}[{}], in {}", origin.address, origin.network)),
+        line("client", format!("{name}[{}], in {}{place}", origin.address, origin.network)),
         line("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
         line("sender", format!("{sender}{folded}")),
         line("recipient", recipient),

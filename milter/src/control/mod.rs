@@ -80,6 +80,8 @@ pub(crate) struct Envelope {
     pub client: std::net::IpAddr,
     pub name: String,
     pub helo: String,
+    #[serde(default)]
+    pub macros: crate::mail::Macros,
     pub sender: String,
     pub recipient: String,
 }

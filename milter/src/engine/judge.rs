@@ -122,6 +122,7 @@ fn conclude(
     Decision {
         defer: verdict.defer,
         waiting_since: verdict.came_back.map(|(first, _)| first),
+        reply: rule.and_then(|rule| rule.reply.clone()),
         tarpit: tarpit.unwrap_or(settings.greylist.tarpit).0,
         ..Decision::pass(verdict.reason, now)
     }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::query::is_trapped;
 use super::{Engine, judge};
-use crate::mail::{Address, Attempt, Client, Decision};
+use crate::mail::{Address, Attempt, Client, Decision, Macros};
 use crate::settings::{Bounces, Reply};
 use crate::text;
 use greygate_store::greylist::Reason;
@@ -21,6 +21,8 @@ pub struct Message {
     sender: Address,
     authenticated: bool,
     queue_id: String,
+    /// As of the latest recipient.
+    pub(crate) macros: Macros,
     /// Recipients of what may be a probe, to be judged at the end.
     postponed: Vec<Address>,
     waited: Option<Duration>,
@@ -120,10 +122,11 @@ impl Message {
     }
 
     fn attempt<'a>(&'a self, client: &'a Client, recipient: &'a Address) -> Attempt<'a> {
-        let Self { sender, authenticated, queue_id, .. } = self;
+        let Self { sender, authenticated, queue_id, macros, .. } = self;
         Attempt {
             authenticated: *authenticated,
             queue_id,
+            macros,
             ..Attempt::new(client, sender, recipient)
         }
     }
@@ -144,6 +147,6 @@ impl Message {
         if !decision.tarpit.is_zero() && !std::mem::replace(&mut self.spared, true) {
             engine.tarpit.hold(decision.tarpit, settings.max_tarpits).await;
         }
-        Some(settings.reply.fill(wait, recipient.domain()))
+        Some(decision.reply.as_deref().unwrap_or(&settings.reply).fill(wait, recipient.domain()))
     }
 }

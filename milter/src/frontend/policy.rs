@@ -78,6 +78,7 @@ async fn read_request(
 /// The attributes that matter to us. One that is missing is empty.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Request<'a> {
+    whole: &'a [u8],
     request: &'a [u8],
     state: &'a [u8],
     instance: &'a [u8],
@@ -94,7 +95,7 @@ struct Request<'a> {
 
 impl<'a> Request<'a> {
     fn parse(bytes: &'a [u8]) -> Self {
-        let mut request = Self::default();
+        let mut request = Self { whole: bytes, ..Self::default() };
         for line in bytes.split(|&byte| byte == b'\n') {
             let mut parts =
                 line.strip_suffix(b"\r").unwrap_or(line).splitn(2, |&byte| byte == b'=');
@@ -144,6 +145,9 @@ impl Transaction {
             *self = Self { instance: request.instance.into(), sender: sender.into(), message };
         }
         self.message.set_queue_id(request.queue_id);
+        if !engine.config().rules.macros.is_empty() {
+            self.message.macros = super::policy_macros::macros(request.whole);
+        }
         let mut client = Client::new(parse_ip(request.client_address), request.client_name);
         client.set_helo(request.helo);
 

@@ -1,60 +1,97 @@
-//! What one clause of a greylist.conf matches, as a whitelist entry.
+//! What one `addr`, `domain`, `from` or `rcpt` of a greylist.conf matches, as entries of a list.
 
-use crate::lists::{Field, NULL_SENDER, Pattern};
+use super::greylist_regex::{BRACKETS, converted, escape, misses_brackets};
+use crate::lists::{Field, List, NULL_SENDER, Pattern};
+use crate::settings::Network;
 
-/// `extended` is the file's syntax for regexes.
-pub(super) fn entry(clause: &str, item: &str, extended: bool) -> Result<(Field, Pattern), String> {
-    let field = match clause {
-        "addr" | "domain" => Field::Client,
-        "from" => Field::Sender,
-        "rcpt" => Field::Recipient,
-        _ => return Err(format!("a list of {clause} is no whitelist; write it as a [[rule]]")),
-    };
-    let item = item.trim_matches('"');
-    let text = match item.strip_prefix('/').and_then(|item| item.strip_suffix('/')) {
-        Some(regex) if extended => without_brackets(regex),
-        Some(regex) => without_brackets(&from_basic_syntax(regex)),
-        None if field == Field::Client || item == NULL_SENDER => item.into(),
-        None => as_address(item.trim_matches(['<', '>'])),
-    };
-    Pattern::parse(field, &text).map(|pattern| (field, pattern)).map_err(|bad| bad.to_string())
+pub(super) const NEVER_MATCHED: &str =
+    "there a regex saw the address in angle brackets, so ^ or $ next to a letter never matched";
+
+#[derive(Clone, Copy)]
+pub(super) struct Syntax {
+    /// Regexes are in POSIX's extended syntax.
+    pub extended: bool,
+    /// A domain matches only whole labels.
+    pub domainexact: bool,
 }
 
-/// In POSIX's basic syntax, a backslash before these marks means the opposite.
-fn from_basic_syntax(regex: &str) -> String {
-    let (mut converted, mut chars) = (String::new(), regex.chars());
-    let is_mark = |c: char| "+?|(){}".contains(c);
-    while let Some(c) = chars.next() {
-        match (c, (c == '\\').then(|| chars.next()).flatten()) {
-            (_, Some(next)) if is_mark(next) => converted.push(next),
-            (_, Some(next)) => converted.extend([c, next]),
-            _ if is_mark(c) => converted.extend(['\\', c]),
-            _ => converted.push(c),
+pub(super) fn field(kind: &str) -> Option<Field> {
+    match kind {
+        "addr" | "domain" => Some(Field::Client),
+        "from" => Some(Field::Sender),
+        "rcpt" => Some(Field::Recipient),
+        _ => None,
+    }
+}
+
+pub(super) fn parse(field: Field, text: &str) -> Result<Pattern, String> {
+    Pattern::parse(field, text).map_err(|bad| bad.to_string())
+}
+
+/// For a rule with `matching = "milter-greylist"`.
+pub(super) fn for_rule(kind: &str, item: &str, syntax: Syntax) -> Result<Pattern, String> {
+    let field = field(kind).unwrap_or(Field::Client);
+    if kind == "addr" {
+        return item.parse().map(|Network(network)| Pattern::Network(network));
+    }
+    if let Some(regex) = converted(item, syntax.extended, BRACKETS) {
+        return parse(field, &regex);
+    }
+    if kind == "domain" {
+        return match Pattern::parse(field, item) {
+            Ok(Pattern::Domain(name)) if syntax.domainexact && name == item => parse(field, item),
+            _ if syntax.domainexact => parse(field, &format!(r"/(^|\.){}$/", escape(item))),
+            _ => parse(field, &format!("/{}$/", escape(item))),
+        };
+    }
+    let address = item.trim_matches(['<', '>']);
+    if address.is_empty() {
+        return parse(field, NULL_SENDER);
+    }
+    if !address.split_once('@').is_some_and(|(local, host)| !local.is_empty() && !host.is_empty()) {
+        return Err("milter-greylist takes only a whole address or a /regex/ here".into());
+    }
+    match Pattern::parse(field, address) {
+        Ok(Pattern::Mailbox(mailbox)) if mailbox == address => Ok(Pattern::Mailbox(mailbox)),
+        _ => parse(field, &format!("/^<{}>$/", escape(address))),
+    }
+}
+
+/// For a whitelist, which sees an address whole and without brackets. The first is the item itself.
+pub(super) fn for_whitelist(
+    kind: &str,
+    item: &str,
+    syntax: Syntax,
+) -> Result<Vec<Pattern>, String> {
+    let pattern = for_rule(kind, item, syntax)?;
+    let field = field(kind).unwrap_or(Field::Client);
+    // There a sender began after its last `=`.
+    let start = if field == Field::Sender { "(^|=)" } else { "^" };
+    match &pattern {
+        Pattern::Regex(regex) if field == Field::Client && regex.contains(r"\[") => {
+            Err("no entry matches a client without a name; use --print-config".into())
         }
+        Pattern::Regex(_) if field != Field::Client => {
+            let whole = || format!("/{start}{}$/", escape(item.trim_matches(['<', '>'])));
+            let regex = converted(item, syntax.extended, [start, "$"]).unwrap_or_else(whole);
+            if item.starts_with('/') && misses_brackets(&pattern.to_string()) {
+                return Err(NEVER_MATCHED.into());
+            }
+            let regex = regex.replace(&format!("^{start}"), start).replace("$$", "$");
+            let mut patterns = vec![parse(field, &regex)?];
+            let now = greygate_store::Time::from_secs(0);
+            if field == Field::Sender && List::of([pattern]).find_whole("", now).is_some() {
+                patterns.retain(|_| regex != format!("/{start}$/"));
+                patterns.push(Pattern::Mailbox(NULL_SENDER.into()));
+            }
+            Ok(patterns)
+        }
+        Pattern::Mailbox(mailbox) if field == Field::Sender && mailbox != NULL_SENDER => {
+            let tagged = parse(field, &format!("/={}$/", escape(mailbox)))?;
+            Ok(vec![pattern, tagged])
+        }
+        _ => Ok(vec![pattern]),
     }
-    converted
-}
-
-/// There a regex sees the address in its angle brackets.
-fn without_brackets(regex: &str) -> String {
-    let opened = regex.strip_prefix("^<").or_else(|| regex.strip_prefix('<'));
-    let regex = opened.map_or_else(|| regex.into(), |rest| format!("^{rest}"));
-    let closed = regex.strip_suffix(">$").or_else(|| regex.strip_suffix('>'));
-    match closed.filter(|rest| !rest.ends_with('\\')) {
-        Some("^") => NULL_SENDER.into(),
-        Some(rest) => format!("/{rest}$/"),
-        None => format!("/{regex}/"),
-    }
-}
-
-/// There any part of an address matches. Only what is plainly a mailbox or a domain is taken as one.
-fn as_address(text: &str) -> String {
-    let is_whole = match text.rsplit_once('@') {
-        Some((_, host)) => host.is_empty() || host.contains('.'),
-        None => psl::domain(text.trim_start_matches('.').to_ascii_lowercase().as_bytes())
-            .is_some_and(|domain| domain.suffix().is_known()),
-    };
-    if is_whole { text.into() } else { format!("/{}/", regex::escape(text)) }
 }
 
 #[cfg(test)]
@@ -64,18 +101,19 @@ mod tests {
     #[test]
     fn an_entry_matches_what_the_clause_did() {
         let cases = [
-            ("<>", "<>"),
-            ("/^<>$/", "<>"),
-            ("<Bob@example.com>", "bob@example.com"),
-            ("example.com", "example.com"),
-            ("john.doe", r"/john\.doe/"),
-            ("newsletter@shop", "/newsletter@shop/"),
-            (r"/^<bob@example\.com>$/", r"/^bob@example\.com$/"),
-            (r"/<bob+.*@\(a\|b\)/", r"/^bob\+.*@(a|b)/"),
+            ("from", "/^<>$/", "<>"),
+            ("from", "bob@example.com", r"bob@example.com /=bob@example\.com$/"),
+            ("rcpt", r"/^<bob@example\.com>$/", r"/^bob@example\.com$/"),
+            ("rcpt", r"/<a@x>\|<b@y>/", "/^a@x$|^b@y$/"),
+            ("domain", "-out.example.net", r"/-out\.example\.net$/"),
         ];
-        for (item, expected) in cases {
-            assert_eq!(entry("from", item, false).unwrap().1.to_string(), expected);
+        let syntax = Syntax { extended: false, domainexact: false };
+        for (kind, item, expected) in cases {
+            let entries = for_whitelist(kind, item, syntax).unwrap();
+            assert_eq!(
+                entries.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
+                expected
+            );
         }
-        assert_eq!(entry("rcpt", "/(a|b)+@/", true).unwrap().1.to_string(), "/(a|b)+@/");
     }
 }

@@ -7,26 +7,24 @@ use greygate_store::Time;
 
 use super::foreign::{Tuple, Tuples};
 use super::greylist_conf::Conf;
+use super::greylist_entries;
+use super::greylist_words::{Statements, for_each_line};
 use super::stage::Stage;
 use crate::mail::{Address, Program};
 use crate::settings::Greylist;
 use crate::system::parse_ip;
-use crate::text;
 
 const EXPECTED: &str = "expected milter-greylist's dump or its greylist.conf";
 
 pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>) -> Result<()> {
-    let (mut tuples, mut conf) = (Tuples::new(Program::MilterGreylist, settings), Conf::default());
-    let (mut has_text, mut has_rows) = (false, false);
-    text::file::for_each_line(input, |number, line| {
-        ensure!(!line.contains(&0), "this is no text; {EXPECTED}");
-        if line.starts_with(b"#") {
-            return Ok(());
-        }
+    let mut tuples = Tuples::new(Program::MilterGreylist, settings);
+    let (mut statements, mut has_text, mut has_rows) = (Statements::default(), false, false);
+    for_each_line(input, |number, line| {
         has_text = true;
         // Every row of a dump starts with an address, and no statement does.
-        if !has_rows && (conf.is_open() || fields(line).next().and_then(parse_ip).is_none()) {
-            return conf.line(number, &text::file::utf8_or_latin1(line), stage);
+        let is_row = || fields(line).next().and_then(parse_ip).is_some();
+        if !has_rows && (statements.goes_on_in(number) || !is_row()) {
+            return statements.add(number, line);
         }
         match row(line, settings) {
             Some(tuple) => {
@@ -39,8 +37,10 @@ pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>)
         }
         Ok(())
     })?;
-    conf.finish(stage)?;
-    ensure!(has_rows || conf.has_rules || !has_text, "it has no tuple and no rule; {EXPECTED}");
+    let conf = Conf::new(&statements.all);
+    greylist_entries::take(&conf, stage)?;
+    let has_rules = !conf.acls.is_empty() || conf.has("list");
+    ensure!(has_rows || has_rules || !has_text, "it has no tuple and no rule; {EXPECTED}");
     tuples.finish(stage)
 }
 

@@ -4,8 +4,16 @@
 mod berkeley;
 mod foreign;
 mod greygate;
+mod greylist_acl;
+mod greylist_clause;
 mod greylist_conf;
+mod greylist_entries;
 mod greylist_item;
+mod greylist_regex;
+mod greylist_rule;
+mod greylist_settings;
+mod greylist_toml;
+mod greylist_words;
 mod milter_greylist;
 mod postgrey;
 mod stage;
@@ -16,6 +24,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 
 pub(crate) use self::greygate::Heading;
+pub(crate) use self::greylist_toml::Converted;
 use self::stage::Stage;
 pub(crate) use self::stage::{Receipt, Staged};
 use crate::settings::Settings;
@@ -46,6 +55,11 @@ pub(crate) fn stage(
         }
     }?;
     stage.finish()
+}
+
+/// The greygate.toml that does what this greylist.conf did.
+pub(crate) fn convert(path: &Path) -> Result<Converted> {
+    greylist_toml::convert(text::file::open(path)?)
 }
 
 pub(crate) fn has_postgrey_database(directory: &Path) -> bool {

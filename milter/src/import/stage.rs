@@ -23,7 +23,7 @@ pub(crate) struct Receipt {
     pub kinds: BTreeMap<&'static str, u64>,
     pub expired: u64,
     pub skipped: u64,
-    /// Why lines were skipped.
+    /// Why lines were skipped, or mean something else now.
     pub notes: Vec<String>,
 }
 
@@ -96,6 +96,10 @@ impl<'a> Stage<'a> {
 
     pub fn skip(&mut self, why: String) {
         self.receipt.skipped += 1;
+        self.note(why);
+    }
+
+    pub fn note(&mut self, why: String) {
         if self.receipt.notes.len() < MAX_NOTES && self.receipt.notes.last() != Some(&why) {
             self.receipt.notes.push(why);
         }

@@ -88,8 +88,9 @@ impl<'a> Loader<'a> {
             self.pace.step();
         }
         for path in files {
-            self.read(&mut list, field, path)
-                .with_context(|| format!("whitelist.{field}_files: {}", path.display()))?;
+            self.read(&mut list, field, path).with_context(|| {
+                format!("{}_files: {}", key.trim_end_matches('s'), path.display())
+            })?;
         }
         Ok(list.build())
     }

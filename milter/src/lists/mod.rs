@@ -135,6 +135,16 @@ impl List {
         })
     }
 
+    /// As milter-greylist would: a tag makes another address, and a regex sees angle brackets.
+    pub fn find_whole(&self, address: &str, now: Time) -> Option<Match> {
+        let word = comparable(if address.is_empty() { NULL_SENDER } else { address });
+        let (local, domain) = split(&word);
+        self.find_word(&word, now)
+            .or_else(|| self.find_word(&format!("{local}@"), now))
+            .or_else(|| self.find_domain(domain, now))
+            .or_else(|| self.find_regex(&format!("<{address}>"), now))
+    }
+
     /// Most lists are empty, and each mail meets several.
     fn has_no_text(&self) -> bool {
         self.words.is_empty() && self.regexes.is_empty()

@@ -2,12 +2,14 @@
 //! `explain` are all views of the decision, so they cannot disagree.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use greygate_store::Time;
 use greygate_store::greylist::{Reason, Retry};
 
-use super::{Address, Client};
+use super::{Address, Client, Macros};
+use crate::settings::ReplyTemplate;
 use crate::text;
 
 /// One recipient of one delivery.
@@ -18,6 +20,7 @@ pub(crate) struct Attempt<'a> {
     pub sender: &'a Address,
     pub recipient: &'a Address,
     pub queue_id: &'a str,
+    pub macros: &'a Macros,
     /// A comment on a web form: the sender is its author, and the recipient its page.
     pub form: bool,
 }
@@ -25,7 +28,8 @@ pub(crate) struct Attempt<'a> {
 impl<'a> Attempt<'a> {
     /// A stranger's mail.
     pub fn new(client: &'a Client, sender: &'a Address, recipient: &'a Address) -> Self {
-        Self { client, authenticated: false, sender, recipient, queue_id: "", form: false }
+        let macros = Macros::NONE;
+        Self { client, authenticated: false, sender, recipient, queue_id: "", macros, form: false }
     }
 }
 
@@ -42,6 +46,8 @@ pub(crate) struct Decision {
     pub tarpit: Duration,
     /// The rule that applied.
     pub rule: Option<String>,
+    /// That rule's own reply.
+    pub reply: Option<Arc<ReplyTemplate>>,
     /// The decision is not acted on.
     pub dry_run: bool,
     pub at: Time,
@@ -56,6 +62,7 @@ impl Decision {
             unproven: None,
             tarpit: Duration::ZERO,
             rule: None,
+            reply: None,
             dry_run: false,
             at,
         }

@@ -5,6 +5,7 @@ mod client;
 mod decision;
 mod fold;
 mod imported;
+mod macros;
 mod spelling;
 
 pub use self::address::Address;
@@ -14,4 +15,5 @@ pub(crate) use self::client::registrable;
 pub(crate) use self::decision::{Attempt, Decision, LogLine};
 pub(crate) use self::fold::{before_forwarding, fold, folded};
 pub(crate) use self::imported::Program;
+pub(crate) use self::macros::Macros;
 pub(crate) use self::spelling::{Clarity, is_ordinary};

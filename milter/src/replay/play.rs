@@ -44,12 +44,16 @@ impl Trial {
             (settings.greylist.dry_run, settings.greylist.max_tarpits) = (false, 0);
             (settings.store.privacy, settings.http.token_file) = (false, None);
             for (at, rule) in std::mem::take(&mut settings.rule).into_iter().enumerate() {
-                if rule.needs_dns() {
-                    let label = rule.name.unwrap_or_else(|| format!("rule[{at}]"));
-                    notes.push(format!("the rule {label} needs DNS, which a replay never asks, so it matches nothing"));
+                let lack = if rule.needs_dns() {
+                    "DNS, which a replay never asks"
+                } else if rule.needs_macros() {
+                    "TLS or macros, which past mail does not show"
                 } else {
                     settings.rule.push(rule);
-                }
+                    continue;
+                };
+                let label = rule.name.unwrap_or_else(|| format!("rule[{at}]"));
+                notes.push(format!("the rule {label} needs {lack}, so it matches nothing"));
             }
         })?;
         notes.extend((!config.bad_lines.is_empty()).then(|| config.bad_lines.to_string()));

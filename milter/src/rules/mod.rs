@@ -1,18 +1,27 @@
 //! The operator's `[[rule]]` tables. The first rule whose conditions all hold is the one that applies.
 
+mod conditions;
+mod geoip;
+mod values;
+
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use greygate_store::Time;
+use jiff::tz::TimeZone;
 
-use crate::dns;
+use self::conditions::{Conditions, Facts, Fit};
+use self::geoip::GeoIp;
+pub(crate) use self::values::Values;
 use crate::dns::{Inquiry, Lookups, Resolvers};
-use crate::lists::{Field, List, Loader, Match};
-use crate::mail::{Address, Attempt, Clarity};
-use crate::settings::{Action, Many, RuleSettings, Settings};
-use crate::system::parse_ip;
+use crate::lists::Loader;
+use crate::mail::Attempt;
+use crate::settings::{Action, ReplyTemplate, RuleSettings, Settings};
+use crate::system::local_zone;
 
 pub(crate) struct Rules {
     rules: Vec<Rule>,
@@ -20,50 +29,47 @@ pub(crate) struct Rules {
     delay: Duration,
     /// Only if a rule needs it.
     dns: Option<Resolvers>,
+    zone: TimeZone,
+    pub geoip: GeoIp,
+    /// Those that rules ask about, without braces.
+    pub macros: BTreeSet<String>,
 }
 
 pub(crate) struct Rule {
     /// Its name, or else its position.
     pub label: String,
     pub settings: RuleSettings,
-    client: Option<List>,
-    helo: Option<List>,
-    sender: Option<List>,
-    recipient: Option<List>,
+    pub reply: Option<Arc<ReplyTemplate>>,
+    tables: Vec<Conditions>,
+    needs_dns: bool,
 }
 
 impl Rules {
     pub fn new(settings: &Settings, loader: &mut Loader<'_>) -> Result<Self> {
-        let mut rules = Vec::new();
-        for (at, rule) in settings.rule.iter().enumerate() {
-            let mut list = |field: Field, key: &str, entries: &Option<Many<String>>| {
-                entries
-                    .as_ref()
-                    .map(|entries| {
-                        loader.list(field, &format!("rule[{at}].{key}"), &entries.0, &[])
-                    })
-                    .transpose()
-            };
-            rules.push(Rule {
-                label: rule.name.clone().unwrap_or_else(|| format!("rule[{at}]")),
-                client: list(Field::Client, "client", &rule.client)?,
-                helo: list(Field::Client, "helo", &rule.helo)?,
-                sender: list(Field::Sender, "sender", &rule.sender)?,
-                recipient: list(Field::Recipient, "recipient", &rule.recipient)?,
-                settings: rule.clone(),
-            });
-        }
-        let dns = settings
-            .rule
+        let rules = settings.rule.iter().enumerate().map(|(at, rule)| Rule::new(at, rule, loader));
+        let rules = rules.collect::<Result<Vec<_>>>()?;
+        let dns = rules
             .iter()
-            .any(RuleSettings::needs_dns)
+            .any(|rule| rule.needs_dns)
             .then(|| Resolvers::new(&settings.dns, &mut loader.warnings))
             .transpose()?;
-        Ok(Self { rules, dns, delay: settings.greylist.delay.0 })
+        let tables = rules.iter().flat_map(|rule| &rule.tables);
+        let has_time = tables.clone().any(|table| table.settings.time.is_some());
+        Ok(Self {
+            macros: tables.flat_map(Conditions::macro_names).map(String::from).collect(),
+            zone: if has_time { local_zone() } else { TimeZone::UTC },
+            geoip: GeoIp::open(&settings.geoip.files.0)?,
+            delay: settings.greylist.delay.0,
+            rules,
+            dns,
+        })
     }
 
+    /// An MTA that cannot be asked for macros sends those of TLS with HELO.
     pub fn need_helo(&self) -> bool {
-        self.rules.iter().any(|rule| rule.helo.is_some() || rule.settings.spf.is_some())
+        let mut tables = self.rules.iter().flat_map(|rule| &rule.tables);
+        !self.macros.is_empty()
+            || tables.any(|table| table.settings.helo.is_some() || table.settings.spf.is_some())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,30 +83,33 @@ impl Rules {
         ip: IpAddr,
         now: Time,
     ) -> (Option<&Rule>, Lookups<'_>) {
+        let facts = Facts { attempt, ip, now, zone: &self.zone, geoip: &self.geoip };
         // No rule after one that surely matches without DNS can apply, so none is looked up for.
-        let mut candidates = Vec::new();
+        let (mut candidates, mut settings) = (Vec::new(), Vec::new());
         for rule in &self.rules {
-            let fit = rule.fit(attempt, now);
-            candidates.extend((fit != Fit::No).then_some((rule, fit)));
-            if fit == Fit::Yes && !rule.settings.needs_dns() {
+            let fit = rule.fit(&facts);
+            if fit == Fit::No {
+                continue;
+            }
+            candidates.push((rule, fit));
+            let asked = settings.len();
+            settings.extend(rule.open_tables(&facts).map(|table| &table.settings));
+            if fit == Fit::Yes && settings.len() == asked {
                 break;
             }
         }
-        let settings: Vec<_> = candidates.iter().map(|(rule, _)| &rule.settings).collect();
-        let dns = self.dns.as_ref().filter(|_| settings.iter().any(|rule| rule.needs_dns()));
+        let dns = self.dns.as_ref().filter(|_| !settings.is_empty());
         let mut inquiry = dns.map(|dns| Inquiry::new(dns, attempt, ip, &settings));
         let (mut sure, mut perhaps) = (None, Vec::new());
-        for (rule, fit) in candidates {
-            if let Some(inquiry) = &mut inquiry
-                && !rule.matches_dns(inquiry).await
-            {
-                continue;
+        for (rule, mut fit) in candidates {
+            if let Some(inquiry) = &mut inquiry {
+                fit = fit.min(rule.fit_in_dns(&facts, inquiry).await);
             }
             if fit == Fit::Yes {
                 sure = Some(rule);
                 break;
             }
-            perhaps.push(Some(rule));
+            perhaps.extend((fit == Fit::Perhaps).then_some(Some(rule)));
         }
         // Of equally strict ones, the first.
         let rule = perhaps
@@ -127,62 +136,75 @@ impl Rules {
     }
 }
 
-/// Whether a rule's conditions hold, leaving DNS aside.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
-    No,
-    /// They would for some mailbox that an odd address may stand for.
-    Perhaps,
-    Yes,
-}
-
 impl Rule {
+    fn new(at: usize, rule: &RuleSettings, loader: &mut Loader<'_>) -> Result<Self> {
+        let tables = rule.tables().map(|(key, table)| {
+            Conditions::new(
+                &format!("rule[{at}]{key}"),
+                table,
+                key == ".not",
+                rule.matching,
+                loader,
+            )
+        });
+        Ok(Self {
+            label: rule.name.clone().unwrap_or_else(|| format!("rule[{at}]")),
+            tables: tables.collect::<Result<_>>()?,
+            reply: rule.reply.clone().map(Arc::new),
+            needs_dns: rule.needs_dns(),
+            settings: rule.clone(),
+        })
+    }
+
     pub fn passes(&self) -> bool {
         self.settings.action == Some(Action::Pass)
     }
 
-    fn fit(&self, attempt: &Attempt<'_>, now: Time) -> Fit {
-        let Attempt { client, sender, recipient, .. } = *attempt;
-        let helo_is_in = |list: &List| {
-            let literal = parse_ip(client.helo.as_bytes()).and_then(|ip| list.find_ip(ip, now));
-            literal.or_else(|| list.find_name(&client.helo, now)).is_some()
-        };
-        let is_clients = self.settings.named.is_none_or(|named| named != client.name.is_empty())
-            && self.client.as_ref().is_none_or(|list| list.find_client(client, now).is_some())
-            && self.helo.as_ref().is_none_or(helo_is_in);
-        if !is_clients {
-            return Fit::No;
-        }
-        // Doubt about an address counts against the mail.
-        let fit = |address: &Address, listed: Option<Match>| match (address.clarity(), listed) {
-            (Clarity::Clear | Clarity::Partial, Some(_)) => Fit::Yes,
-            (Clarity::Partial | Clarity::Unclear, _) if !self.passes() => Fit::Perhaps,
-            _ => Fit::No,
-        };
-        let senders = self.sender.iter().map(|list| fit(sender, list.find_sender(sender, now)));
-        let recipients = self
-            .recipient
-            .iter()
-            .map(|list| fit(recipient, list.find_address(recipient.as_str(), now)));
-        senders.chain(recipients).min().unwrap_or(Fit::Yes)
-    }
-
-    async fn matches_dns<'z: 'a, 'a>(&'z self, inquiry: &mut Inquiry<'z, 'a>) -> bool {
-        if let Some(wanted) = &self.settings.spf
-            && !wanted.0.contains(&inquiry.spf().await)
-        {
-            return false;
-        }
-        for zone in self.settings.zones() {
-            if inquiry
-                .listing(zone)
-                .await
-                .is_ok_and(|answers| dns::counts_for(&self.settings, &answers))
-            {
-                return true;
+    /// The best that it can fit, whatever DNS says.
+    fn fit(&self, facts: &Facts<'_>) -> Fit {
+        let mut fit = Fit::Yes;
+        for table in &self.tables {
+            fit = match (table.negated, table.settings.asks_dns()) {
+                (false, _) => fit.min(table.fit(facts)),
+                (true, false) => fit.min(table.fit(facts).negated()),
+                (true, true) => fit,
+            };
+            if fit == Fit::No {
+                break;
             }
         }
-        self.settings.dns_list.is_none()
+        self.without_benefit_of_doubt(fit)
+    }
+
+    /// For a rule that may fit, the tables on which DNS has the last word.
+    fn open_tables(&self, facts: &Facts<'_>) -> impl Iterator<Item = &Conditions> {
+        self.tables.iter().filter(move |table| {
+            table.settings.asks_dns() && (!table.negated || table.fit(facts) != Fit::No)
+        })
+    }
+
+    async fn fit_in_dns<'z: 'a, 'a>(
+        &'z self,
+        facts: &Facts<'_>,
+        inquiry: &mut Inquiry<'z, 'a>,
+    ) -> Fit {
+        let mut fit = Fit::Yes;
+        for table in self.open_tables(facts).collect::<Vec<_>>() {
+            fit = match (table.negated, table.holds_in_dns(inquiry).await) {
+                (false, false) => Fit::No,
+                (true, true) => fit.min(table.fit(facts).negated()),
+                _ => fit,
+            };
+            if fit == Fit::No {
+                break;
+            }
+        }
+        self.without_benefit_of_doubt(fit)
+    }
+
+    /// Doubt about an address counts against the mail.
+    fn without_benefit_of_doubt(&self, fit: Fit) -> Fit {
+        if fit == Fit::Perhaps && self.passes() { Fit::No } else { fit }
     }
 }
 
@@ -190,6 +212,7 @@ impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.label, if self.passes() { "pass" } else { "greylist" })?;
         self.settings.delay.iter().try_for_each(|delay| write!(f, " for {delay}"))?;
+        self.reply.iter().try_for_each(|reply| write!(f, ", with the reply \"{reply}\""))?;
         self.settings.tarpit.iter().try_for_each(|tarpit| write!(f, ", with a tarpit of {tarpit}"))
     }
 }

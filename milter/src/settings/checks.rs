@@ -83,6 +83,15 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     );
     for (at, rule) in settings.rule.iter().enumerate() {
         check_rule(rule, greylist.retry_window).map_err(|error| anyhow!("rule[{at}].{error}"))?;
+        for (key, table) in rule.tables() {
+            let is_plain = || table.tables().count() == 1 && *table == table.conditions();
+            ensure!(
+                key.is_empty() || (is_plain() && !table.matches_everything()),
+                "rule[{at}]{key}: expected one or more conditions and nothing else, such as {{ named = true }}"
+            );
+            check_conditions(table, settings)
+                .map_err(|error| anyhow!("rule[{at}]{key}.{error}"))?;
+        }
     }
     Ok(())
 }
@@ -110,22 +119,55 @@ fn check_rule(rule: &RuleSettings, retry_window: Span) -> Result<()> {
         "delay: expected less than greylist.retry_window ({retry_window})"
     );
     ensure!(
+        rule.action == Some(Action::Greylist) || rule.reply.is_none(),
+        r#"action: expected "greylist", since the rule has a reply"#
+    );
+    Ok(())
+}
+
+fn check_conditions(rule: &RuleSettings, settings: &Settings) -> Result<()> {
+    for (key, is_set) in [("country", rule.country.is_some()), ("asn", rule.asn.is_some())] {
+        ensure!(
+            !is_set || !settings.geoip.files.0.is_empty(),
+            "{key}: expected geoip.files to be set too"
+        );
+    }
+    for code in rule.country.iter().flat_map(|codes| &codes.0) {
+        ensure!(is_country(code), "country: found {code:?}, expected two letters such as \"DE\"");
+    }
+    for name in rule.macros.keys() {
+        ensure!(is_macro_name(name), "macros: found {name:?}, expected a name such as daemon_name");
+    }
+    ensure!(
         rule.dns_answers.is_none() || rule.dns_list.is_some(),
         "dns_answers: expected dns_list to be set too"
     );
     for zone in rule.zones() {
-        let is_label = |label: &str| {
-            !label.is_empty()
-                && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
-        };
-        let mut labels = zone.strip_suffix('.').unwrap_or(zone).rsplit('.');
         ensure!(
-            labels.clone().all(is_label)
-                && labels.next().is_some_and(|last| !last.bytes().all(|b| b.is_ascii_digit())),
+            is_zone(zone),
             "dns_list: found {zone:?}, expected a zone such as \"list.example.org\""
         );
     }
     Ok(())
+}
+
+pub(crate) fn is_zone(zone: &str) -> bool {
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+    };
+    let mut labels = zone.strip_suffix('.').unwrap_or(zone).rsplit('.');
+    labels.clone().all(is_label)
+        && labels.next().is_some_and(|last| !last.bytes().all(|b| b.is_ascii_digit()))
+}
+
+pub(crate) fn is_country(code: &str) -> bool {
+    code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic())
+}
+
+/// With or without braces.
+pub(crate) fn is_macro_name(name: &str) -> bool {
+    let name = name.strip_prefix('{').and_then(|name| name.strip_suffix('}')).unwrap_or(name);
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 
 pub(crate) fn warnings(settings: &Settings) -> Vec<String> {

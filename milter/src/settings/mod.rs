@@ -2,13 +2,16 @@
 
 mod checks;
 mod endpoint;
+mod hours;
 mod reply;
 mod schema;
 mod source;
 mod values;
 
-pub(crate) use self::checks::{check_policy_action, warnings};
+pub(crate) use self::checks::{check_policy_action, is_country, is_macro_name, is_zone, warnings};
 pub use self::endpoint::Endpoint;
+pub(crate) use self::hours::DAYS;
+pub use self::hours::Hours;
 pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub use self::schema::*;
 pub use self::source::Source;

@@ -1,5 +1,6 @@
 //! Every setting and its default, one struct a section. etc/greygate.toml describes them.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -8,7 +9,7 @@ use nix::unistd::{Gid, Uid};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Endpoint, HeaderTemplate, Many, Mode, NameServer, Network, RedisUrl, ReplyTemplate, Span,
+    Endpoint, HeaderTemplate, Hours, Many, Mode, NameServer, Network, RedisUrl, ReplyTemplate, Span,
 };
 use crate::system::users;
 use crate::system::users::Account;
@@ -38,6 +39,7 @@ section!(Settings {
     whitelist: Whitelist,
     store: Storage,
     dns: DnsSettings,
+    geoip: GeoIpSettings,
     http: Http,
     report: Report,
     log: Log,
@@ -120,6 +122,10 @@ section!(DnsSettings {
     timeout: Span = Span::secs(2),
 });
 
+section!(GeoIpSettings {
+    files: Many<PathBuf>,
+});
+
 section!(Http {
     token_file: Option<PathBuf>,
     max_connections: usize = 256,
@@ -141,13 +147,27 @@ section!(RuleSettings {
     helo: Option<Many<String>>,
     sender: Option<Many<String>>,
     recipient: Option<Many<String>>,
+    client_files: Many<PathBuf>,
+    sender_files: Many<PathBuf>,
+    recipient_files: Many<PathBuf>,
+    tls: Option<bool>,
+    cert_verified: Option<bool>,
+    cert_subject: Option<Many<String>>,
+    macros: BTreeMap<String, Many<String>>,
+    time: Option<Many<Hours>>,
+    country: Option<Many<String>>,
+    asn: Option<Many<u32>>,
     spf: Option<Many<Spf>>,
     dns_list: Option<Many<String>>,
     dns_answers: Option<Many<Network>>,
+    also: Many<RuleSettings>,
+    not: Many<RuleSettings>,
+    matching: Matching,
     action: Option<Action>,
     delay: Option<Span>,
     tarpit: Option<Span>,
     ignore_trust: bool,
+    reply: Option<ReplyTemplate>,
 });
 
 section!(Log {
@@ -168,7 +188,7 @@ section!(Daemon {
 macro_rules! choice {
     ($name:ident: $default:ident $(= $first:literal)? $(, $other:ident $(= $number:literal)?)*) => {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-        #[serde(rename_all = "lowercase")]
+        #[serde(rename_all = "kebab-case")]
         #[non_exhaustive]
         pub enum $name { #[default] $default $(= $first)?, $($other $(= $number)?,)* }
     };
@@ -177,6 +197,7 @@ macro_rules! choice {
 choice!(Bounces: Data, Rcpt, Never);
 choice!(Folding: Tokens, Postgrey, None);
 choice!(Action: Pass, Greylist);
+choice!(Matching: Greygate, MilterGreylist);
 choice!(Spf: None, Neutral, Pass, Fail, Softfail, Temperror, Permerror);
 choice!(OnError: Pass, Defer);
 choice!(LogTarget: Auto, Stderr, Journal, Syslog);
@@ -205,6 +226,8 @@ impl Settings {
             .into_iter()
             .flat_map(|endpoints| &mut endpoints.0)
             .filter_map(Endpoint::path_mut);
+        let files = files.chain(&mut self.geoip.files.0);
+        self.rule.iter_mut().for_each(|rule| rule.anchor_paths(directory));
         for path in files.chain(single.into_iter().flatten()).chain(sockets) {
             *path = directory.join(&path);
         }
@@ -243,8 +266,42 @@ impl Greylist {
 }
 
 impl RuleSettings {
+    /// The rule's own conditions and its other tables of them, each with the end of its key.
+    pub(crate) fn tables(&self) -> impl Iterator<Item = (&'static str, &Self)> {
+        let also = self.also.0.iter().map(|table| (".also", table));
+        let not = self.not.0.iter().map(|table| (".not", table));
+        [("", self)].into_iter().chain(also).chain(not)
+    }
+
     pub(crate) fn needs_dns(&self) -> bool {
+        self.tables().any(|(_, table)| table.asks_dns())
+    }
+
+    pub(crate) fn needs_macros(&self) -> bool {
+        self.tables().any(|(_, table)| table.asks_tls() || !table.macros.is_empty())
+    }
+
+    /// Of this table alone.
+    pub(crate) fn asks_dns(&self) -> bool {
         self.spf.is_some() || self.dns_list.is_some()
+    }
+
+    pub(crate) fn asks_tls(&self) -> bool {
+        self.tls.is_some() || self.cert_verified.is_some() || self.cert_subject.is_some()
+    }
+
+    /// The table without anything that is no condition.
+    pub(super) fn conditions(&self) -> Self {
+        let (name, action, delay, tarpit, ignore_trust, reply, matching) = Default::default();
+        Self { name, action, delay, tarpit, ignore_trust, reply, matching, ..self.clone() }
+    }
+
+    fn anchor_paths(&mut self, directory: &Path) {
+        let Self { client_files, sender_files, recipient_files, also, not, .. } = self;
+        for Many(files) in [client_files, sender_files, recipient_files] {
+            files.iter_mut().for_each(|path| *path = directory.join(&path));
+        }
+        also.0.iter_mut().chain(&mut not.0).for_each(|table| table.anchor_paths(directory));
     }
 
     pub(crate) fn zones(&self) -> impl Iterator<Item = &str> {
@@ -252,8 +309,7 @@ impl RuleSettings {
     }
 
     pub(super) fn matches_everything(&self) -> bool {
-        let lists = [&self.client, &self.helo, &self.sender, &self.recipient];
-        self.named.is_none() && !self.needs_dns() && lists.iter().all(|list| list.is_none())
+        self.conditions() == Self::default()
     }
 }
 

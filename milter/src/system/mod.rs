@@ -4,5 +4,7 @@ pub mod bind;
 pub mod home;
 mod ip;
 pub mod users;
+mod zone;
 
 pub use self::ip::{is_routable, parse_ip};
+pub(crate) use self::zone::local_zone;

@@ -37,7 +37,9 @@ struct Buffer {
 
 impl Frames {
     pub fn new(connection: Connection, engine: Arc<Engine>) -> Self {
-        Self { connection, buffer: Buffer::default(), engine }
+        let mut buffer = Buffer::default();
+        buffer.sieve.keeps_macros = !engine.config().rules.macros.is_empty();
+        Self { connection, buffer, engine }
     }
 
     fn warn_of_a_missed_end(&mut self) {

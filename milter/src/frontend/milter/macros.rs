@@ -1,13 +1,41 @@
-//! What the MTA's macros say about an address.
+//! What the MTA's macros say about an address, and those that rules ask about.
 
-use std::ffi::CStr;
+use std::collections::BTreeSet;
+use std::ffi::{CStr, CString};
 
 use indymilter::Macros;
 
+use crate::mail;
 use crate::mail::{Address, Clarity};
 
 pub(super) const AT_MAIL: &CStr = c"i {auth_authen} {mail_addr}";
-pub(super) const AT_RCPT: &CStr = c"i {rcpt_addr} {rcpt_host} {rcpt_mailer}";
+const AT_RCPT: &CStr = c"i {rcpt_addr} {rcpt_host} {rcpt_mailer}";
+
+/// The names as the MTA spells them.
+pub(super) fn spelled(names: &BTreeSet<String>) -> Vec<CString> {
+    let spell = |name: &String| if name.len() == 1 { name.clone() } else { format!("{{{name}}}") };
+    names.iter().filter_map(|name| CString::new(spell(name)).ok()).collect()
+}
+
+/// What to ask for with each recipient, when the MTA knows the most.
+pub(super) fn at_rcpt(for_rules: &[CString]) -> CString {
+    let names = [AT_RCPT].into_iter().chain(for_rules.iter().map(CString::as_c_str));
+    CString::new(names.map(CStr::to_bytes).collect::<Vec<_>>().join(&b' ')).unwrap_or_default()
+}
+
+pub(super) fn for_rules(names: &[CString], macros: &Macros, were_requested: bool) -> mail::Macros {
+    let mut found = mail::Macros::default();
+    // Unless it is asked, Sendmail names a certificate without saying that it is bad.
+    if !were_requested {
+        found.set(mail::Macros::VERIFY, b"NO");
+    }
+    for name in names {
+        if let Some(value) = macros.get(name) {
+            found.set(&name.to_string_lossy(), value.to_bytes());
+        }
+    }
+    found
+}
 
 pub(super) fn sender(typed: &[u8], macros: &Macros) -> Address {
     clearer(typed, || macros.get(c"{mail_addr}"))

@@ -38,6 +38,9 @@ struct Session {
     engine: Arc<Engine>,
     client: Client,
     message: Message,
+    /// The macros that rules ask about, and whether the MTA could be asked for them.
+    wanted: Vec<CString>,
+    were_requested: bool,
 }
 
 /// Serves until `shutdown` completes.
@@ -94,16 +97,19 @@ fn negotiate(
         ProtoOpts::NO_HELO
     };
     cx.requested_opts = options & (OPTIONS | helo);
-    if actions.contains(Actions::REQUEST_MACROS) {
+    let wanted = macros::spelled(&engine.config().rules.macros);
+    let were_requested = actions.contains(Actions::REQUEST_MACROS);
+    if were_requested {
         // So that they arrive even where an operator has changed the MTA's list.
         cx.requested_macros.insert(MacroStage::Mail, macros::AT_MAIL.into());
-        cx.requested_macros.insert(MacroStage::Rcpt, macros::AT_RCPT.into());
+        cx.requested_macros.insert(MacroStage::Rcpt, macros::at_rcpt(&wanted));
         // A trap need not be a mailbox. Only those macros tell a refused recipient from the others.
         if !engine.config().settings.greylist.spam_traps.is_empty() {
             cx.requested_opts |= options & ProtoOpts::REJECTED_RCPT;
         }
     }
-    cx.data = Some(Session { engine, client: Client::default(), message: Message::default() });
+    let (client, message) = Default::default();
+    cx.data = Some(Session { engine, client, message, wanted, were_requested });
     Status::Continue
 }
 
@@ -142,18 +148,25 @@ fn mail(cx: &mut Context<Session>, arguments: &[CString]) -> Status {
 }
 
 async fn rcpt(cx: &mut Context<Session>, arguments: Vec<CString>) -> Status {
-    let Some(Session { engine, client, message }) = &mut cx.data else { return Status::Continue };
+    let Some(Session { engine, client, message, wanted, were_requested }) = &mut cx.data else {
+        return Status::Continue;
+    };
     note_queue_id(message, &cx.macros);
     if macros::is_refused(&cx.macros) {
         Box::pin(message.refused(engine, client, &Address::from_smtp(typed(&arguments)))).await;
         return Status::Continue;
+    }
+    if !wanted.is_empty() {
+        message.macros = macros::for_rules(wanted, &cx.macros, *were_requested);
     }
     let recipient = macros::recipient(typed(&arguments), &cx.macros);
     answer(message.recipient(engine, client, recipient).await, &mut cx.reply)
 }
 
 async fn end_of_message(cx: &mut EomContext<Session>) -> Status {
-    let Some(Session { engine, client, message }) = &mut cx.data else { return Status::Continue };
+    let Some(Session { engine, client, message, .. }) = &mut cx.data else {
+        return Status::Continue;
+    };
     note_queue_id(message, &cx.macros);
     let deferral = message.end(engine, client).await;
     if deferral.is_none()

@@ -22,6 +22,8 @@ pub(super) struct Sieve {
     unqueued: bool,
     /// Such a message was over without its end, which is the mark of Postfix's smtpd_proxy_filter.
     pub missed_an_end: bool,
+    /// Rules ask about macros.
+    pub keeps_macros: bool,
 }
 
 impl Sieve {
@@ -36,7 +38,12 @@ impl Sieve {
                 let brings_id = !self.has_id && has(b"i");
                 // Postfix sends these macros although it skips the stage.
                 self.unqueued |= *stage == b'T' && !self.has_id && !brings_id;
-                if brings_id || has(b"{auth_authen}") { Sifted::Keep } else { Sifted::Drop }
+                let for_rules = self.keeps_macros && matches!(stage, b'C' | b'H');
+                if brings_id || for_rules || has(b"{auth_authen}") {
+                    Sifted::Keep
+                } else {
+                    Sifted::Drop
+                }
             }
             [command @ (b'M' | b'R'), arguments @ ..] => self.with_macros(*command, arguments),
             [b'E', ..] => {
@@ -54,7 +61,8 @@ impl Sieve {
     fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Sifted {
         let macros = self.held.strip_prefix(&[b'D', command]).unwrap_or_default();
         let typed = arguments.split(|&byte| byte == 0).next().unwrap_or_default();
-        let (mut has_id, mut needed) = (false, !macros.is_empty() && !is_ordinary(typed));
+        let mut has_id = false;
+        let mut needed = !macros.is_empty() && (self.keeps_macros || !is_ordinary(typed));
         for pair in pairs(macros) {
             match pair {
                 (b"i", _) => has_id = true,

@@ -1,0 +1,14 @@
+//! The machine's time zone.
+
+use std::path::Path;
+
+use jiff::tz::TimeZone;
+
+/// That of `TZ`, or else of /etc/localtime, or else UTC.
+pub(crate) fn local_zone() -> TimeZone {
+    let name = std::env::var("TZ").unwrap_or("/etc/localtime".into());
+    let name = name.trim_start_matches(':');
+    let file = std::fs::read(Path::new("/usr/share/zoneinfo").join(name)).ok();
+    let zone = file.and_then(|file| TimeZone::tzif(name, &file).ok());
+    zone.or_else(|| TimeZone::posix(name).ok()).unwrap_or(TimeZone::UTC)
+}

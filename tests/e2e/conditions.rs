@@ -1,0 +1,216 @@
+//! Rules that negate, read files, ask about TLS, macros, the time or the country, or have a reply.
+
+use greygate_tests::milter::{Session, Step};
+use greygate_tests::mta::{Kind, Mta};
+use greygate_tests::net::Target;
+use greygate_tests::policy::Policy;
+use greygate_tests::smtp::deliver;
+
+use crate::prelude::*;
+
+const EXPLAIN: &str =
+    "explain --client 192.0.2.10 --sender alice@example.org --recipient bob@example.com";
+
+fn passes_if(condition: &str) -> String {
+    format!("listen.policy = 'unix:policy.sock'\n[[rule]]\n{condition}\naction = 'pass'")
+}
+
+#[test]
+fn not_and_also_combine_tables() {
+    let sim = Sim::new(&passes_if(
+        "client = '192.0.2.0/24'\nalso.client = 'example.net'\n\
+         not = [{ recipient = 'boss@' }, { sender = 'spam.example', recipient = 'sales@' }]",
+    ));
+    let known = mail().host("mx.example.net", "192.0.2.1");
+    sim.passes(&known.to("sales@example.com"));
+    sim.passes(&known.from("a@spam.example"));
+    sim.defers(&known.from("a@spam.example").to("sales@example.com"));
+    sim.defers(&known.to("boss@example.com"));
+    sim.defers(&mail());
+    // It might be the boss.
+    sim.defers(&known.to("boss%example.com@example.com"));
+}
+
+#[test]
+fn list_files_are_read_again_at_a_reload() {
+    let site = Site::new(&passes_if("not.recipient_files = 'opted-in'"));
+    assert_has!(site.refuses("check-config"), "rule[0].not.recipient_files", "opted-in");
+    site.write("opted-in", "bob@example.com # asked for it\n");
+    let daemon = site.start();
+    site.defers(&mail());
+    site.passes(&mail().to("carol@example.com"));
+    site.write("opted-in", "carol@example.com\n");
+    site.reload(&daemon);
+    site.defers(&mail().to("carol@example.com"));
+}
+
+#[test]
+fn tls_and_macros_work_over_both_protocols_and_in_explain() {
+    let subject = "{cert_subject}\0Our partner\0";
+    let cases = [
+        ("tls = true", "{tls_version}\0TLSv1.3\0", "encryption_protocol=TLSv1.3", "--tls"),
+        ("cert_verified = true", subject, "ccert_subject=x", "--cert-subject x"),
+        (
+            "cert_subject = '/^our.partner$/'",
+            subject,
+            "ccert_subject=Our+20partner",
+            "--cert-subject our_partner",
+        ),
+        (
+            "macros.daemon_port = '26'",
+            "{daemon_port}\x0026\0",
+            "server_port=26",
+            "--macro {daemon_port}=26",
+        ),
+    ];
+    for (condition, macros, attribute, flags) in cases {
+        let site = Site::new(&passes_if(condition));
+        let _daemon = site.start();
+        let mut session = Session::open(&site.milter()).unwrap();
+        let mut milter = |macros: &str| {
+            let rcpt =
+                Step::new(b'R', &[b"<bob@example.com>\0"]).after_macros(&[macros.as_bytes()]);
+            session.run([Step::connect(&mail()), Step::mail(&mail()), rcpt]).unwrap().passed()
+        };
+        assert!(milter(macros) && !milter(""), "{condition}");
+        assert!(!milter(&format!("{subject}{{verify}}\0FAIL\0")), "{condition}");
+        let mut policy = Policy::open(&Target::Unix(site.path("policy.sock")));
+        assert!(policy.ask_at(&["RCPT"], &mail(), &format!("{attribute}\n")).passed());
+        assert!(!policy.ask_at(&["RCPT"], &mail(), "encryption_protocol=\n").passed());
+        assert_eq!(site.json(&format!("{EXPLAIN} {flags}"))["action"], "pass");
+        assert_eq!(site.json(EXPLAIN)["action"], "defer");
+        site.write(
+            "trace",
+            "time\tip\tsender\trecipient\n1700000000\t192.0.2.1\ta@b.example\tc@d.example\n",
+        );
+        let notes = site.command("replay trace").output().unwrap().stderr;
+        assert_has!(String::from_utf8(notes).unwrap(), "rule[0] needs TLS or macros");
+    }
+}
+
+#[test]
+fn real_mtas_send_the_macros_that_a_rule_asks_for() {
+    for kind in [Kind::Postfix, Kind::Sendmail] {
+        let rules = "[[rule]]\nmacros.client_addr = '127.0.0.2'\ntls = false\naction = 'pass'\n\
+            [[rule]]\naction = 'greylist'\nreply = '450 4.2.0 100% later'";
+        let (site, address) = super::mtas::site_on(false, rules);
+        let _daemon = site.start();
+        let mta = Mta::start(kind, &address, &[]);
+        let from = |client| deliver(&mta, client, "alice@example.com", "bob@example.org");
+        assert_has!(from("127.0.0.2"), "250 ");
+        assert_has!(from("127.0.0.4"), "450 4.2.0 ", " 100% later");
+    }
+}
+
+#[test]
+fn postfix_vouches_only_for_a_certificate_that_it_verified() {
+    let site = Site::on_real_time(
+        "greylist.local_networks = []\n\
+         [[rule]]\ncert_subject = 'Our partner'\naction = 'pass'\n\
+         [[rule]]\ntls = true\naction = 'greylist'\nreply = '451 Only encrypted'",
+    );
+    succeed(&mut site.shell(
+        "for name in good forged; do openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 \
+         -nodes -subj '/CN=Our partner' -keyout $name.key -out $name.pem; done",
+    ));
+    let _daemon = site.start();
+    let file = |key: &str, name: &str| format!("smtpd_tls_{key} = {}", site.path(name).display());
+    let lines = [
+        &file("cert_file", "good.pem"),
+        &file("key_file", "good.key"),
+        &file("CAfile", "good.pem"),
+        "smtpd_tls_security_level = may",
+        "smtpd_tls_ask_ccert = yes",
+    ];
+    let milter = format!("unix:{}", site.path("milter.sock").display());
+    let tlsmgr = "tlsmgr unix - - n 1000? 1 tlsmgr\n";
+    let mta = Mta::with_services(&milter, &lines, tlsmgr);
+    let send = |name: &str| {
+        succeed(&mut site.shell(&format!(
+            "printf '%s\\r\\n' 'ehlo a.example' 'mail from:<a@example.com>' 'rcpt to:<bob@example.org>' quit \
+             | openssl s_client -quiet -starttls smtp -connect 127.0.0.1:{} -cert {name}.pem -key {name}.key || true",
+            mta.port
+        )))
+    };
+    assert_has!(send("good"), "250 2.1.5");
+    assert_has!(send("forged"), "451 4.7.1 Only encrypted");
+}
+
+#[test]
+fn the_time_is_the_daemons_own() {
+    const MONDAY: u64 = 1_797_811_200;
+    let site = Site::new(&passes_if("time = ['Fri-Mon 22:00-06:00', 'Wed']"));
+    for (hour, action) in
+        [(5, "pass"), (6, "defer"), (22, "pass"), (29, "pass"), (46, "defer"), (60, "pass")]
+    {
+        site.set_clock(MONDAY + hour * HOUR);
+        assert_eq!(site.json(EXPLAIN)["action"], action, "{hour}");
+    }
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() / HOUR;
+    let hours = format!("time = '{}:00-{}:00'", (now + 9) % 24, (now + 11) % 24);
+    let site = Site::on_real_time(&passes_if(&hours));
+    for (zone, action) in [("JST-9", "pass: "), ("UTC", "defer: ")] {
+        assert_has!(succeed(site.command(EXPLAIN).env("TZ", zone)), action);
+    }
+}
+
+/// A file in MaxMind's format, by which 192.0.2.0/24 is in Germany and in AS 64500.
+fn mmdb() -> Vec<u8> {
+    let text = |text: &str| [&[0x40 | text.len() as u8], text.as_bytes()].concat();
+    let map = |pairs: &[(&str, &[u8])]| {
+        let body = pairs.iter().flat_map(|(key, value)| [text(key), value.to_vec()].concat());
+        [0xe0 | pairs.len() as u8].into_iter().chain(body).collect::<Vec<u8>>()
+    };
+    let tree = (0..24).flat_map(|node: u8| {
+        let next = if node == 23 { 24 + 16 } else { node + 1 };
+        let is_one = 0xc0_00_02 >> (23 - node) & 1 == 1;
+        if is_one { [0, 0, 24, 0, 0, next] } else { [0, 0, next, 0, 0, 24] }
+    });
+    let country = map(&[("iso_code", &text("DE"))]);
+    let record = map(&[("country", &country), ("autonomous_system_number", &[0xc2, 0xfb, 0xf4])]);
+    let metadata = map(&[
+        ("binary_format_major_version", &[0xa1, 2]),
+        ("binary_format_minor_version", &[0xa0]),
+        ("build_epoch", &[1, 2, 1]),
+        ("database_type", &text("Test")),
+        ("description", &map(&[("en", &text("Test"))])),
+        ("ip_version", &[0xa1, 4]),
+        ("languages", &[0, 4]),
+        ("node_count", &[0xc1, 24]),
+        ("record_size", &[0xa1, 24]),
+    ]);
+    [tree.collect(), vec![0; 16], record, b"\xab\xcd\xefMaxMind.com".to_vec(), metadata].concat()
+}
+
+#[test]
+fn country_and_as_number_come_from_a_file() {
+    for condition in ["country = ['fr', 'de']", "asn = 64500"] {
+        let site = Site::new(&format!("geoip.files = 'geo.mmdb'\n{}", passes_if(condition)));
+        site.write("geo.mmdb", "no database");
+        assert_has!(site.refuses("check-config"), "geoip.files", "expected a .mmdb file");
+        site.write("geo.mmdb", mmdb());
+        let _daemon = site.start();
+        site.passes(&mail());
+        site.defers(&mail().at("198.51.100.1"));
+        site.defers(&mail().at("2001:db8::1"));
+        assert_has!(site.run(EXPLAIN), "country DE, AS 64500");
+    }
+}
+
+#[test]
+fn mistakes_are_refused_with_their_key() {
+    let cases = [
+        ("reply = '550 5.7.1 Go away'", "a temporary failure"),
+        ("reply = '451 Later'", "since the rule has a reply"),
+        ("not = {}", "rule[0].not: expected one or more conditions"),
+        ("not = { named = true, delay = '1h' }", "and nothing else"),
+        ("also.not.named = true", "rule[0].also: "),
+        ("not.country = 'DE'", "rule[0].not.country: expected geoip.files"),
+        ("time = '8-18'", "Mon-Fri 08:00-18:00"),
+        ("macros = { 'a b' = 'c' }", "rule[0].macros: "),
+        ("cert_subject = '/(/'", "rule[0].cert_subject"),
+    ];
+    for (condition, expected) in cases {
+        assert_has!(Site::new(&passes_if(condition)).refuses("check-config"), expected);
+    }
+}
