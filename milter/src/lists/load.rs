@@ -1,5 +1,6 @@
 //! Builds lists from the configuration and from files.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -18,8 +19,6 @@ const MAX_REGEXES: usize = 10_000;
 const MAX_MISPLACED: u64 = 1000;
 /// The bad lines of a file that are named one by one, and likewise its misplaced entries.
 const MAX_NAMED: u64 = 100;
-/// Finding the line of each entry in a long list would take time that grows with its square.
-const MAX_LOCATED: usize = 200;
 
 /// What was left out of the list files.
 #[derive(Default)]
@@ -50,9 +49,9 @@ impl fmt::Display for BadLines {
 }
 
 pub(crate) struct Loader<'a> {
-    /// The configuration's name and text.
+    /// The configuration's name, and the first line in which it has each quoted text.
     source: Arc<String>,
-    text: &'a str,
+    lines: HashMap<&'a str, usize>,
     pub warnings: Vec<String>,
     pub bad_lines: BadLines,
     pace: Pace,
@@ -60,12 +59,20 @@ pub(crate) struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub fn new(name: &str, text: &'a str) -> Self {
+        let (mut lines, mut pace) = (HashMap::new(), Pace::default());
+        let numbered = (1..).zip(text.lines());
+        for (number, line) in numbered.filter(|(_, line)| !line.trim_start().starts_with('#')) {
+            for quoted in line.split(['"', '\'']).skip(1) {
+                lines.entry(quoted).or_insert(number);
+                pace.step();
+            }
+        }
         Self {
             source: Arc::new(name.into()),
-            text,
+            lines,
             warnings: Vec::new(),
             bad_lines: BadLines::default(),
-            pace: Pace::default(),
+            pace,
         }
     }
 
@@ -78,8 +85,8 @@ impl<'a> Loader<'a> {
         files: &[PathBuf],
     ) -> Result<List> {
         let mut list = ListBuilder::default();
-        for (at, entry) in entries.iter().enumerate() {
-            let place = self.place_of(entry, at < MAX_LOCATED);
+        for entry in entries {
+            let place = self.place_of(entry);
             match Pattern::parse(field, entry) {
                 Ok(pattern) => list.add(pattern, place),
                 Err(bad) if bad.misplaced => self.warnings.push(format!("{place}: {key}: {bad}")),
@@ -95,13 +102,8 @@ impl<'a> Loader<'a> {
         Ok(list.build())
     }
 
-    fn place_of(&self, entry: &str, look: bool) -> Place {
-        let holds = |line: &str| {
-            let mut quoted = line.split(['"', '\'']).skip(1);
-            !line.trim_start().starts_with('#') && quoted.any(|text| text == entry)
-        };
-        let line = self.text.lines().take_while(|_| look).position(holds);
-        Place::in_file(&self.source, line.map_or(0, |line| line + 1))
+    fn place_of(&self, entry: &str) -> Place {
+        Place::in_file(&self.source, self.lines.get(entry).copied().unwrap_or(0))
     }
 
     fn read(&mut self, list: &mut ListBuilder, field: Field, path: &Path) -> Result<()> {
