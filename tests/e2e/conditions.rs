@@ -163,7 +163,7 @@ fn mmdb() -> Vec<u8> {
     };
     let tree = (0..24).flat_map(|node: u8| {
         let next = if node == 23 { 24 + 16 } else { node + 1 };
-        let is_one = 0xc0_00_02 >> (23 - node) & 1 == 1;
+        let is_one = (0xc0_00_02 >> (23 - node)) & 1 == 1;
         if is_one { [0, 0, 24, 0, 0, next] } else { [0, 0, next, 0, 0, 24] }
     });
     let country = map(&[("iso_code", &text("DE"))]);

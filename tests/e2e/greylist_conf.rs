@@ -43,7 +43,9 @@ fn answer(site: &Site, recorded: &Value) -> String {
 
 #[test]
 fn converted_files_give_the_recorded_answers_of_the_real_program() {
-    for case in recorded() {
+    let cases = recorded();
+    assert_eq!(cases.len(), 60);
+    for case in cases {
         let (site, conf) = (Site::new(""), case["conf"].as_str().unwrap());
         site.configure(&convert(&site, conf).0.replace("{wait}", "{seconds} s"));
         let _daemon = site.start();
@@ -133,6 +135,18 @@ fn what_is_left_out_is_named_in_place_with_an_alternative() {
     notes.lines().zip(expected).for_each(|(note, (line, hint))| assert_has!(note, line, hint));
     assert!(!toml.contains("secret") && !toml.contains('\x1b'), "{toml}");
     assert_has!(Sim::new(&toml).defers(&mail()), "451 4.7.1 Greylisting in action");
+}
+
+#[test]
+fn no_delay_passes_and_a_tarpit_is_no_whitelist() {
+    let site = Site::new("");
+    Sim::new(&convert(&site, "nospf\ngreylist 0").0).passes(&mail());
+    let (toml, notes) = convert(&site, "nospf\nnoauth\nracl whitelist tarpit 65s");
+    assert_has!(notes, "authenticated clients", "line 3: ", "WARNING: stricter");
+    let sim = Sim::new(&toml);
+    sim.defers(&mail());
+    sim.passes(&mail().login("bob"));
+    sim.passes(&mail().at("127.0.0.1"));
 }
 
 #[test]

@@ -74,7 +74,10 @@ impl<'a> Acl<'a> {
             _ => return None,
         };
         let mut values = Vec::new();
-        let clauses = clauses(rest, &mut values);
+        let mut clauses = clauses(rest, &mut values);
+        if verb == Verb::Whitelist && values.iter().any(|(key, _)| *key == "tarpit") {
+            clauses = Err("Greygate passes nobody for waiting; see greylist.tarpit".into());
+        }
         let (at_data, goes_first) = (statement.is(&["dacl"]), rest.len() == words.len());
         Some(Self { statement, verb, id, at_data, goes_first, clauses, values })
     }

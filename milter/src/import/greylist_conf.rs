@@ -10,6 +10,8 @@ pub(super) const DEFINITIONS: [&str; 3] = ["list", "dnsrbl", "sm_macro"];
 pub(super) struct Conf<'a> {
     pub statements: &'a [Statement],
     pub acls: Vec<Acl<'a>>,
+    /// The positions for `final_acl`.
+    finals: [Option<usize>; 2],
     domainexact: bool,
 }
 
@@ -27,7 +29,9 @@ impl<'a> Conf<'a> {
         acls.reverse();
         acls.extend(rest);
         let domainexact = statements.iter().any(|statement| statement.is(&["domainexact"]));
-        Self { statements, acls, domainexact }
+        let finals = [false, true]
+            .map(|at_data| acls.iter().position(|acl| acl.at_data == at_data && acl.is_final()));
+        Self { statements, acls, finals, domainexact }
     }
 
     /// The last statement with this keyword.
@@ -39,11 +43,15 @@ impl<'a> Conf<'a> {
         self.setting(keyword).is_some()
     }
 
+    /// The first line of that stage that matches everything.
+    pub fn final_acl(&self, at_data: bool) -> Option<&Acl<'a>> {
+        self.acls.get(self.finals[usize::from(at_data)]?)
+    }
+
     /// The line, at the same stage, after which this one was never tried.
     pub fn hidden_by(&self, acl: &Acl<'_>) -> Option<usize> {
-        let last = self.acls.iter().find(|other| other.at_data == acl.at_data && other.is_final());
-        last.map(|last| last.statement.line)
-            .filter(|&line| !acl.goes_first && line < acl.statement.line)
+        let line = self.final_acl(acl.at_data)?.statement.line;
+        (!acl.goes_first && line < acl.statement.line).then_some(line)
     }
 
     /// `name` has its quotes.

@@ -60,7 +60,7 @@ fn take_items(
     }
     for item in items {
         let patterns = for_whitelist(kind, item, *syntax)
-            .inspect_err(|why| stage.skip(format!("line {line}: {item}: {why}")));
+            .inspect_err(|why| stage.skip(format!("line {line}: {item}: {why}; it has no entry")));
         for (at, pattern) in patterns.unwrap_or_default().iter().enumerate() {
             let note = format!("from greylist.conf, line {line}");
             let row = entries::row_of(field, pattern, note, stage.now, None);

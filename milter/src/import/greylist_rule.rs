@@ -88,7 +88,7 @@ fn append(rule: &mut Table, key: &str, table: &Table) {
 
 /// The keys that are no conditions.
 fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, notes: &mut Vec<String>) -> Result<Table, String> {
-    let passes = acl.verb == Verb::Whitelist;
+    let passes = acl.verb == Verb::Whitelist || has_no_delay(conf, Some(acl));
     let name = acl.id.map_or_else(|| format!("line {}", acl.statement.line), String::from);
     let action = if passes { "pass" } else { "greylist" };
     let mut rule = table([("name", name.into()), ("action", action.into())]);
@@ -115,6 +115,13 @@ fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, notes: &mut Vec<String>) -> Result<Ta
         }
     }
     Ok(rule)
+}
+
+/// With a delay of 0 milter-greylist passed the first attempt, which Greygate would defer.
+pub(super) fn has_no_delay(conf: &Conf<'_>, acl: Option<&Acl<'_>>) -> bool {
+    let usual = || conf.setting("greylist")?.words.get(1).map(String::as_str);
+    let delay = acl.and_then(|acl| acl.value("delay")).or_else(usual);
+    delay.is_some_and(|delay| duration(delay).is_ok_and(|delay| delay.is_zero()))
 }
 
 pub(super) fn usual_text(conf: &Conf<'_>) -> &'static str {

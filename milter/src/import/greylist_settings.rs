@@ -59,6 +59,7 @@ impl Sections {
                     self.set("listen", "socket_mode", mode.to_string());
                 }
             }
+            // The nearest there is: one pass makes the address trusted.
             ["lazyaw"] => self.set("auto_whitelist", "after", 1),
             ["delayedreject"] => self.set("greylist", "bounces", "data"),
             ["report", when] => self.set("greylist", "header", matches!(when, "all" | "delays")),

@@ -1,6 +1,6 @@
 //! A whole greylist.conf as a greygate.toml.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io::Read;
 
 use anyhow::{Result, ensure};
@@ -10,7 +10,7 @@ use toml::{Table, Value};
 use super::greylist_acl::{Acl, Verb};
 use super::greylist_clause::table;
 use super::greylist_conf::{Conf, DEFINITIONS};
-use super::greylist_rule::rules;
+use super::greylist_rule::{has_no_delay, rules};
 use super::greylist_settings::Sections;
 use super::greylist_words::{Statement, Statements, for_each_line};
 use crate::system::parse_ip;
@@ -44,14 +44,21 @@ pub(super) fn convert(input: impl Read) -> Result<Converted> {
     let conf = Conf::new(&statements.all);
     let (mut sections, mut body) = (Sections::new(&conf), Converted::default());
     let mut understood = conf.acls.len();
-    let (first, later): (Vec<_>, Vec<_>) = conf.acls.iter().partition(|acl| acl.goes_first);
-    let at_data = greylists_only_at_data(&conf);
+    let uses_dacl = uses_dacl(&conf);
+    let (mut last, mut in_place) = (Vec::new(), BTreeMap::new());
     body.exemptions(&conf);
-    first.into_iter().for_each(|acl| body.acl(&conf, acl, at_data));
-    let mut later = later.into_iter().peekable();
+    for acl in &conf.acls {
+        if acl.goes_first {
+            body.acl(&conf, acl, uses_dacl);
+        } else if acl.at_data && uses_dacl {
+            last.push(acl);
+        } else {
+            in_place.insert(acl.statement.line, acl);
+        }
+    }
     for statement in conf.statements {
-        if let Some(acl) = later.next_if(|acl| acl.statement.line == statement.line) {
-            body.acl(&conf, acl, at_data);
+        if let Some(acl) = in_place.get(&statement.line) {
+            body.acl(&conf, acl, uses_dacl);
         } else if Acl::parse(statement).is_none() && !statement.is(&DEFINITIONS) {
             match sections.take(&conf, statement) {
                 Ok(()) => understood += 1,
@@ -59,12 +66,13 @@ pub(super) fn convert(input: impl Read) -> Result<Converted> {
             }
         }
     }
+    last.into_iter().for_each(|acl| body.acl(&conf, acl, uses_dacl));
     ensure!(
         understood > 0 || conf.statements.iter().all(|statement| statement.is(&DEFINITIONS)),
         "it has no setting and no rule that can be converted; expected a greylist.conf"
     );
-    let last = conf.acls.iter().find(|acl| acl.at_data == at_data && acl.is_final());
-    if (at_data || conf.has("testmode")) && last.is_none_or(|last| last.verb == Verb::Blacklist) {
+    let passes = uses_dacl || conf.has("testmode") || has_no_delay(&conf, None);
+    if passes && conf.final_acl(uses_dacl).is_none_or(|last| last.verb == Verb::Blacklist) {
         body.comment("Mail that no line matched passed.");
         body.rule(&table([("name", "the rest".into()), ("action", "pass".into())]));
     }
@@ -80,24 +88,20 @@ pub(super) fn convert(input: impl Read) -> Result<Converted> {
     Ok(whole)
 }
 
-/// Greygate has one list of rules. It is made from `dacl` if `racl` lets everything through.
-fn greylists_only_at_data(conf: &Conf<'_>) -> bool {
-    let tried = |at_data| {
-        conf.acls.iter().filter(move |acl| acl.at_data == at_data && conf.hidden_by(acl).is_none())
-    };
-    let greylists = |at_data| tried(at_data).any(|acl| acl.verb == Verb::Greylist);
-    greylists(true)
-        && !greylists(false)
-        && (conf.has("testmode") || tried(false).any(Acl::is_final))
+/// `dacl` greylisted only the mail that `racl` passed by default, so it takes that default's place.
+fn uses_dacl(conf: &Conf<'_>) -> bool {
+    let greylists =
+        |acl: &Acl<'_>| acl.at_data && acl.verb == Verb::Greylist && conf.hidden_by(acl).is_none();
+    conf.acls.iter().any(greylists)
+        && conf.final_acl(false).map_or(conf.has("testmode"), |last| last.verb == Verb::Whitelist)
 }
 
 impl Converted {
     /// What milter-greylist passed before it tried any line.
     fn exemptions(&mut self, conf: &Conf<'_>) {
-        let clauses = conf.acls.iter().flat_map(|acl| acl.clauses.iter().flatten());
-        let kinds: BTreeSet<_> = clauses.map(|clause| clause.kind).collect();
         let is_on = |switch, clauses: &[&str]| {
-            !conf.has(switch) && !clauses.iter().any(|clause| kinds.contains(clause))
+            let mut words = conf.acls.iter().flat_map(|acl| &acl.statement.words);
+            !conf.has(switch) && !words.any(|word| clauses.contains(&word.as_str()))
         };
         let mut pass = |name: &str, why: &str, key, value| {
             self.comment(why);
@@ -122,25 +126,19 @@ impl Converted {
         }
     }
 
-    /// `at_data` is the stage whose lines become rules.
-    fn acl<'a>(&mut self, conf: &Conf<'a>, acl: &Acl<'a>, at_data: bool) {
+    fn acl<'a>(&mut self, conf: &Conf<'a>, acl: &Acl<'a>, uses_dacl: bool) {
         let mut notes = Vec::new();
+        let decides = matches!(acl.verb, Verb::Whitelist | Verb::Greylist);
         let converted = match conf.hidden_by(acl) {
             Some(line) => Err(format!("it never applied, because line {line} matches everything")),
-            None if acl.at_data == at_data
-                || matches!(acl.verb, Verb::Blacklist | Verb::Continue) =>
-            {
-                rules(conf, acl, &mut notes)
+            None if uses_dacl && !acl.at_data && acl.is_final() => {
+                return self.comment(&acl.statement.note("the dacl lines take its place"));
             }
-            None if at_data => {
-                Err("only dacl lines greylisted, so the rules are made from those".into())
-            }
-            None => Err(match &acl.clauses {
+            None if acl.at_data && !uses_dacl && decides => Err(match &acl.clauses {
                 Err(why) => why.clone(),
-                Ok(_) => {
-                    "Greygate decides once, and racl gave the rules; write a [[rule]] for it".into()
-                }
+                Ok(_) => "it matters only where dacl greylists what racl passed by default".into(),
             }),
+            None => rules(conf, acl, &mut notes),
         };
         let tables = match converted {
             Ok(tables) => tables,
