@@ -1,11 +1,10 @@
 //! The time at the start of a line, which may lack its zone and its year.
 
-use std::path::Path;
-use std::{env, fs};
-
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
+
+use crate::system::local_zone;
 
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
@@ -102,11 +101,7 @@ pub(super) struct Zone(TimeZone);
 
 impl Zone {
     pub fn local() -> Self {
-        let name = env::var("TZ").unwrap_or("/etc/localtime".into());
-        let name = name.trim_start_matches(':');
-        let file = fs::read(Path::new("/usr/share/zoneinfo").join(name)).ok();
-        let zone = file.and_then(|file| TimeZone::tzif(name, &file).ok());
-        Self(zone.or_else(|| TimeZone::posix(name).ok()).unwrap_or(TimeZone::UTC))
+        Self(local_zone())
     }
 
     /// Seconds since 1970, if there was such a time.
