@@ -184,3 +184,11 @@ fn any_line_ends_are_read_and_other_files_are_refused() {
     }
     assert_has!(site.refuses("import --print-config greylist.conf"), "--from milter-greylist");
 }
+
+#[test]
+fn a_country_is_converted_and_an_unknown_one_is_warned_of() {
+    let conf = "geoipdb \"/geo.mmdb\"\nracl whitelist geoip \"ZZ\"\nracl whitelist geoip \"DE\"\n";
+    let (toml, notes) = convert(&Site::new(""), conf);
+    assert_has!(notes, "line 2", "unknown country", "WARNING");
+    assert_has!(toml, "country = \"DE\"", "/geo.mmdb");
+}

@@ -57,7 +57,9 @@ pub(super) fn alternatives(
         return Err(failures.pop().unwrap_or("the list is empty".into()));
     }
     notes.extend(failures.iter().map(|why| {
-        format!("{why}; it is left out of the list, so its mail may be treated more strictly")
+        format!(
+            "{why}; it is left out of the list, so, WARNING, its mail may be treated more strictly"
+        )
     }));
     match &entries[..] {
         [] => {}
@@ -85,6 +87,9 @@ fn entry(conf: &Conf<'_>, kind: &str, item: &str, syntax: Syntax) -> Result<Stri
         ("spf", _) => Ok(text.into()),
         ("geoip", _) if geoip_file(conf).is_none() => {
             Err("it needs a .mmdb file; name one in geoipdb and convert again".into())
+        }
+        ("geoip", "ZZ") => {
+            Err("no rule tests for an unknown country; list the networks under client".into())
         }
         ("geoip", _) if is_country(text) => Ok(text.into()),
         ("geoip", _) => Err("expected a country's two letters".into()),
@@ -132,7 +137,7 @@ fn macro_test(conf: &Conf<'_>, name: &str) -> Result<Table, String> {
 
 /// A crontab's five fields as values for `time`.
 fn hours(item: &str) -> Result<Vec<String>, String> {
-    let wrong = || "expected a crontab's five fields".to_string();
+    let wrong = || "expected a crontab's five fields, with numbers for days and months".to_string();
     let fields = unquoted(item).split_whitespace().map(numbers).collect::<Option<Vec<_>>>();
     let [minutes, hours, dates, months, days] = &fields.ok_or_else(wrong)?[..] else {
         return Err(wrong());

@@ -4,8 +4,7 @@ use super::greylist_regex::{BRACKETS, converted, escape, misses_brackets};
 use crate::lists::{Field, List, NULL_SENDER, Pattern};
 use crate::settings::Network;
 
-pub(super) const NEVER_MATCHED: &str =
-    "there a regex saw the address in angle brackets, so ^ or $ next to a letter never matched";
+pub(super) const NEVER_MATCHED: &str = "there a regex saw the address in angle brackets, so ^ or $ next to a letter never matched (^< and >$ do)";
 
 #[derive(Clone, Copy)]
 pub(super) struct Syntax {
