@@ -24,7 +24,10 @@ const LISTS: &str = "/etc/greygate/lists";
 const RECORD: &str = "/etc/greygate/replace-postgrey.json";
 const SOCKET_LINES: &str = "/etc/systemd/system/greygate.socket.d/postgrey.conf";
 const SERVICE_LINES: &str = "/etc/systemd/system/greygate.service.d/postgrey.conf";
-const STORE_FILES: [&str; 3] = [embedded::FILE_NAME, "secret", "whitelist.json"];
+const STORE_FILES: [&str; 4] =
+    [embedded::FILE_NAME, "greygate.entries", "secret", "whitelist.json"];
+const POSTGREYS_LISTS: &str = "/etc/postgrey";
+const POSTGREYS_STORE: &str = "/var/lib/postgrey";
 
 /// What the way back needs to know.
 #[derive(Serialize, Deserialize)]
@@ -64,6 +67,9 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Steps,
     }
     let toml = toml::to_string(&written)?;
     Source::Text { name: "the new configuration".into(), toml: toml.clone() }.settings()?;
+    for line in toml.lines().filter(|line| line.contains(POSTGREYS_STORE)) {
+        log::warn!("{line}: this stays in postgrey's directory; move it before you purge postgrey");
+    }
     let socket_lines = units::socket_lines(&settings.listen)?;
 
     steps.stop(&[POSTGREY]);
@@ -138,8 +144,11 @@ fn keep_lists(
     lists: &Whitelist,
     service: Account,
 ) -> Result<()> {
-    let copy_of =
-        |file: &Path| Some(Path::new(LISTS).join(file.strip_prefix("/etc/postgrey").ok()?));
+    let copy_of = |file: &Path| {
+        let inside =
+            |file: &Path| Some(Path::new(LISTS).join(file.strip_prefix(POSTGREYS_LISTS).ok()?));
+        inside(file).or_else(|| inside(&file.canonicalize().ok()?))
+    };
     let mut all = BTreeSet::new();
     for (key, files) in [
         ("client_files", &lists.client_files),
