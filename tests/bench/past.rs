@@ -56,7 +56,8 @@ fn share(part: &Value, whole: &Value) -> String {
 }
 
 pub fn logs() {
-    let site = Site::on_real_time("");
+    // The log ends just before this site's clock starts.
+    let site = Site::new("");
     for (command, lines) in
         [("learn", 1_000_000), ("replay", 1_000_000), ("learn", 10_000_000), ("replay", 10_000_000)]
     {
