@@ -80,14 +80,32 @@ impl Store {
     pub async fn put(&self, row: Row, now: Time) -> Result<()> {
         let is_entry = row.key.kind.is_operators();
         self.update(vec![row.key], now, |_, _| Some(row.record.clone())).await?;
-        if is_entry { self.backend.sync_entries().await } else { self.backend.sync().await }
+        self.sync_for(is_entry).await
+    }
+
+    /// As `put`, but a record that is there only ever gains time. Returns the record as it stands.
+    pub async fn prolong(&self, Row { key, record }: Row, now: Time) -> Result<Row> {
+        let end = |record: &Record| record.expires.unwrap_or(Time::MAX);
+        let stands = Mutex::new(record.clone());
+        let edit = |_: &Key, old: Option<&Record>| {
+            let new = match old {
+                Some(old) if end(old) >= end(&record) => old.clone(),
+                Some(old) => Record { last: record.last, expires: record.expires, ..old.clone() },
+                None => record.clone(),
+            };
+            stands.lock().clone_from(&new);
+            Some(new)
+        };
+        self.update(vec![key.clone()], now, edit).await?;
+        self.sync_for(key.kind.is_operators()).await?;
+        Ok(Row { key, record: stands.into_inner() })
     }
 
     /// Returns the records that were there.
     pub async fn remove(&self, keys: Vec<Key>, now: Time) -> Result<Vec<Row>> {
         let are_entries = keys.iter().all(|key| key.kind.is_operators());
         let removed = self.update(keys, now, |_, _| None).await?;
-        if are_entries { self.backend.sync_entries() } else { self.backend.sync() }.await?;
+        self.sync_for(are_entries).await?;
         Ok(removed)
     }
 
@@ -221,6 +239,10 @@ impl Store {
             self.backend.overdue();
             Err(Error::unavailable("no answer in time"))
         })
+    }
+
+    async fn sync_for(&self, only_entries: bool) -> Result<()> {
+        if only_entries { self.backend.sync_entries() } else { self.backend.sync() }.await
     }
 
     async fn judge_until_written(&self, query: &Query) -> Result<Verdict> {

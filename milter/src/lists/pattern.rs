@@ -106,6 +106,14 @@ impl Pattern {
             (_, pattern) => pattern.ok_or_else(|| bad("", false)),
         }
     }
+
+    /// The entry for just this address, which mail has given. `None` if as an entry it would mean
+    /// more, as `bob@` and `/@/` do, or something else.
+    pub fn of_address(address: &str) -> Option<Self> {
+        let pattern = Self::parse(Field::Recipient, address).ok()?;
+        let is_same = matches!(&pattern, Self::Mailbox(mailbox) if mailbox == address);
+        (is_same && !split(address).1.is_empty()).then_some(pattern)
+    }
 }
 
 fn network(text: &str) -> Option<IpNet> {

@@ -78,6 +78,7 @@ section!(Greylist {
     max_tarpits: usize = 20,
     spam_traps: Vec<String>,
     dry_run: bool,
+    pause: Span = Span::secs(1800),
 });
 
 section!(AutoWhitelist {
@@ -128,6 +129,7 @@ section!(GeoIpSettings {
 
 section!(Http {
     token_file: Option<PathBuf>,
+    page_password_file: Option<PathBuf>,
     max_connections: usize = 256,
     delay: Option<Span>,
     tarpit: Option<Span>,
@@ -219,6 +221,7 @@ impl Settings {
             &mut self.store.redis_cert_file,
             &mut self.store.redis_key_file,
             &mut self.http.token_file,
+            &mut self.http.page_password_file,
             &mut self.log.socket,
             &mut self.daemon.pid_file,
         ];
