@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::{Class, Key, Record, Result, Row, Tag, Time};
+use crate::{Class, Glimpse, Key, Record, Result, Row, Tag, Time};
 
 /// What a key held when it was read.
 #[derive(Clone, Debug, Default)]
@@ -157,4 +157,14 @@ pub trait Scan: Send {
     /// The next few rows, or `None` at the end. This may block, so it is not for the thread that
     /// answers mail.
     async fn next(&mut self) -> Result<Option<Vec<Row>>>;
+
+    /// As `next`, with only the rows that are `wanted`, which may be none of the next few. A back
+    /// end that can do so gives the newest first.
+    async fn next_where(&mut self, wanted: Sieve<'_>) -> Result<Option<Vec<Row>>> {
+        let mut rows = self.next().await?;
+        rows.iter_mut().for_each(|rows| rows.retain(|row| wanted(&row.glimpse())));
+        Ok(rows)
+    }
 }
+
+pub type Sieve<'a> = &'a (dyn Fn(&Glimpse<'_>) -> bool + Sync);

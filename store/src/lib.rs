@@ -21,7 +21,7 @@ mod tag;
 mod time;
 
 pub use error::{Error, Result};
-pub use format::{BUSY_CLIENT, Class, Key, Kind, Origin, Record, Row, codec};
+pub use format::{BUSY_CLIENT, Class, Glimpse, Key, Kind, Origin, Record, Row, codec};
 pub use greylist::KeyMode;
 pub use release_1::{Finding, Outcome, Policy, Visit};
 pub use store::Store;

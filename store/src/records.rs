@@ -200,6 +200,18 @@ impl Tuple {
     }
 }
 
+impl Record {
+    /// When a whitelist entry let in the mail that this tuple waits for. No rule reads this, and
+    /// whichever rule next changes the tuple drops it.
+    pub fn let_in(&self) -> Option<Time> {
+        self.counts.get(LET_IN).map(|&millis| Time::from_millis(millis))
+    }
+
+    pub(crate) fn note_let_in(&mut self, now: Time) {
+        self.counts.entry(LET_IN.into()).or_insert(now.millis());
+    }
+}
+
 /// Between a field's type and the type that stores it.
 trait Convert<To> {
     fn convert(self) -> To;
@@ -238,6 +250,7 @@ type Counts = BTreeMap<String, u64>;
 
 const LEARNT: &str = "learnt";
 const LATE: &str = "late";
+const LET_IN: &str = "let-in";
 
 /// `STATE MACHINE NETWORK`, and the second.
 fn write_host(Host { machine, network, state, since }: Host) -> (String, u64) {

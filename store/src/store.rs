@@ -66,6 +66,20 @@ impl Store {
         self.for_mail(self.update(query.reply_keys().collect(), query.now, edit)).await.map(drop)
     }
 
+    /// Notes that a whitelist entry has let this mail in. Returns its first attempt if it was waiting.
+    pub async fn let_in(&self, query: &Query) -> Result<Option<Time>> {
+        let edit = |_: &Key, old: Option<&Record>| {
+            let mut tuple = old?.clone();
+            if !tuple.passed {
+                tuple.note_let_in(query.now);
+            }
+            Some(tuple)
+        };
+        let keys = query.tuple_keys(&query.origin);
+        let waiting = self.for_mail(self.update(keys, query.now, edit)).await?;
+        Ok(waiting.iter().map(|row| row.record.first).min())
+    }
+
     /// Withdraws the passes and the trust that would let this mail in, and returns them.
     pub async fn revoke(&self, mut query: Query) -> Result<Vec<Row>> {
         (query.terms.sender_domains, query.terms.pools, query.terms.replies) = (true, true, true);

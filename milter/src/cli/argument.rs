@@ -23,7 +23,7 @@ pub(super) struct Select {
 
 impl From<Select> for Selection {
     fn from(Select { client, sender, recipient }: Select) -> Self {
-        Self { client, sender, recipient }
+        Self { client, sender, recipient, search: None }
     }
 }
 

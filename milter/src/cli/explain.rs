@@ -14,9 +14,9 @@ use crate::system::parse_ip;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The client's address
+    /// The client's address [default: that of the sender's latest delivery]
     #[arg(long, value_name = "IP", value_parser = ip)]
-    client: IpAddr,
+    client: Option<IpAddr>,
     /// The client's forward-confirmed host name, as the MTA logs it
     #[arg(long, value_name = "HOST", value_parser = escaped())]
     name: Option<String>,
@@ -35,9 +35,9 @@ pub(super) struct Arguments {
     /// The envelope sender, or <> for a bounce
     #[arg(long, value_name = "ADDR", value_parser = escaped())]
     sender: String,
-    /// The envelope recipient
+    /// The envelope recipient [default: that of the sender's latest delivery]
     #[arg(long, value_name = "ADDR", value_parser = escaped())]
-    recipient: String,
+    recipient: Option<String>,
 }
 
 fn ip(text: &str) -> Result<IpAddr, &'static str> {

@@ -5,13 +5,16 @@ use greygate_store::records::{Tuple, Typed};
 use greygate_store::{Key, Kind, Origin, Row, Time};
 use serde::Serialize;
 
-use super::argument::Select;
+use super::argument::{Select, escaped};
 use super::output::Output;
-use crate::control::{Answer, Control, Request};
+use crate::control::{Answer, Arrival, Control, Request, Selection, State};
 use crate::settings::Source;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
+    /// An address, domain, host or IP, in any field; or a word that one of them contains
+    #[arg(value_name = "TEXT", value_parser = escaped())]
+    search: Option<String>,
     #[command(flatten)]
     selection: Select,
     /// Only mail that has not passed yet
@@ -19,6 +22,7 @@ pub(super) struct Arguments {
     pending: bool,
 }
 
+/// JSON has one of these for each record.
 #[derive(Serialize)]
 struct Listed {
     /// `pending`, `passed`, or `reply` for someone whom the recipient wrote to.
@@ -78,40 +82,39 @@ impl Listed {
 }
 
 pub(super) fn run(source: &Source, arguments: Arguments, output: &mut Output) -> Result<()> {
-    let Arguments { selection, pending } = arguments;
-    let mut table = output.table(&[
-        "STATE",
-        "CLIENT",
-        "SCOPE",
-        "SENDER",
-        "RECIPIENT",
-        "FIRST SEEN",
-        "LAST SEEN",
-    ]);
-    Control::open_to_read(source)?.send(
-        Request::List { selection: selection.into(), pending },
-        &mut |answer| match answer {
-            Answer::Row(row) => Listed::of(*row).map_or(Ok(()), |row| table.row(&row, cells)),
-            _ => Ok(()),
-        },
-    )?;
+    let Arguments { search, selection, pending } = arguments;
+    let selection = Selection { search, ..selection.into() };
+    let request = if output.json {
+        Request::List { selection, pending }
+    } else {
+        Request::Arrivals { selection, pending, newest: None }
+    };
+    let mut table =
+        output.table(&["FIRST SEEN", "STATE", "CLIENT", "SENDER", "RECIPIENT", "PASSES", "WHY"]);
+    Control::open_to_read(source)?.send(request, &mut |answer| match answer {
+        Answer::Row(row) => Listed::of(*row).map_or(Ok(()), |row| table.row(&row, |_| Vec::new())),
+        Answer::Arrival(arrival) => table.row(&*arrival, cells),
+        _ => Ok(()),
+    })?;
     table.finish("no records")
 }
 
-fn cells(row: &Listed) -> Vec<String> {
+fn cells(row: &Arrival) -> Vec<String> {
     let or =
         |text: &str, if_empty: &str| String::from(if text.is_empty() { if_empty } else { text });
+    let (state, passes) = match row.state {
+        State::Early => ("pending", format!("from {}", row.at)),
+        State::Due => ("pending", "on the next attempt".into()),
+        State::Passed => ("passed", format!("last {}", row.at)),
+        State::Reply => ("reply", "at once".into()),
+    };
     vec![
-        if row.kind == Kind::FormTuple {
-            format!("{} (form)", row.state)
-        } else {
-            row.state.into()
-        },
+        row.first_seen.to_string(),
+        if row.is_form { format!("{state} (form)") } else { state.into() },
         or(&row.client, "-"),
-        or(&row.scope, "any"),
         or(&row.sender, "<>"),
         row.recipient.clone(),
-        row.first_seen.to_string(),
-        row.last_seen.to_string(),
+        passes,
+        row.why.clone(),
     ]
 }

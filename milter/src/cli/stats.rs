@@ -60,10 +60,12 @@ fn cells(client: &Overdue) -> Vec<String> {
 
 fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
     let Summary { totals, days, waits, busiest_clients, store, .. } = summary;
-    let mut lines = Vec::new();
+    let mut lines = vec![summary.headline.clone()];
     if summary.dry_run {
-        lines.push("Dry run: these deferrals would have happened. No sender was told to retry, so none is missed.".into());
+        lines.push("Dry run: its deferrals were only counted. No sender was told to retry, so none is missed.".into());
     }
+    lines.extend(store.fault.iter().map(|fault| format!("The store's fault: {fault}")));
+    lines.push(String::new());
     let shown = &days[if all_days { 0 } else { days.len().saturating_sub(USUAL_DAYS) }..];
     let most = shown.iter().map(|day| day.counts.deferred + day.counts.passed).max().unwrap_or(0);
     lines.push(format!(
@@ -115,16 +117,13 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
     ];
     section("New tuples".into(), fates.map(|(fate, count)| (fate.into(), count)).into());
     let spoken = |seconds: Option<u64>| text::spoken(Span::secs(seconds.unwrap_or(0)).0);
-    let column = |below: Option<u64>| {
-        below.map_or_else(|| "longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
-    };
     section(
         format!(
             "Waits of those that came back: median {}, 95th percentile {}",
             spoken(waits.median_seconds),
             spoken(waits.p95_seconds)
         ),
-        waits.histogram.iter().map(|each| (column(each.below_seconds), each.count)).collect(),
+        waits.histogram.iter().map(|each| (each.label(), each.count)).collect(),
     );
     section(
         "Busiest clients".into(),

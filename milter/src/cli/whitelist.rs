@@ -23,6 +23,9 @@ pub(super) enum Command {
         /// Why, for whoever reads the list
         #[arg(long, value_name = "TEXT", value_parser = escaped())]
         note: Option<String>,
+        /// If the entry is there already, keep its note and do not shorten it
+        #[arg(long)]
+        extend: bool,
     },
     /// Remove an entry, and revoke the trust that the client or sender has earned
     Remove(Target),
@@ -49,9 +52,9 @@ pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Res
     let open = if matches!(command, Command::List) { Control::open_to_read } else { Control::open };
     let mut control = open(source)?;
     match command {
-        Command::Add { target: Target { field, value }, lasting, note } => {
-            let request =
-                Request::WhitelistAdd { field, value, lasting, note: note.unwrap_or_default() };
+        Command::Add { target: Target { field, value }, lasting, note, extend } => {
+            let note = note.unwrap_or_default();
+            let request = Request::WhitelistAdd { field, value, lasting, note, extend };
             let mut confirm = |answer: Answer| {
                 let Answer::Entry(entry) = answer else { return Ok(()) };
                 let until = entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();

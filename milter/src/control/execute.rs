@@ -1,19 +1,15 @@
 //! Carries out requests. This blocks, so it runs on a thread of its own.
 
-use std::ops::RangeInclusive;
-
 use anyhow::{Result, ensure};
-use greygate_store::records::{Tuple, Typed};
-use greygate_store::{Class, Kind, Row};
+use greygate_store::records::Typed;
+use greygate_store::{Class, Row};
 
 use super::filter::Filter;
 use super::rows::{each_row, remove_where};
-use super::{Answer, Answers, Request, explain, spam, whitelist};
+use super::{Answer, Answers, Request, explain, listing, spam, whitelist};
 use crate::engine::Engine;
-use crate::mail::{Address, Attempt, Client};
+use crate::mail::Client;
 use crate::stats;
-
-const FROM_MAIL: RangeInclusive<Class> = Class::Kept..=Class::Pending;
 
 /// Returns how many records were changed.
 pub(crate) async fn execute(
@@ -25,43 +21,33 @@ pub(crate) async fn execute(
     let settings = &config.settings.greylist;
     match request {
         Request::IsStore(wanted) => Ok(u64::from(wanted == config.settings.store.identity())),
-        Request::WhitelistAdd { field, value, lasting, note } => {
-            whitelist::add(engine, field, &value, lasting, note, answers).await
+        Request::WhitelistAdd { field, value, lasting, note, extend } => {
+            whitelist::add(engine, field, &value, lasting, note, extend, answers).await
         }
         Request::WhitelistRemove { field, value } => {
             whitelist::remove(engine, field, &value, answers).await
         }
         Request::WhitelistList => whitelist::list(engine, answers).await,
         Request::Explain(envelope) => {
-            let mut client = Client::new(Some(envelope.client), envelope.name.as_bytes());
-            client.set_helo(envelope.helo.as_bytes());
-            let [sender, recipient] = [envelope.sender, envelope.recipient]
-                .map(|text| Address::from_operator(text.as_bytes()));
-            let attempt =
-                Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
-            let explanation = explain::explain(engine, &attempt).await;
+            let explanation = explain::explain(engine, envelope).await?;
             answers(Answer::Explanation(Box::new(explanation))).map(|()| 0)
         }
         Request::List { selection, pending } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
-            let wanted = |row: &Row| {
-                is_mail(row)
-                    && !Tuple::from(row.record.clone()).has_lapsed(now)
-                    && !(pending && row.record.passed)
-                    && filter.selects(row)
-            };
-            let classes = if pending { Class::Pending..=Class::Pending } else { FROM_MAIL };
-            each_row(engine, store.scan(classes).await?, |row| {
-                if wanted(&row) { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
+            each_row(engine, store.scan(listing::classes(pending)).await?, |row| {
+                let wanted = filter.selects(&row.glimpse()) && listing::shows(&row, pending, now);
+                if wanted { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
             })
             .await
         }
+        Request::Arrivals { selection, pending, newest } => {
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
+            listing::arrivals(engine, &filter, pending, newest, answers).await.map(|()| 0)
+        }
         Request::Forget { selection } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
-            let unwanted = |row: &Row| {
-                if is_mail(row) { filter.selects(row) } else { filter.is_trusted_by(row) }
-            };
-            remove_where(engine, store.scan(FROM_MAIL).await?, unwanted).await
+            let unwanted = |row: &Row| filter.selects(&row.glimpse()) || filter.is_trusted_by(row);
+            remove_where(engine, store.scan(listing::classes(false)).await?, unwanted).await
         }
         Request::Stats { since } => {
             engine.write_counts().await;
@@ -113,8 +99,4 @@ pub(crate) async fn execute(
             Ok(count)
         }
     }
-}
-
-fn is_mail(row: &Row) -> bool {
-    row.key.kind.is_tuple() || row.key.kind == Kind::Reply
 }

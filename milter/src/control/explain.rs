@@ -1,13 +1,16 @@
 //! Puts the trace of a decision into words.
 
+use anyhow::Result;
 use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
 use greygate_store::records::{Pool, Typed};
 use greygate_store::{Row, Time};
 use serde::{Deserialize, Serialize};
 
+use super::Envelope;
+use super::envelope::complete;
 use crate::config::Config;
 use crate::engine::{Engine, Step};
-use crate::mail::{Attempt, Clarity, folded};
+use crate::mail::{Address, Attempt, Clarity, Client, folded};
 use crate::settings::{Span, Spf};
 use crate::text;
 
@@ -34,7 +37,19 @@ fn line(step: &str, detail: impl ToString) -> Line {
     Line { step: step.into(), detail: detail.to_string() }
 }
 
-pub(super) async fn explain(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
+pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<Explanation> {
+    let assumed = complete(engine, &mut envelope).await?;
+    let mut client = Client::new(envelope.client, envelope.name.as_bytes());
+    client.set_helo(envelope.helo.as_bytes());
+    let [sender, recipient] = [envelope.sender, envelope.recipient.unwrap_or_default()]
+        .map(|text| Address::from_operator(text.as_bytes()));
+    let attempt = Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
+    let mut explanation = describe(engine, &attempt).await;
+    explanation.steps.splice(..0, assumed.map(|assumed| line("assumed", assumed)));
+    Ok(explanation)
+}
+
+async fn describe(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
     let config = engine.config();
     let (decision, trace) = engine.trace(&config, attempt).await;
     let (now, mut steps, mut records) = (decision.at, identity(&config, attempt), Vec::new());

@@ -1,14 +1,17 @@
-//! Picks the records that an operator means by `--client`, `--sender` and `--recipient`.
+//! Picks the records that an operator means by `--client`, `--sender` and `--recipient`, or by a
+//! search for any of them.
+
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use greygate_store::records::{HostState, Pool};
-use greygate_store::{Kind, Origin, Row, Time};
+use greygate_store::{Glimpse, Kind, Origin, Row, Time};
 use ipnet::IpNet;
 
 use super::{Answer, Answers, Selection};
 use crate::engine::Engine;
 use crate::lists::{Field, List, Pattern};
-use crate::mail::{Address, Client, Program, folded, registrable};
+use crate::mail::{Address, Client, Program, folded, registrable, split};
 use crate::settings::Network;
 use crate::system::parse_ip;
 
@@ -16,10 +19,22 @@ pub(super) struct Filter {
     client: Option<Wanted>,
     sender: Option<Wanted>,
     recipient: Option<Wanted>,
+    search: Option<Search>,
+}
+
+/// Text that any field may match.
+enum Search {
+    /// Too little for a list entry, such as `alice`. It may stand anywhere in a field.
+    Word(String),
+    Entry(Vec<Wanted>),
 }
 
 struct Wanted {
+    field: Field,
+    typed: String,
     list: List,
+    /// Part of every ASCII text that the list matches. It is far cheaper to look for.
+    clue: String,
     network: Option<IpNet>,
     /// Stored texts that match as they stand.
     exact: Vec<String>,
@@ -38,7 +53,7 @@ impl Wanted {
         // Whatever an MTA forwarded can be asked for, though it would be no good in a list.
         let pattern = match Pattern::parse(field, text) {
             Err(bad) if field == Field::Client || bad.misplaced || text.starts_with('/') => {
-                return Err(bad).with_context(|| format!("--{field}"));
+                return Err(bad.into());
             }
             pattern => pattern.ok(),
         };
@@ -67,7 +82,15 @@ impl Wanted {
             pattern => pattern.is_none(),
         };
         let domain = registrable(address.as_str().rsplit('@').next().unwrap_or_default());
+        let clue = match &pattern {
+            Some(Pattern::Domain(domain)) => domain,
+            Some(Pattern::Mailbox(mailbox)) => split(mailbox).0,
+            _ => "",
+        };
         Ok(Self {
+            field,
+            typed: network.map_or_else(|| address.as_str().into(), |net| Network(net).to_string()),
+            clue: if clue.is_ascii() { clue.into() } else { String::new() },
             list: List::of(pattern.filter(|_| !engine.memory.privacy.is_on())),
             network,
             exact: exact.into_iter().map(|text| engine.memory.privacy.stored(text)).collect(),
@@ -76,9 +99,38 @@ impl Wanted {
         })
     }
 
-    fn is_address(&self, stored: &str) -> bool {
+    fn matches(&self, row: &Glimpse<'_>) -> bool {
+        match self.field {
+            Field::Client => row.clients.iter().any(|stored| self.is_client(stored)),
+            Field::Sender => self.is_address(row.sender),
+            Field::Recipient => self.is_address(row.recipient),
+        }
+    }
+
+    fn is_exactly(&self, stored: &str) -> bool {
         self.exact.iter().any(|text| text == stored)
-            || self.list.find_address(stored, ANY_TIME).is_some()
+    }
+
+    fn may_be_listed(&self, stored: &str) -> bool {
+        stored.contains(&self.clue) || !stored.is_ascii()
+    }
+
+    fn is_address(&self, stored: &str) -> bool {
+        self.is_exactly(stored)
+            || (self.may_be_listed(stored) && self.list.find_address(stored, ANY_TIME).is_some())
+    }
+
+    fn is_client(&self, stored: &str) -> bool {
+        match self.network {
+            _ if stored.is_empty() => false,
+            _ if self.is_exactly(stored) => true,
+            Some(wanted) => {
+                let one = stored.parse::<IpAddr>().map(IpNet::from);
+                let net = one.or_else(|_| stored.parse());
+                net.is_ok_and(|net| wanted.contains(&net) || net.contains(&wanted))
+            }
+            None => self.may_be_listed(stored) && self.list.find_name(stored, ANY_TIME).is_some(),
+        }
     }
 
     fn is_domain(&self, stored: &str) -> bool {
@@ -87,59 +139,90 @@ impl Wanted {
     }
 
     fn is_client_of(&self, row: &Row) -> bool {
-        let origin = &row.record.origin;
         let pool = (row.key.kind == Kind::Pool).then(|| Pool::from(row.record.clone()));
-        let hosts = pool
-            .iter()
-            .flat_map(|pool| &pool.hosts)
-            .filter(|host| host.state == HostState::Retried);
-        let mut stored = [&row.key.client, &origin.address, &origin.name, &origin.pool]
-            .into_iter()
-            .chain(hosts.map(|host| &host.machine))
-            .filter(|text| !text.is_empty());
-        stored.any(|text| match self.network {
-            _ if self.exact.contains(text) => true,
-            Some(wanted) => text
-                .parse()
-                .is_ok_and(|Network(net)| wanted.contains(&net) || net.contains(&wanted)),
-            None => self.list.find_name(text, ANY_TIME).is_some(),
-        })
+        let mut hosts = pool.iter().flat_map(|pool| &pool.hosts);
+        self.matches(&row.glimpse())
+            || hosts.any(|host| host.state == HostState::Retried && self.is_client(&host.machine))
+    }
+}
+
+impl Search {
+    fn new(engine: &Engine, text: &str) -> Result<Self> {
+        let text = text.trim();
+        // As copied from a header or a log: `Alice <alice@example.org>`, `mx.example[192.0.2.1]`.
+        let opening = match text.chars().last() {
+            Some('>') => text.find('<'),
+            Some(']') if !text.contains('@') => text.find('['),
+            _ => None,
+        };
+        let text = &text[opening.unwrap_or(0)..];
+        if !text.contains(['.', '@', ':', '/', '<']) && !engine.memory.privacy.is_on() {
+            return Ok(Self::Word(text.to_lowercase()));
+        }
+        let fields = match Pattern::parse(Field::Client, text) {
+            Ok(Pattern::Network(_)) => &[Field::Client][..],
+            Ok(_) => &Field::ALL,
+            Err(_) => &[Field::Sender, Field::Recipient],
+        };
+        let wanted = fields.iter().map(|&field| Wanted::new(engine, field, text));
+        wanted.collect::<Result<_>>().map(Self::Entry)
+    }
+
+    fn matches(&self, row: &Glimpse<'_>) -> bool {
+        match self {
+            Self::Word(word) => {
+                let [.., name, _] = row.clients;
+                [row.sender, row.recipient, name].iter().any(|stored| stored.contains(word))
+            }
+            Self::Entry(wanted) => wanted.iter().any(|wanted| wanted.matches(row)),
+        }
     }
 }
 
 impl Filter {
     pub fn new(engine: &Engine, selection: &Selection) -> Result<Self> {
         let wanted = |field: Field, text: &Option<String>| {
-            text.as_ref().map(|text| Wanted::new(engine, field, text)).transpose()
+            let wanted = text.as_ref().map(|text| Wanted::new(engine, field, text));
+            wanted.transpose().with_context(|| format!("--{field}"))
         };
         Ok(Self {
             client: wanted(Field::Client, &selection.client)?,
             sender: wanted(Field::Sender, &selection.sender)?,
             recipient: wanted(Field::Recipient, &selection.recipient)?,
+            search: selection.search.as_ref().map(|text| Search::new(engine, text)).transpose()?,
         })
+    }
+
+    /// What `--client`, `--sender` and `--recipient` ask for.
+    fn required(&self) -> impl Iterator<Item = &Wanted> {
+        [&self.client, &self.sender, &self.recipient].into_iter().flatten()
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Wanted> {
+        let searched = if let Some(Search::Entry(wanted)) = &self.search { &wanted[..] } else { &[] };
+        self.required().chain(searched)
     }
 
     /// Tells the operator if less can match than they may expect.
     pub fn warn(self, answers: Answers<'_>) -> Result<Self> {
-        if [&self.client, &self.sender, &self.recipient]
-            .into_iter()
-            .flatten()
-            .any(|wanted| wanted.is_hampered)
-        {
+        if self.all().any(|wanted| wanted.is_hampered) {
             let notice = "with store.privacy only a whole address, host name or pool matches, not what lies within it";
             answers(Answer::Notice(notice.into()))?;
         }
         Ok(self)
     }
 
-    /// Whether a tuple or a learnt reply is one of those meant.
-    pub fn selects(&self, row: &Row) -> bool {
-        self.client.as_ref().is_none_or(|client| client.is_client_of(row))
-            && self.sender.as_ref().is_none_or(|sender| sender.is_address(&row.key.sender))
-            && self
-                .recipient
-                .as_ref()
-                .is_none_or(|recipient| recipient.is_address(&row.key.recipient))
+    /// Whether it is a tuple or a learnt reply, and one of those meant.
+    pub fn selects(&self, row: &Glimpse<'_>) -> bool {
+        (row.kind.is_tuple() || row.kind == Kind::Reply)
+            && self.required().all(|wanted| wanted.matches(row))
+            && self.search.as_ref().is_none_or(|search| search.matches(row))
+    }
+
+    /// What a hash stands for, if the operator has just typed it.
+    pub fn reveal(&self, field: Field, stored: &str) -> Option<&str> {
+        let found = self.all().find(|wanted| wanted.field == field && wanted.is_exactly(stored));
+        found.map(|wanted| wanted.typed.as_str())
     }
 
     /// Whether a record is trust that the client or the sender has earned. Trust knows no
@@ -148,14 +231,15 @@ impl Filter {
         let client = self.client.as_ref().map(|client| client.is_client_of(row));
         let sender = self.sender.as_ref().map(|sender| sender.is_domain(&row.key.sender));
         match (row.key.kind, client, sender) {
-            (kind, None, None) => kind.is_trust() && self.recipient.is_none(),
+            (kind, ..) if !kind.is_trust() => false,
+            (_, None, None) => self.recipient.is_none(),
             (Kind::Domain, ..) => client != Some(false) && sender != Some(false),
             // A pool's bad history is no trust.
             (Kind::Pool, ..) => {
                 let pool = Pool::from(row.record.clone());
                 client == Some(true) && (pool.trusted || pool.mostly_retries())
             }
-            (kind, ..) => kind.is_trust() && client == Some(true) && row.record.proven > 0,
+            _ => client == Some(true) && row.record.proven > 0,
         }
     }
 }

@@ -1,17 +1,23 @@
 //! The operator's requests. Each is carried out by the same code, whether inside the running
 //! daemon or, while that is stopped, inside the command.
 
+mod arrival;
 mod client;
+mod envelope;
 mod execute;
 mod explain;
 mod filter;
+mod listing;
 mod rows;
 mod spam;
 mod whitelist;
 
+use std::ops::Range;
+
 use greygate_store::{Row, Time};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::arrival::{Arrival, State};
 pub(crate) use self::client::{Control, daemon_answers};
 pub(crate) use self::execute::execute;
 pub(crate) use self::explain::Explanation;
@@ -33,6 +39,9 @@ pub(crate) enum Request {
         value: String,
         lasting: Option<Span>,
         note: String,
+        /// An entry that is there keeps its note, and its end if that is later.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        extend: bool,
     },
     WhitelistRemove {
         field: Field,
@@ -43,6 +52,13 @@ pub(crate) enum Request {
     List {
         selection: Selection,
         pending: bool,
+    },
+    /// What `List` finds, one for each delivery, the oldest first.
+    Arrivals {
+        selection: Selection,
+        pending: bool,
+        /// Only these, counting from the newest.
+        newest: Option<Range<usize>>,
     },
     Forget {
         selection: Selection,
@@ -68,22 +84,25 @@ pub(crate) enum Request {
 }
 
 /// List entries that records must match.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Selection {
     pub client: Option<String>,
     pub sender: Option<String>,
     pub recipient: Option<String>,
+    /// Any of the three may match this.
+    pub search: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+/// Without a client or a recipient, those of the sender's latest delivery are meant.
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Envelope {
-    pub client: std::net::IpAddr,
+    pub client: Option<std::net::IpAddr>,
     pub name: String,
     pub helo: String,
     #[serde(default)]
     pub macros: crate::mail::Macros,
     pub sender: String,
-    pub recipient: String,
+    pub recipient: Option<String>,
 }
 
 /// A request is answered by any number of these, a line each, and then `Done` or `Failed`.
@@ -91,6 +110,7 @@ pub(crate) struct Envelope {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Answer {
     Row(Box<Row>),
+    Arrival(Box<Arrival>),
     Entry(Entry),
     Explanation(Box<Explanation>),
     Summary(Box<Summary>),

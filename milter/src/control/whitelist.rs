@@ -22,6 +22,7 @@ pub(super) async fn add(
     value: &str,
     lasting: Option<Span>,
     note: String,
+    extend: bool,
     answers: Answers<'_>,
 ) -> Result<u64> {
     ensure!(note.len() <= MAX_NOTE, "the note is too long; keep it to {MAX_NOTE} bytes");
@@ -30,7 +31,7 @@ pub(super) async fn add(
         "--for: expected more than 0s; leave it out to keep the entry for good"
     );
     let now = engine.now();
-    let row = entries::row_of(
+    let mut row = entries::row_of(
         field,
         &Pattern::parse(field, value)?,
         note,
@@ -38,7 +39,11 @@ pub(super) async fn add(
         lasting.map(|span| now + span.0),
     );
     engine.memory.stand_in_for_daemon(&engine.config()).await?;
-    engine.store().put(row.clone(), now).await?;
+    if extend {
+        row = engine.store().prolong(row, now).await?;
+    } else {
+        engine.store().put(row.clone(), now).await?;
+    }
     engine.memory.read_entries().await?;
     engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
@@ -69,7 +74,7 @@ pub(super) async fn remove(
         let selection = Selection {
             client: given(Field::Client),
             sender: given(Field::Sender),
-            recipient: None,
+            ..Selection::default()
         };
         let filter = Filter::new(engine, &selection)?;
         let tags = match pattern {
@@ -122,7 +127,11 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
     lost.into_iter().try_for_each(&mut show)?;
     each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
         .await?;
-    each_row(engine, engine.store().find(&Tag::Trust).await?, show).await
+    let (mut trust, now) = (engine.store().find(&Tag::Trust).await?, engine.now());
+    while let Some(rows) = trust.next_where(&|row| row.kind.is_trust()).await? {
+        rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut show)?;
+    }
+    Ok(0)
 }
 
 fn entry_of(Row { key, record }: Row) -> Option<Entry> {

@@ -46,9 +46,16 @@ pub(super) async fn judge<'a>(
         }
     }
     let (listed, entry) = memory.listed(config, attempt, now).unzip();
+    // Entries are often added for mail that is waiting, and whoever did so wants to see it arrive.
+    let may_end_a_wait = records && entry.as_ref().is_some_and(|entry| entry.place.is_command());
     note(Step::Whitelist(entry));
     if let Some(reason) = listed {
-        return Decision::pass(reason, now);
+        let mut decision = Decision::pass(reason, now);
+        if may_end_a_wait {
+            let query = memory.query(config, attempt, None, false, now);
+            decision.waiting_since = Box::pin(memory.store.let_in(&query)).await.ok().flatten();
+        }
+        return decision;
     }
     let bounces = config.settings.greylist.bounces;
     if attempt.sender.is_null() && !attempt.form && bounces == Bounces::Never {

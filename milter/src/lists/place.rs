@@ -20,6 +20,10 @@ impl Place {
         Self { source: None, line: 0, expires: expires.unwrap_or(Time::MAX) }
     }
 
+    pub fn is_command(&self) -> bool {
+        self.source.is_none()
+    }
+
     pub(super) fn in_file(source: &Arc<String>, line: usize) -> Self {
         Self {
             source: Some(source.clone()),

@@ -11,6 +11,7 @@ use super::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
 };
 use crate::settings::{Greylist, Span};
+use crate::text;
 
 use greygate_store::greylist::Reason;
 
@@ -47,6 +48,9 @@ impl Since {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Summary {
+    /// "Is it working?", answered in one line.
+    #[serde(default)]
+    pub headline: String,
     /// Deferrals that were only counted, now or on one of the days.
     pub dry_run: bool,
     pub totals: Counts,
@@ -92,6 +96,12 @@ pub(crate) struct Column {
     pub count: u64,
 }
 
+impl Column {
+    pub fn label(&self) -> String {
+        self.below_seconds.map_or("longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Busy {
     pub client: String,
@@ -102,6 +112,8 @@ pub(crate) struct Busy {
 pub(crate) struct StoreSize {
     pub records: u64,
     pub bytes: u64,
+    /// What keeps it from working now.
+    pub fault: Option<String>,
 }
 
 /// Whole days, from the one that `since` falls in.
@@ -117,7 +129,7 @@ pub(crate) async fn summarise(
     let rows = store.get((first..=day_of(now) + 1).map(key_of).collect(), now).await?;
     let size = store.size().await?;
 
-    let store = StoreSize { records: size.records, bytes: size.bytes };
+    let store = StoreSize { records: size.records, bytes: size.bytes, fault: store.fault() };
     let mut summary = Summary { dry_run: settings.dry_run, store, ..Summary::default() };
     let (mut waits, mut clients) = (BTreeMap::<u64, u64>::new(), BTreeMap::<String, u64>::new());
     for row in rows {
@@ -139,6 +151,7 @@ pub(crate) async fn summarise(
         clients.into_iter().map(|(client, attempts)| Busy { client, attempts }).collect();
     summary.busiest_clients.sort_by_key(|busy| std::cmp::Reverse(busy.attempts));
     summary.busiest_clients.truncate(BUSIEST);
+    summary.headline = summary.headline(settings.dry_run);
     Ok(summary)
 }
 
@@ -155,6 +168,12 @@ fn add_all<K: Ord>(sums: &mut BTreeMap<K, u64>, counts: impl Iterator<Item = (K,
 }
 
 impl Counts {
+    /// The passes of mail from outside.
+    pub fn accepted(&self) -> u64 {
+        let of = |reason: Reason| self.passed_by_reason.get(reason.phrase()).copied().unwrap_or(0);
+        self.passed.saturating_sub(of(Reason::Authenticated) + of(Reason::Local))
+    }
+
     fn add(&mut self, day: &records::Day, settled: bool) {
         let sum = |start: &str| named(day, start).map(|(_, count)| count).sum::<u64>();
         self.deferred += sum(DEFER);
@@ -167,6 +186,44 @@ impl Counts {
         *(if settled { &mut self.never_came_back } else { &mut self.may_still_come_back }) += away;
         self.forms_deferred += sum(FORM_DEFER);
         self.forms_passed += sum(FORM_PASS);
+    }
+}
+
+impl Summary {
+    /// The share of the mail from outside that greylisting held up, or in a dry run would have.
+    pub fn share_delayed(&self, is_dry_run: bool) -> String {
+        let (accepted, deferred) = (self.totals.accepted(), self.totals.deferred);
+        if is_dry_run {
+            text::percent(deferred, deferred + accepted)
+        } else {
+            text::percent(self.waits.count, accepted)
+        }
+    }
+
+    fn headline(&self, is_dry_run: bool) -> String {
+        let (totals, share) = (&self.totals, self.share_delayed(is_dry_run));
+        let (accepted, since) = (totals.accepted(), self.days.first().map_or("", |day| &day.date));
+        let messages = |count: u64| text::grouped(count) + if count == 1 { " message" } else { " messages" };
+        let news = if accepted + totals.deferred == 0 {
+            "No mail from outside was seen in this period.".into()
+        } else if is_dry_run {
+            let all = messages(accepted + totals.deferred);
+            format!("Since {since}, {share} of {all} from outside would have been deferred.")
+        } else {
+            let waited = match self.waits.median_seconds {
+                _ if accepted == 0 => "no message from outside was accepted".into(),
+                None => format!("none of {} accepted from outside waited", messages(accepted)),
+                Some(median) => format!(
+                    "{share} of {} accepted from outside waited, typically {}",
+                    messages(accepted),
+                    text::spoken(Span::secs(median).0)
+                ),
+            };
+            let [never, away] = [totals.never_came_back, totals.may_still_come_back].map(text::grouped);
+            format!("Since {since}, {waited}; {never} never came back, and {away} may yet.")
+        };
+        let fault = if self.store.fault.is_some() { "The store is not working. " } else { "" };
+        format!("{fault}{}{news}", if is_dry_run { "Dry run. " } else { "" })
     }
 }
 

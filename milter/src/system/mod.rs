@@ -1,10 +1,12 @@
-//! The machine: its users, sockets and addresses, and the store's directory.
+//! The machine: its users, sockets and addresses, the store's directory, and temporary files.
 
 pub mod bind;
 pub mod home;
 mod ip;
+mod sorter;
 pub mod users;
 mod zone;
 
 pub use self::ip::{is_routable, parse_ip};
+pub(crate) use self::sorter::Sorter;
 pub(crate) use self::zone::local_zone;

@@ -116,6 +116,24 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// `12,345`
+pub fn grouped(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
+    }
+}
+
+/// Nothing but none is shown as none.
+pub fn percent(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        _ if part == 0 => "0%".into(),
+        ..0.05 => "under 0.1%".into(),
+        share @ ..10.0 => format!("{share:.1}%"),
+        share => format!("{share:.0}%"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

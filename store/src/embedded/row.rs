@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use siphasher::sip::SipHasher13;
 
 use crate::backend::Version;
-use crate::{Class, Key, Kind, Record, Row, Tag, Time, codec};
+use crate::{Class, Glimpse, Key, Kind, Record, Row, Tag, Time, codec};
 
 /// A row's key: its place, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
@@ -131,6 +131,10 @@ pub(super) fn weight(bytes: &[u8]) -> usize {
 
 pub(super) fn glance(bytes: &[u8]) -> codec::Glance {
     bytes.get(2..).and_then(codec::glance).unwrap_or_default()
+}
+
+pub(super) fn glimpse(bytes: &[u8]) -> Option<Glimpse<'_>> {
+    codec::glimpse(bytes.get(2..)?)
 }
 
 pub(super) fn share_of(bytes: &[u8]) -> usize {

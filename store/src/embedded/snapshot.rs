@@ -12,12 +12,15 @@ use redb::OwnedRange;
 use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
 use super::row::{self, RowKey};
-use crate::backend::Scan;
+use crate::backend::{Scan, Sieve};
 use crate::pace::Pace;
 use crate::{Error, Result, Row};
 
 /// Bytes that may be written while a snapshot is not read.
 const MAX_UNREAD: u64 = 64 << 20;
+
+/// Rows read at a time.
+const STEP: usize = 32;
 
 type Rows = OwnedRange<RowKey, &'static [u8]>;
 
@@ -61,9 +64,9 @@ pub(super) struct Snapshot {
     pub owned: Option<Arc<dyn Send + Sync>>,
 }
 
-#[async_trait]
-impl Scan for Snapshot {
-    async fn next(&mut self) -> Result<Option<Vec<Row>>> {
+impl Snapshot {
+    /// With a sieve it reads from the end, where the newest rows are.
+    fn read(&mut self, sieve: Option<Sieve<'_>>) -> Result<Option<Vec<Row>>> {
         let mut reader = self.reader.lock();
         reader.written = self.file.written();
         let unread = reader.rows.as_mut().ok_or_else(|| {
@@ -71,18 +74,35 @@ impl Scan for Snapshot {
         })?;
         let read = || {
             let mut rows = Vec::new();
-            for entry in unread.take(32) {
-                let row = row::decode(entry?.1.value());
-                rows.push(row.ok_or_else(Fault::unreadable_record)?);
+            for _ in 0..STEP {
+                let Some(entry) = (if sieve.is_some() { unread.next_back() } else { unread.next() })
+                else {
+                    return Ok((!rows.is_empty()).then_some(rows));
+                };
+                let (_, bytes) = entry?;
+                let bytes = bytes.value();
+                if sieve.is_none_or(|wanted| row::glimpse(bytes).is_none_or(|row| wanted(&row))) {
+                    rows.push(row::decode(bytes).ok_or_else(Fault::unreadable_record)?);
+                }
                 self.pace.step();
             }
-            Ok(rows)
+            Ok(Some(rows))
         };
-        let rows = guarded(read).map_err(|fault| {
+        guarded(read).map_err(|fault| {
             Error::unavailable(format_args!(
                 "cannot read all of the database: {fault}; run this again, since a daemon may have started or be mending it"
             ))
-        })?;
-        Ok((!rows.is_empty()).then_some(rows))
+        })
+    }
+}
+
+#[async_trait]
+impl Scan for Snapshot {
+    async fn next(&mut self) -> Result<Option<Vec<Row>>> {
+        self.read(None)
+    }
+
+    async fn next_where(&mut self, wanted: Sieve<'_>) -> Result<Option<Vec<Row>>> {
+        self.read(Some(wanted))
     }
 }

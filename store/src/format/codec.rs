@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Key, Kind, Origin, Record, Time};
+use crate::{Glimpse, Key, Kind, Origin, Record, Time};
 
 /// The version of everything that is stored or exported.
 pub const FORMAT: u8 = 1;
@@ -47,6 +47,16 @@ pub(crate) fn glance(bytes: &[u8]) -> Option<Glance> {
     let kind = *Kind::ALL.get(usize::from(kind))?;
     let is_note = kind == Kind::Silent || (kind == Kind::Domain && proven == 0 && first == last);
     Some(Glance { last_use: Time::from_millis(last), is_tuple: kind.is_tuple(), is_note })
+}
+
+/// Reads a key that is followed by its record.
+pub(crate) fn glimpse(bytes: &[u8]) -> Option<Glimpse<'_>> {
+    let ((kind, client, sender, recipient), rest): (KeyFields, _) =
+        postcard::take_from_bytes(bytes).ok()?;
+    let ((_, first, .., [address, _, name, _, pool, _], _, ()), _): (RecordFields<()>, _) =
+        postcard::take_from_bytes(rest).ok()?;
+    let (kind, first) = (*Kind::ALL.get(usize::from(kind))?, Time::from_millis(first));
+    Some(Glimpse { kind, first, sender, recipient, clients: [client, address, name, pool] })
 }
 
 pub fn write_record(record: &Record, bytes: Vec<u8>) -> Vec<u8> {

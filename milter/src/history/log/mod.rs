@@ -14,7 +14,6 @@ mod recent;
 mod reply;
 mod retries;
 mod sendmail;
-mod sorter;
 mod syslog;
 
 use std::borrow::Cow;
@@ -25,7 +24,7 @@ use self::clock::{Stamp, Years, Zone};
 use self::fact::Fact;
 use self::queue::Queue;
 use self::recent::{Recent, key};
-use self::sorter::Sorter;
+use crate::system::Sorter;
 use self::syslog::Line;
 use super::input::Input;
 use super::spool::Spool;

@@ -11,7 +11,7 @@ use greygate_store::Time;
 use super::message::Message;
 use super::recent::key;
 use super::reply::Outcome;
-use super::sorter::Sorter;
+use crate::system::Sorter;
 use crate::history::past::{Fate, Past};
 use crate::mail::{Address, Client, fold};
 use crate::settings::Greylist;

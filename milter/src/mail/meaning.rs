@@ -1,0 +1,28 @@
+//! The reasons in plain words. Their own phrases are postgrey's, and must stay as they are.
+
+use greygate_store::greylist::Reason;
+
+const MEANINGS: [(Reason, &str); 17] = [
+    (Reason::New, "a stranger's first attempt"),
+    (Reason::EarlyRetry, "a stranger, and the delay is not over"),
+    (Reason::LateRetry, "a nameless server that is hours late must retry twice"),
+    (Reason::Tuple, "this mail has waited, now or before"),
+    (Reason::Authenticated, "one of your users, logged in"),
+    (Reason::Local, "one of your own machines"),
+    (Reason::ClientWhitelist, "the client is whitelisted"),
+    (Reason::SenderWhitelist, "the sender is whitelisted"),
+    (Reason::RecipientWhitelist, "the recipient is whitelisted or paused"),
+    (Reason::Rule, "one of your rules lets it pass"),
+    (Reason::Bounce, "bounces are not greylisted"),
+    (Reason::Reply, "the recipient wrote to this sender"),
+    (Reason::TrustedClient, "the client has earned trust"),
+    (Reason::TrustedDomain, "the sender's domain has earned trust"),
+    (Reason::TrustedPool, "the client's pool has earned trust"),
+    (Reason::StoreError, "the store was not working"),
+    (Reason::InternalError, "a fault in Greygate"),
+];
+
+/// By phrase, since that is what the stored days have. One that is not known stands for itself.
+pub(crate) fn meaning(phrase: &str) -> &str {
+    MEANINGS.iter().find(|(reason, _)| reason.phrase() == phrase).map_or(phrase, |(_, words)| words)
+}
