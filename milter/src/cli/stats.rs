@@ -133,11 +133,8 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
         "Web forms".into(),
         vec![("passed".into(), totals.forms_passed), ("deferred".into(), totals.forms_deferred)],
     );
-    let size = format!(
-        "The store has {} in {:.1} MiB.",
-        text::counted(store.records, "record"),
-        store.bytes as f64 / f64::from(1 << 20)
-    );
+    let size =
+        format!("The store has {} in {}.", text::counted(store.records, "record"), store.size());
     lines.extend([String::new(), size]);
     lines
 }

@@ -1,5 +1,7 @@
 //! The settings, with the lists and rules that are built from them.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
 
 // Programs find the settings' types here.
@@ -18,6 +20,8 @@ pub struct Config {
     pub(crate) rules: Rules,
     /// What HTTP clients must show.
     pub(crate) token: Option<String>,
+    /// Without it the operator's page is off.
+    pub(crate) page_password: Option<String>,
     /// Things that work, but are probably not what was meant.
     pub(crate) warnings: Vec<String>,
     /// Lines of list files that were left out. They do not keep the daemon from starting, since
@@ -75,18 +79,27 @@ impl Config {
             &[],
         )?;
         let rules = Rules::new(&settings, &mut loader)?;
-        let token = settings
-            .http
-            .token_file
-            .as_deref()
-            .map(|file| text::file::read_secret("http.token_file", file))
-            .transpose()?;
+        let secret = |key: &str, file: &Option<PathBuf>| {
+            file.as_deref().map(|file| text::file::read_secret(key, file)).transpose()
+        };
+        let token = secret("http.token_file", &settings.http.token_file)?;
+        let page_password = secret("http.page_password_file", &settings.http.page_password_file)?;
         let Loader { mut warnings, bad_lines, .. } = loader;
         warnings.extend(
             crate::settings::warnings(&settings)
                 .into_iter()
                 .map(|warning| format!("{name}: {warning}")),
         );
-        Ok(Self { settings, whitelists, barred, spam_traps, rules, token, warnings, bad_lines })
+        Ok(Self {
+            settings,
+            whitelists,
+            barred,
+            spam_traps,
+            rules,
+            token,
+            page_password,
+            warnings,
+            bad_lines,
+        })
     }
 }

@@ -67,7 +67,8 @@ impl Arrival {
     pub(super) fn of(rows: &[Row], config: &Config, filter: &Filter, now: Time) -> Vec<Self> {
         let mut deliveries: Vec<Vec<&Row>> = Vec::new();
         for row in rows {
-            match deliveries.iter_mut().find(|twins| twins.iter().any(|twin| are_twins(twin, row))) {
+            match deliveries.iter_mut().find(|twins| twins.iter().any(|twin| are_twins(twin, row)))
+            {
                 Some(twins) => twins.push(row),
                 None => deliveries.push(vec![row]),
             }
@@ -97,7 +98,8 @@ impl Arrival {
             Some(Pattern::of_address(address.as_ref().filter(|_| !is_form)?)?.to_string())
         };
         // An entry matches a sender as it was given or as Greygate folds it, but not as others do.
-        let is_foreign = key.kind.is_imported() || settings.greylist.fold_senders == Folding::Postgrey;
+        let is_foreign =
+            key.kind.is_imported() || settings.greylist.fold_senders == Folding::Postgrey;
         let lasting_sender = plain(Field::Sender, &key.sender)
             .filter(|sender| !(is_foreign && sender.contains('#')));
         let by_sender = entry(&lasting_sender).map(|sender| (Field::Sender, sender));
@@ -153,7 +155,9 @@ fn standing(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Ti
     let due = tuple.first_attempt + for_forms.unwrap_or(settings.greylist.delay).0;
     let waiting = if now < due { State::Early } else { State::Due };
     match record.let_in() {
-        _ if key.kind == Kind::Reply => (State::Reply, record.last, meaning(Reason::Reply.phrase())),
+        _ if key.kind == Kind::Reply => {
+            (State::Reply, record.last, meaning(Reason::Reply.phrase()))
+        }
         Some(at) => (State::Passed, at, "a whitelist entry let it in"),
         _ if tuple.passed && tuple.proven => passed("its server retried"),
         _ if tuple.passed && tuple.was_late => passed("its server retried, but hours later"),

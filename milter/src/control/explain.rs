@@ -43,7 +43,8 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
     client.set_helo(envelope.helo.as_bytes());
     let [sender, recipient] = [envelope.sender, envelope.recipient.unwrap_or_default()]
         .map(|text| Address::from_operator(text.as_bytes()));
-    let attempt = Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
+    let attempt =
+        Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
     let mut explanation = describe(engine, &attempt).await;
     explanation.steps.splice(..0, assumed.map(|assumed| line("assumed", assumed)));
     Ok(explanation)

@@ -199,7 +199,8 @@ impl Filter {
     }
 
     fn all(&self) -> impl Iterator<Item = &Wanted> {
-        let searched = if let Some(Search::Entry(wanted)) = &self.search { &wanted[..] } else { &[] };
+        let searched =
+            if let Some(Search::Entry(wanted)) = &self.search { &wanted[..] } else { &[] };
         self.required().chain(searched)
     }
 

@@ -1,6 +1,7 @@
 //! Accepting connections, within a limit, and without ever giving up.
 
 use std::io;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -159,10 +160,10 @@ impl Connection {
         Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.admission))
     }
 
-    /// Whether it comes from this machine.
-    pub fn is_local(&self) -> bool {
-        let EitherStream::Tcp(stream) = &self.stream else { return true };
-        stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback())
+    /// `None` for a Unix socket.
+    pub fn peer(&self) -> io::Result<Option<IpAddr>> {
+        let EitherStream::Tcp(stream) = &self.stream else { return Ok(None) };
+        Ok(Some(stream.peer_addr()?.ip().to_canonical()))
     }
 
     /// An MTA holds back its next packet for some 40 ms until the last one is acknowledged, and

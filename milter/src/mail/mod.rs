@@ -16,6 +16,6 @@ pub(crate) use self::client::registrable;
 pub(crate) use self::decision::{Attempt, Decision, LogLine};
 pub(crate) use self::fold::{before_forwarding, fold, folded};
 pub(crate) use self::imported::Program;
-pub(crate) use self::meaning::meaning;
 pub(crate) use self::macros::Macros;
+pub(crate) use self::meaning::meaning;
 pub(crate) use self::spelling::{Clarity, is_ordinary};

@@ -175,6 +175,12 @@ pub(crate) fn warnings(settings: &Settings) -> Vec<String> {
     if settings.greylist.retry_window.0 < Duration::from_secs(4 * 3600) {
         warnings.push("greylist.retry_window is under 4h: mail from servers that retry slowly will never pass".into());
     }
+    if settings.http.page_password_file.is_some() && settings.listen.http.0.is_empty() {
+        warnings.push(
+            "http.page_password_file is set, but the page is not served; set listen.http too"
+                .into(),
+        );
+    }
     let rules = &settings.rule;
     let look_ups = if rules.iter().any(RuleSettings::needs_dns) {
         settings.dns.timeout.0

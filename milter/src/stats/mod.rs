@@ -9,7 +9,7 @@ mod summary;
 use greygate_store::{Key, Kind, Time};
 
 pub(crate) use self::counters::{Counters, LATENCY_BOUNDS, Totals};
-pub(crate) use self::summary::{Since, Summary, summarise};
+pub(crate) use self::summary::{Counts, Since, Summary, summarise};
 use crate::settings::Span;
 
 const KEPT_DAYS: u64 = 400;

@@ -96,9 +96,16 @@ pub(crate) struct Column {
     pub count: u64,
 }
 
+impl StoreSize {
+    pub fn size(&self) -> String {
+        format!("{:.1} MiB", self.bytes as f64 / f64::from(1 << 20))
+    }
+}
+
 impl Column {
     pub fn label(&self) -> String {
-        self.below_seconds.map_or("longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
+        self.below_seconds
+            .map_or("longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
     }
 }
 
@@ -203,7 +210,8 @@ impl Summary {
     fn headline(&self, is_dry_run: bool) -> String {
         let (totals, share) = (&self.totals, self.share_delayed(is_dry_run));
         let (accepted, since) = (totals.accepted(), self.days.first().map_or("", |day| &day.date));
-        let messages = |count: u64| text::grouped(count) + if count == 1 { " message" } else { " messages" };
+        let messages =
+            |count: u64| text::grouped(count) + if count == 1 { " message" } else { " messages" };
         let news = if accepted + totals.deferred == 0 {
             "No mail from outside was seen in this period.".into()
         } else if is_dry_run {
@@ -219,7 +227,8 @@ impl Summary {
                     text::spoken(Span::secs(median).0)
                 ),
             };
-            let [never, away] = [totals.never_came_back, totals.may_still_come_back].map(text::grouped);
+            let [never, away] =
+                [totals.never_came_back, totals.may_still_come_back].map(text::grouped);
             format!("Since {since}, {waited}; {never} never came back, and {away} may yet.")
         };
         let fault = if self.store.fault.is_some() { "The store is not working. " } else { "" };

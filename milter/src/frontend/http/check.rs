@@ -1,12 +1,11 @@
 //! `POST /v1/check`: greylists a comment by its client, its author and its page.
 
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::StatusCode;
 use hyper::body::Incoming;
 use hyper::header::RETRY_AFTER;
 use serde_json::{Map, Value, json};
 
-use super::exchange::{MAX_BYTES, PATIENCE, Response, in_json, refusal, with};
+use super::exchange::{Response, in_json, read_body, refusal, with};
 use crate::engine::{Engine, Tarpit};
 use crate::mail::{Address, Attempt, Client};
 use crate::system::parse_ip;
@@ -15,20 +14,12 @@ use crate::text;
 const FIELDS: [&str; 3] = ["client", "sender", "recipient"];
 
 pub(super) async fn answer(body: Incoming, engine: &Engine, tarpit: &Tarpit) -> Response {
-    let too_large = || {
-        refusal(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "the body is larger than 16 KiB; leave the comment's text out",
-        )
-    };
-    if hyper::body::Body::size_hint(&body).lower() > MAX_BYTES as u64 {
-        return too_large();
-    }
-    let body = match tokio::time::timeout(PATIENCE, Limited::new(body, MAX_BYTES).collect()).await {
-        Ok(Ok(body)) => body.to_bytes(),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => return too_large(),
-        Ok(Err(_)) => return refusal(StatusCode::BAD_REQUEST, "the body is incomplete"),
-        Err(_) => return refusal(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time"),
+    let body = match read_body(body).await {
+        Ok(body) => body,
+        Err((status @ StatusCode::PAYLOAD_TOO_LARGE, why)) => {
+            return refusal(status, &format!("{why}; leave the comment's text out"));
+        }
+        Err((status, why)) => return refusal(status, why),
     };
     let (client, author, page) = match parse(&body) {
         Ok(comment) => comment,

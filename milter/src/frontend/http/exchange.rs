@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::StatusCode;
-use hyper::body::Bytes;
+use hyper::body::{Body, Bytes, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use serde_json::json;
 
@@ -14,7 +14,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) type Response = hyper::Response<Full<Bytes>>;
 
-fn response(status: StatusCode, content_type: &'static str, body: String) -> Response {
+pub(super) fn response(status: StatusCode, content_type: &'static str, body: String) -> Response {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
     with(response, CONTENT_TYPE, HeaderValue::from_static(content_type))
@@ -35,4 +35,18 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response {
 pub(super) fn with(mut response: Response, name: HeaderName, value: HeaderValue) -> Response {
     response.headers_mut().insert(name, value);
     response
+}
+
+/// The whole body, or else the status to refuse it with, and why.
+pub(super) async fn read_body(body: Incoming) -> Result<Bytes, (StatusCode, &'static str)> {
+    let too_large = (StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 16 KiB");
+    if body.size_hint().lower() > MAX_BYTES as u64 {
+        return Err(too_large);
+    }
+    match tokio::time::timeout(PATIENCE, Limited::new(body, MAX_BYTES).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large),
+        Ok(Err(_)) => Err((StatusCode::BAD_REQUEST, "the body is incomplete")),
+        Err(_) => Err((StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+    }
 }

@@ -1,11 +1,13 @@
-//! HTTP: metrics, the health check, and the check for web forms.
+//! HTTP: metrics, the health check, the check for web forms, and the operator's page.
 
 mod check;
 mod exchange;
 mod metrics;
+mod page;
 
 use std::convert::Infallible;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,6 +21,7 @@ use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
 use self::exchange::{MAX_BYTES, PATIENCE, Response, plain, refusal, with};
+use self::page::Page;
 use super::{Acceptor, Connection, ConnectionLimit};
 use crate::engine::{Engine, Tarpit};
 
@@ -32,24 +35,29 @@ pub(crate) async fn serve(
     mail: Arc<ConnectionLimit>,
     shutdown: impl Future,
 ) -> io::Result<()> {
-    // Its own, so that comments cannot take the places of mail.
-    let shared = Arc::new((engine, mail, Tarpit::default()));
+    let page = Page::new(engine.clone())?;
+    let shared = Arc::new(Shared { engine, mail, tarpit: Tarpit::default(), page });
     let shutdown = async {
         shutdown.await;
-        shared.2.release();
+        shared.tarpit.release();
     };
     acceptor
         .serve(shutdown, |connection, stopped| converse(connection, shared.clone(), stopped))
         .await
 }
 
-type Shared = (Arc<Engine>, Arc<ConnectionLimit>, Tarpit);
+struct Shared {
+    engine: Arc<Engine>,
+    mail: Arc<ConnectionLimit>,
+    /// Its own, so that comments cannot take the places of mail.
+    tarpit: Tarpit,
+    page: Page,
+}
 
 async fn converse(connection: Connection, shared: Arc<Shared>, mut stopped: watch::Receiver<()>) {
-    let is_local = connection.is_local();
-    let service = service_fn(|request| async {
-        Ok::<_, Infallible>(route(request, &shared, is_local).await)
-    });
+    let Ok(peer) = connection.peer() else { return };
+    let service =
+        service_fn(|request| async { Ok::<_, Infallible>(route(request, &shared, peer).await) });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(PATIENCE)
@@ -65,10 +73,10 @@ async fn converse(connection: Connection, shared: Arc<Shared>, mut stopped: watc
 
 async fn route(
     request: Request<Incoming>,
-    (engine, mail, tarpit): &Shared,
-    is_local: bool,
+    Shared { engine, mail, tarpit, page }: &Shared,
+    peer: Option<IpAddr>,
 ) -> Response {
-    let config = engine.config();
+    let (config, is_local) = (engine.config(), peer.is_none_or(|ip| ip.is_loopback()));
     let has_token = config.token.as_ref().is_some_and(|token| bears(&request, token));
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
     let wrong_method = |allowed: &'static str| {
@@ -100,9 +108,16 @@ async fn route(
             );
             with(refusal, WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
         }
+        "/" if let Some(password) = &config.page_password => {
+            if is_read || request.method() == Method::POST {
+                Box::pin(page.answer(request, password, peer)).await
+            } else {
+                wrong_method("GET, POST")
+            }
+        }
         _ => refusal(
             StatusCode::NOT_FOUND,
-            "there are GET /metrics, GET /healthz and POST /v1/check",
+            "there are GET /metrics, GET /healthz, POST /v1/check and, with http.page_password_file, GET /",
         ),
     }
 }

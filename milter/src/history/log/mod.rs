@@ -24,11 +24,11 @@ use self::clock::{Stamp, Years, Zone};
 use self::fact::Fact;
 use self::queue::Queue;
 use self::recent::{Recent, key};
-use crate::system::Sorter;
 use self::syslog::Line;
 use super::input::Input;
 use super::spool::Spool;
 use crate::settings::Settings;
+use crate::system::Sorter;
 
 /// No logger writes longer lines.
 const MAX_LINE: usize = 16 << 10;

@@ -11,10 +11,10 @@ use greygate_store::Time;
 use super::message::Message;
 use super::recent::key;
 use super::reply::Outcome;
-use crate::system::Sorter;
 use crate::history::past::{Fate, Past};
 use crate::mail::{Address, Client, fold};
 use crate::settings::Greylist;
+use crate::system::Sorter;
 
 /// Senders that are deferred at once with the same sender and recipient.
 const MAX_WAITING: usize = 256;

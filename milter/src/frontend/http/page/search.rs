@@ -1,0 +1,53 @@
+//! "Where is my mail?": what `greygate list` shows.
+
+use askama::Template;
+
+use super::desk::Asker;
+use super::fields::link;
+use super::frame::{Frame, MENU, Rendered};
+use crate::control::{Answer, Arrival, Request, Selection, State};
+use crate::lists::Pattern;
+use crate::mail::Address;
+
+#[derive(Template)]
+#[template(path = "search.html")]
+struct Search<'a> {
+    frame: &'a Frame,
+    rows: Vec<Arrival>,
+    /// What was searched for, if that is one whole address.
+    address: Option<String>,
+}
+
+pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+    let request = Request::Arrivals {
+        selection: Selection { search: frame.query.filled("q"), ..Selection::default() },
+        pending: frame.query.filled("pending").is_some(),
+        newest: Some(frame.rows()),
+    };
+    let mut rows = Vec::new();
+    let outcome = asker.ask(request, |answer| {
+        if let Answer::Arrival(arrival) = answer {
+            rows.push(*arrival);
+        }
+    });
+    frame.note(asker, outcome);
+    rows.reverse();
+    frame.trim(&mut rows);
+    let address = Address::from_operator(frame.query.get("q").as_bytes());
+    let address = Pattern::of_address(address.as_str()).map(|address| address.to_string());
+    frame.render(&Search { frame: &frame, rows, address })
+}
+
+fn explain(row: &Arrival) -> String {
+    link([
+        ("view", "explain"),
+        ("sender", if row.sender.is_empty() { "<>" } else { &row.sender }),
+        ("recipient", &row.recipient),
+        ("client", &row.client),
+        ("name", &row.client_name),
+    ])
+}
+
+fn list(text: &str, pending: &str) -> String {
+    link([("q", text), ("pending", pending)])
+}
