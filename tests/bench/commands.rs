@@ -56,7 +56,7 @@ pub fn run() {
     }
 }
 
-fn import(site: &Site, numbers: Range<u64>) {
+pub fn import(site: &Site, numbers: Range<u64>) {
     let mut import = site.command("import -");
     let mut import = import.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     let (mut input, now) =

@@ -6,6 +6,7 @@ mod delays;
 mod fill;
 mod floor;
 mod load;
+mod page;
 mod past;
 mod pauses;
 mod policy;
@@ -22,6 +23,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("policy", policy::run),
     ("redis", redis::run),
     ("pauses", pauses::run),
+    ("page", page::run),
     ("logs", past::logs),
     ("commands", commands::run),
 ];

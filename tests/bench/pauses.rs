@@ -18,7 +18,7 @@ pub fn run() {
     reloading();
 }
 
-fn report(what: &str, [during, without]: [f64; 2]) {
+pub fn report(what: &str, [during, without]: [f64; 2]) {
     println!(
         "p99 while {what}: {during:.2} ms, without {without:.2} ms: {:.2} times",
         during / without

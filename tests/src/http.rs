@@ -12,6 +12,14 @@ pub struct Response {
     pub body: String,
 }
 
+impl Response {
+    #[track_caller]
+    pub fn header(&self, name: &str) -> &str {
+        let value = self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+        value.unwrap_or_else(|| panic!("no {name} in:\n{}", self.head))
+    }
+}
+
 /// `start` is the method and the path. `headers` end in CRLF.
 pub fn ask(target: &Target, start: &str, headers: &str, body: &[u8]) -> Response {
     let length = if headers.contains("chunked") {

@@ -1,6 +1,7 @@
 //! What the tests and benchmarks share: Greygate's binary, real servers, and the MTA's side of
 //! the protocols. Everything stays on loopback, and stops when its handle is dropped.
 
+pub mod browser;
 pub mod dns;
 pub mod http;
 pub mod mail;
@@ -9,6 +10,7 @@ pub mod milter;
 pub mod model;
 pub mod mta;
 pub mod net;
+pub mod page;
 pub mod policy;
 pub mod postgrey;
 pub mod redis;

@@ -75,7 +75,8 @@ impl Snapshot {
         let read = || {
             let mut rows = Vec::new();
             for _ in 0..STEP {
-                let Some(entry) = (if sieve.is_some() { unread.next_back() } else { unread.next() })
+                let Some(entry) =
+                    (if sieve.is_some() { unread.next_back() } else { unread.next() })
                 else {
                     return Ok((!rows.is_empty()).then_some(rows));
                 };

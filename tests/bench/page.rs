@@ -1,0 +1,60 @@
+//! The operator's page beside a million tuples.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use greygate_tests::Site;
+use greygate_tests::mail::stranger;
+use greygate_tests::page::{Page, rows};
+
+use crate::commands::import;
+use crate::load::{Rounds, Run, Server};
+use crate::median;
+use crate::speed::{MILLION, SESSIONS};
+
+/// More than may search at once.
+const OPERATORS: usize = 4;
+
+pub fn run() {
+    let site = Site::on_real_time("");
+    let page = Page::of(&site, "");
+    import(&site, 0..MILLION);
+    let (server, one) = (Server::start(site), stranger(MILLION / 2));
+    let [sender, recipient] =
+        [one.sender, one.recipient].map(|text| String::from_utf8(text).unwrap());
+    let search = |text: &str| format!("?q={text}");
+    let views = [
+        ("the overview", String::new()),
+        ("search for a sender", search(&sender)),
+        ("search for a recipient", search(&recipient)),
+        ("search for an IP", search(&one.ip)),
+        ("search for a word", search("user77")),
+        ("search for a domain that every tuple has", search("example.org")),
+        ("earned trust", "?view=trust".into()),
+    ];
+    for (name, query) in &views {
+        let time = |_| {
+            let (began, html) = (Instant::now(), page.view(query));
+            assert!(!query.starts_with("?q=") || !rows(&html).is_empty());
+            began.elapsed().as_secs_f64() * 1000.0
+        };
+        println!("{name}: {:.0} ms", median((0..9).map(time)));
+    }
+
+    let while_searching = || {
+        let over = AtomicBool::new(false);
+        let operator = || {
+            while !over.load(Ordering::Relaxed) {
+                assert!([200, 503].contains(&page.get(&search(&recipient)).status));
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..OPERATORS).for_each(|_| drop(scope.spawn(operator)));
+            let run = server.load(SESSIONS);
+            over.store(true, Ordering::Relaxed);
+            run
+        })
+    };
+    let p99s = Rounds::of([&while_searching, &|| server.load(SESSIONS)]).medians(Run::p99);
+    crate::pauses::report(&format!("{OPERATORS} operators search"), p99s);
+}
