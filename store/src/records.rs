@@ -153,6 +153,13 @@ records! {
         last_use: Time = last,
         expires: Time = expires,
     }
+
+    /// Mail from outside that has passed, and must start no pause if a filter hands it back.
+    Forgery for Forgery, always passed {
+        first_seen: Time = first,
+        last_seen: Time = last,
+        expires: Time = expires,
+    }
 }
 
 /// One of a pool's machines.

@@ -115,6 +115,30 @@ impl Store {
         Ok(Row { key, record: stands.into_inner() })
     }
 
+    /// Notes something about mail that waits for it, and returns once the note is safe. A note that
+    /// cannot be written waits with the tallies.
+    pub async fn note(&self, Row { key, record }: Row, now: Time) -> Result<()> {
+        let written =
+            self.for_mail(self.prolong(Row { key: key.clone(), record: record.clone() }, now));
+        written.await.map(drop).inspect_err(|_| self.tally(key, record))
+    }
+
+    /// Whether there is such a note, written or still waiting.
+    pub async fn has_note(&self, key: Key, now: Time) -> Result<bool> {
+        let writing = self.writing_tallies.lock().await;
+        let is_waiting = self.tallies.lock().get(&key).is_some_and(|note| note.is_live(now));
+        drop(writing);
+        Ok(is_waiting || !self.get(vec![key], now).await?.is_empty())
+    }
+
+    /// Runs work that mail waits for, but can do without. Being late is no fault of the store here,
+    /// since an entry takes far longer to write than a tuple.
+    pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
+        let answer = tokio::time::timeout(self.backend.deadline(), work).await;
+        answer.unwrap_or_else(|_| Err(Error::unavailable("no answer in time")))
+    }
+
     /// Returns the records that were there.
     pub async fn remove(&self, keys: Vec<Key>, now: Time) -> Result<Vec<Row>> {
         let are_entries = keys.iter().all(|key| key.kind.is_operators());

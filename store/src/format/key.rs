@@ -33,6 +33,8 @@ pub enum Kind {
     FormTuple = 11,
     /// As `Client`, for a web form.
     FormClient = 12,
+    /// Mail from outside has asked for a pause for the user named in the key's `recipient`.
+    Forgery = 13,
 }
 
 impl Kind {
@@ -50,6 +52,7 @@ impl Kind {
         Self::MilterGreylistTuple,
         Self::FormTuple,
         Self::FormClient,
+        Self::Forgery,
     ];
 
     pub fn is_tuple(self) -> bool {
