@@ -30,6 +30,7 @@ mod page;
 mod page_browser;
 mod page_guards;
 mod past_mail;
+mod pause;
 mod policy;
 mod pools;
 mod privacy;

@@ -1,9 +1,12 @@
 //! The settings, with the lists and rules that are built from them.
 
+mod pause_address;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use self::pause_address::PauseAddress;
 // Programs find the settings' types here.
 use crate::lists::{BadLines, Field, List, Loader, Whitelists};
 use crate::rules::Rules;
@@ -17,6 +20,7 @@ pub struct Config {
     /// Clients and domains that may not earn trust.
     pub(crate) barred: List,
     pub(crate) spam_traps: List,
+    pub(crate) pause_address: Option<PauseAddress>,
     pub(crate) rules: Rules,
     /// What HTTP clients must show.
     pub(crate) token: Option<String>,
@@ -78,6 +82,7 @@ impl Config {
             &settings.greylist.spam_traps,
             &[],
         )?;
+        let pause_address = PauseAddress::of(&settings.greylist)?;
         let rules = Rules::new(&settings, &mut loader)?;
         let secret = |key: &str, file: &Option<PathBuf>| {
             file.as_deref().map(|file| text::file::read_secret(key, file)).transpose()
@@ -95,6 +100,7 @@ impl Config {
             whitelists,
             barred,
             spam_traps,
+            pause_address,
             rules,
             token,
             page_password,

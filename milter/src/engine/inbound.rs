@@ -10,7 +10,7 @@ use greygate_store::Time;
 use crate::mail::{Attempt, registrable};
 
 /// As long as an MTA queues mail for a filter that is down.
-const KEPT: Duration = Duration::from_secs(5 * 86_400);
+pub(super) const KEPT: Duration = Duration::from_secs(5 * 86_400);
 const MOST: usize = 100_000;
 
 #[derive(Default)]

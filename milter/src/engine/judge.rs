@@ -109,6 +109,11 @@ pub(super) async fn spring_trap(
     }
 }
 
+/// The wait for mail that needs the store while that fails.
+pub(super) fn on_error(settings: &Settings) -> Option<Duration> {
+    (settings.store.on_error == OnError::Defer).then_some(Duration::from_secs(60))
+}
+
 /// The decision that follows from the store's verdict, or from its failure to give one.
 fn conclude(
     settings: &Settings,
@@ -118,8 +123,7 @@ fn conclude(
     now: Time,
 ) -> Decision {
     let Some(verdict) = verdict else {
-        let defer = (settings.store.on_error == OnError::Defer).then_some(Duration::from_secs(60));
-        return Decision { defer, ..Decision::pass(Reason::StoreError, now) };
+        return Decision { defer: on_error(settings), ..Decision::pass(Reason::StoreError, now) };
     };
     let tarpit = if attempt.form {
         settings.http.tarpit

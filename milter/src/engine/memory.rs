@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 
 use super::copy::{Copy, file_of_lost};
 use super::entries::Entries;
+use super::fresh::Fresh;
 use super::privacy::Privacy;
 use super::query;
 use crate::config::Config;
@@ -22,6 +23,7 @@ pub(crate) struct Memory {
     pub store: Store,
     pub privacy: Privacy,
     entries: RwLock<Arc<Entries>>,
+    fresh: RwLock<Fresh>,
     /// Its lock keeps an older reading of the entries from replacing a newer one.
     copy: tokio::sync::Mutex<Option<Kept>>,
 }
@@ -37,8 +39,8 @@ struct Kept {
 
 impl Memory {
     pub fn new(store: Store) -> Self {
-        let (privacy, entries, copy) = Default::default();
-        Self { store, privacy, entries, copy }
+        let (privacy, entries, fresh, copy) = Default::default();
+        Self { store, privacy, entries, fresh, copy }
     }
 
     /// Keeps the entries in a file too, for when a remote store is away or has lost them.
@@ -90,14 +92,25 @@ impl Memory {
         self.entries.read().clone()
     }
 
+    /// Makes a stored entry for one recipient work at once, without reading all the others.
+    pub fn heed(&self, mailbox: &str, until: Time) {
+        if self.entries.read().whitelists.recipients.end_of_mailbox(mailbox) < Some(until) {
+            self.fresh.write().add(mailbox, until);
+        }
+    }
+
     pub async fn entries_are_stale(&self) -> bool {
         let version = self.store.entries_version().await;
-        version.is_ok_and(|version| self.entries.read().version != Some(version))
+        version.is_ok_and(|version| {
+            self.fresh.read().count() > 0 || self.entries.read().version != Some(version)
+        })
     }
 
     /// This blocks, so it is not for the thread that answers mail.
     pub async fn read_entries(&self) -> Result<()> {
         let mut kept = self.copy.lock().await;
+        // These are stored already, so this reading has the last word on them.
+        let settled = self.fresh.read().count();
         let version = self.store.entries_version().await?;
         let entries = match &mut *kept {
             None => Entries::of(&Copy::of(self.stored_entries().await?), Some(version)),
@@ -108,6 +121,7 @@ impl Memory {
             }
         };
         let _old = std::mem::replace(&mut *self.entries.write(), Arc::new(entries));
+        self.fresh.write().drop_first(settled);
         Ok(())
     }
 
@@ -207,6 +221,8 @@ impl Memory {
         config
             .whitelists
             .find(attempt, now)
+            // First, since an entry leaves these only after it has joined the others.
+            .or_else(|| self.fresh.read().whitelists.find(attempt, now))
             .or_else(|| self.entries.read().whitelists.find(attempt, now))
     }
 

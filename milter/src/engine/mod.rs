@@ -2,11 +2,14 @@
 
 mod copy;
 pub(crate) mod entries;
+mod forgery;
+mod fresh;
 mod inbound;
 mod judge;
 mod memory;
 mod message;
 mod open;
+mod pause;
 mod privacy;
 mod query;
 mod secret;
@@ -26,6 +29,7 @@ pub(crate) use self::judge::{Step, outbound};
 use self::memory::Memory;
 pub use self::message::Message;
 pub(crate) use self::open::{Waiting, open, redis_options};
+use self::pause::Pauses;
 pub(crate) use self::query::{past_query, teaches_reply};
 pub(crate) use self::secret::Secret;
 pub(crate) use self::tarpit::Tarpit;
@@ -47,6 +51,7 @@ pub struct Engine {
     config: RwLock<Arc<Config>>,
     clock: Clock,
     inbound: Mutex<Inbound>,
+    pauses: Pauses,
     pub(crate) memory: Memory,
     pub(crate) counters: Counters,
     pub(crate) tarpit: Tarpit,
@@ -58,6 +63,7 @@ impl Engine {
             config: RwLock::new(Arc::new(config)),
             clock,
             inbound: Mutex::default(),
+            pauses: Pauses::default(),
             memory: Memory::new(store),
             counters: Counters::default(),
             tarpit: Tarpit::default(),
@@ -106,10 +112,16 @@ impl Engine {
         let (config, began) = (self.config(), Instant::now());
         let judged = async {
             let decision = judge::judge(&config, &self.memory, attempt, self.now(), None).await;
-            if decision.reason.is_outbound() && !attempt.form {
-                Box::pin(self.expect_reply(&config, attempt, decision.at)).await;
+            if attempt.form {
+                decision
+            } else if decision.reason.is_outbound() {
+                Box::pin(self.hear_user(&config, attempt, decision.at)).await;
+                decision
+            } else if let Some(name) = forgery::victim(&config, attempt, &decision) {
+                Box::pin(forgery::note(&config, &self.memory, name, decision)).await
+            } else {
+                decision
             }
-            decision
         };
         // If the session died of a bug of ours, the MTA would defer the mail for as long as it lasts.
         let mut decision = (AssertUnwindSafe(judged).catch_unwind().await)
@@ -127,11 +139,13 @@ impl Engine {
         decision
     }
 
-    /// Remembers whom our user wrote to.
-    async fn expect_reply(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
+    /// Starts the pause that our user asks for, or remembers whom they wrote to.
+    async fn hear_user(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);
-        if is_ours && teaches_reply(config, attempt) {
+        if config.pause_address.as_ref().is_some_and(|pause| pause.is(recipient)) {
+            self.pauses.ask(config, &self.memory, attempt, is_ours, now).await;
+        } else if is_ours && teaches_reply(config, attempt) {
             let reply = self.memory.query(
                 config,
                 &Attempt::new(client, recipient, sender),

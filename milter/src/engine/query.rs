@@ -71,7 +71,8 @@ pub(crate) fn teaches_reply(
     let settings = &config.settings.greylist;
     let [user, correspondent] =
         [sender, recipient].map(|address| folded(settings.fold_senders, address));
-    settings.learn_outbound && !sender.is_null() && user != correspondent
+    let is_for_us = config.pause_address.as_ref().is_some_and(|pause| pause.is(recipient));
+    settings.learn_outbound && !sender.is_null() && user != correspondent && !is_for_us
 }
 
 /// Without its terms.

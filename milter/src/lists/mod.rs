@@ -74,6 +74,16 @@ impl List {
         builder.build()
     }
 
+    /// Adds a mailbox to a list that is in use, in place of any earlier entry for it.
+    pub fn put_mailbox(&mut self, mailbox: &str, place: Place) {
+        self.words.insert(comparable(mailbox).into(), place);
+    }
+
+    /// When the entry for just this mailbox ends.
+    pub fn end_of_mailbox(&self, mailbox: &str) -> Option<Time> {
+        self.words.get(&*comparable(mailbox)).map(|place| place.expires)
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = Match> {
         let networks =
             self.networks.iter().map(|(&network, place)| (Network(network).to_string(), place));

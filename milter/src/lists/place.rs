@@ -12,7 +12,7 @@ pub(crate) struct Place {
     source: Option<Arc<String>>,
     /// 0 if not known.
     line: u32,
-    expires: Time,
+    pub(super) expires: Time,
 }
 
 impl Place {

@@ -87,11 +87,10 @@ impl Trial {
         }
         let clock = Arc::new(AtomicU64::new(0));
         let hand = clock.clone();
-        let engine = Engine::new(
-            self.config,
-            store,
-            Box::new(move || Time::from_millis(hand.load(Relaxed))),
-        );
+        // Past mail does not tell our own users' mail from what a filter handed back.
+        let config = Config { pause_address: None, ..self.config };
+        let engine =
+            Engine::new(config, store, Box::new(move || Time::from_millis(hand.load(Relaxed))));
         let mut site = Site {
             engine,
             clock,

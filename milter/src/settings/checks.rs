@@ -27,6 +27,10 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         settings.auto_whitelist.lifetime.is_none_or(|lifetime| !lifetime.0.is_zero()),
         "auto_whitelist.lifetime: expected more than \"0s\""
     );
+    ensure!(
+        greylist.pause_address.is_none() || !greylist.pause.0.is_zero(),
+        "greylist.pause: expected more than \"0s\"; to allow no pauses, leave greylist.pause_address out"
+    );
     check_policy_action(&greylist.policy_action).context("greylist.policy_action")?;
     let paths = [
         ("store.path", &store.path),

@@ -78,6 +78,7 @@ section!(Greylist {
     max_tarpits: usize = 20,
     spam_traps: Vec<String>,
     dry_run: bool,
+    pause_address: Option<String>,
     pause: Span = Span::secs(1800),
 });
 

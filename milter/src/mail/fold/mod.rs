@@ -56,9 +56,7 @@ fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
     if starts_with_base64(local) {
         return ("#".into(), true);
     }
-    // A plus at the start belongs to a telephone number.
-    let end = local.bytes().skip(1).position(|byte| byte == b'+').map_or(local.len(), |at| at + 1);
-    let (base, extension) = local.split_at(end);
+    let (base, extension) = local.split_at(without_extension(local).len());
     let (folded, machine_made) = without_tokens(base);
     let has = |known: &[&str]| words(base).any(|word| known.contains(&word));
     (folded, machine_made || has(MARKERS) || (has_digit(extension) && has(ROLES)))
@@ -75,6 +73,32 @@ fn starts_with_base64(local: &str) -> bool {
 pub(crate) fn before_forwarding(address: &Address) -> Option<Address> {
     let (domain, local) = without_srs(split(address.as_str()).0)?;
     Some(Address::from_operator(format!("{local}@{domain}").as_bytes()))
+}
+
+/// The address at which this sender gets mail: without BATV tags and extension, but with every
+/// digit. `None` if it stands for someone whose mail was forwarded.
+pub(crate) fn mailbox_of(sender: &Address) -> Option<String> {
+    let (local, domain) = split(sender.as_str());
+    let local = unsigned(local);
+    without_srs(local).is_none().then(|| format!("{}@{domain}", without_extension(local)))
+}
+
+/// What stays of an address when an MTA completes it, masquerades it or follows its route:
+/// `bob` of `bob`, `bob+shop@host.example`, `host!bob` and `bob%host@mx.example`.
+pub(crate) fn mailbox_name(address: &str) -> String {
+    let local = split(address).0.rsplit(['!', ':']).next().unwrap_or_default();
+    let local = local.split(['%', '@']).next().unwrap_or_default();
+    without_extension(unsigned(local)).to_lowercase()
+}
+
+fn unsigned(local: &str) -> &str {
+    let layers = std::iter::successors(Some(local), |local| without_batv(local));
+    layers.last().unwrap_or(local)
+}
+
+fn without_extension(local: &str) -> &str {
+    // A plus at the start belongs to a telephone number.
+    &local[..local.bytes().skip(1).position(|byte| byte == b'+').map_or(local.len(), |at| at + 1)]
 }
 
 /// The address inside `prvs=TAG=user`, `prvs=user=TAG` or `btv1==TAG==user`.

@@ -1,0 +1,40 @@
+//! `greylist.pause_address`, and the addresses that mean it.
+
+use anyhow::{Context, Result};
+use greygate_store::Time;
+
+use crate::lists::{List, Pattern};
+use crate::mail::{Address, Clarity, mailbox_name};
+use crate::settings::Greylist;
+
+pub(crate) struct PauseAddress {
+    list: List,
+    name: String,
+}
+
+impl PauseAddress {
+    pub(super) fn of(settings: &Greylist) -> Result<Option<Self>> {
+        let Some(text) = &settings.pause_address else { return Ok(None) };
+        let address = Address::from_operator(text.as_bytes());
+        let is_plain = address.clarity() != Clarity::Unclear && !text.contains(char::is_whitespace);
+        let pattern =
+            Pattern::of_address(address.as_str()).filter(|_| is_plain).with_context(|| {
+                format!(
+                    "greylist.pause_address: found {text:?}, expected one whole address such as \
+                 \"pause@example.com\"; leave the key out to allow no pauses"
+                )
+            })?;
+        Ok(Some(Self { list: List::of([pattern]), name: mailbox_name(address.as_str()) }))
+    }
+
+    /// In any spelling that a whitelist would take for it.
+    pub fn is(&self, address: &Address) -> bool {
+        address.clarity() != Clarity::Unclear
+            && self.list.find_address(address.as_str(), Time::MAX).is_some()
+    }
+
+    /// Whether the MTA may well rewrite the address into this one.
+    pub fn resembles(&self, address: &Address) -> bool {
+        mailbox_name(address.as_str()) == self.name
+    }
+}

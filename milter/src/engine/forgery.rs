@@ -1,0 +1,62 @@
+//! Mail from outside that would start a pause if it came back from a local address. Unlike
+//! `inbound`, this is kept in the store, so it outlasts a restart and every MX knows of it.
+
+use greygate_store::greylist::Reason;
+use greygate_store::records::Forgery;
+use greygate_store::{Key, Kind, Result, Row, Time};
+
+use super::inbound::KEPT;
+use super::judge::on_error;
+use super::memory::Memory;
+use crate::config::Config;
+use crate::mail::{Address, Attempt, Decision, mailbox_name};
+
+/// With these, Postfix takes mail that we defer.
+const LENIENT: [&str; 4] = ["DEFER_IF_REJECT", "WARN", "INFO", "DUNNO"];
+
+/// The user for whom this mail from outside could start a pause.
+pub(super) fn victim<'a>(
+    config: &Config,
+    &Attempt { sender, recipient, .. }: &Attempt<'a>,
+    decision: &Decision,
+) -> Option<&'a Address> {
+    let (pause, settings) = (config.pause_address.as_ref()?, &config.settings.greylist);
+    let gets_in = decision.defer.is_none()
+        || settings.dry_run
+        || LENIENT.iter().any(|action| action.eq_ignore_ascii_case(&settings.policy_action));
+    if !gets_in || sender.is_null() {
+        None
+    } else if pause.resembles(recipient) {
+        Some(sender)
+    } else {
+        // The user's automatic reply would go to the pause address.
+        pause.is(sender).then_some(recipient)
+    }
+}
+
+/// Returns the decision, which follows `store.on_error` if the note has to wait.
+pub(super) async fn note(
+    config: &Config,
+    memory: &Memory,
+    victim: &Address,
+    decision: Decision,
+) -> Decision {
+    let (mut note, now) = (Forgery::default(), decision.at);
+    (note.first_seen, note.last_seen, note.expires) = (now, now, now + KEPT);
+    let noted = memory.store.note(Row { key: key(memory, victim), record: note.into() }, now).await;
+    match on_error(&config.settings) {
+        defer @ Some(_) if noted.is_err() => {
+            Decision { defer, ..Decision::pass(Reason::StoreError, now) }
+        }
+        _ => decision,
+    }
+}
+
+pub(super) async fn is_noted(memory: &Memory, sender: &Address, now: Time) -> Result<bool> {
+    memory.store.has_note(key(memory, sender), now).await
+}
+
+/// Without the domain, which the MTA may have added or changed by the time the mail comes back.
+fn key(memory: &Memory, user: &Address) -> Key {
+    Key::new(Kind::Forgery, "", "", &memory.privacy.stored(mailbox_name(user.as_str())))
+}
