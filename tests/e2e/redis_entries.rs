@@ -111,6 +111,8 @@ fn after_an_empty_restart_the_copy_works_and_the_logged_command_restores_it() {
     let _daemon = site.start();
     site.passes(&mail().from("a@kept.example"));
     site.defers(&mail().from("a@unwanted.example"));
+    let lost = std::fs::read_to_string(site.path("state/whitelist-lost.jsonl")).unwrap();
+    assert_eq!(lost.lines().next(), Some(r#"{"greygate_format":1,"records":2}"#));
     restore(&site);
     assert_eq!(stored(&redis), ["kept", "later", "offline"]);
     assert!(!site.path("state/whitelist-lost.jsonl").exists());

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{Output, json};
 use crate::control::{Answer, Control, Request};
-use crate::import::Heading;
+use crate::engine::Heading;
 use crate::settings::Source;
 use crate::system::home::Home;
 use crate::text;

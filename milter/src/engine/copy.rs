@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use greygate_store::backend::{History, Ledger};
-use greygate_store::{Key, Record, Row, Time, codec};
+use greygate_store::{Key, Record, Row, Time};
 use serde::{Deserialize, Serialize};
 
+use super::heading::Heading;
 use crate::text;
 
 const MAX_REMOVALS: usize = 10_000;
@@ -122,7 +123,8 @@ impl Copy {
             };
         }
         write(&file_of_lost(file), |out| {
-            writeln!(out, r#"{{"greygate_format":{}}}"#, codec::FORMAT)?;
+            let heading = Heading::new(self.lost.len() as u64, None);
+            writeln!(out, "{}", serde_json::to_string(&heading)?)?;
             self.lost.iter().try_for_each(|row| writeln!(out, "{}", serde_json::to_string(row)?))
         })
     }

@@ -4,6 +4,7 @@ mod copy;
 pub(crate) mod entries;
 mod forgery;
 mod fresh;
+mod heading;
 mod inbound;
 mod judge;
 mod memory;
@@ -24,6 +25,7 @@ use greygate_store::greylist::Reason;
 use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use self::heading::Heading;
 use self::inbound::Inbound;
 pub(crate) use self::judge::{Step, outbound};
 use self::memory::Memory;

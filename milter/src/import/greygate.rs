@@ -4,40 +4,13 @@ use std::io::Read;
 
 use anyhow::{Result, anyhow, ensure};
 use greygate_store::{Kind, Row, codec};
-use serde::{Deserialize, Serialize};
 
 use super::stage::Stage;
-use crate::engine::entries;
+use crate::engine::{Heading, entries};
 use crate::text;
 
 /// Room for the longest address.
 const MAX_FIELD: usize = 2048;
-
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Heading {
-    greygate_format: u64,
-    /// How many follow. Release 1 does not say.
-    records: Option<u64>,
-    /// The fingerprint of the secret that they were hashed with.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    secret: Option<String>,
-}
-
-impl Heading {
-    pub fn new(records: u64, secret: Option<String>) -> Self {
-        Self { greygate_format: codec::FORMAT.into(), records: Some(records), secret }
-    }
-
-    fn ensure_whole(&self, found: u64) -> Result<()> {
-        let promised = self.records.unwrap_or(0);
-        ensure!(
-            found >= promised,
-            "the export is cut short: it has {found} of its {promised} records; use a whole one, \
-             or to take just these, delete \"records\" from its heading"
-        );
-        Ok(())
-    }
-}
 
 enum Line {
     /// Joined exports have more than one.

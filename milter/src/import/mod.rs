@@ -23,7 +23,6 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
-pub(crate) use self::greygate::Heading;
 pub(crate) use self::greylist_toml::Converted;
 use self::stage::Stage;
 pub(crate) use self::stage::{Receipt, Staged};
