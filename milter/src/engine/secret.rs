@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::privacy::Privacy;
 use crate::settings::Storage;
+use crate::system::home::Home;
 use crate::system::users;
 use crate::text;
 
@@ -21,7 +22,7 @@ impl Secret {
         let file = match &settings.secret_file {
             _ if !settings.privacy => return Ok(Self::default()),
             Some(file) => file.clone(),
-            None => settings.directory()?.join("secret"),
+            None => Home::at(settings.directory()?).secret(),
         };
         if settings.secret_file.is_none() && matches!(file.try_exists(), Ok(false)) {
             let mut random = [0; 32];

@@ -6,7 +6,6 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use greygate_store::embedded;
 use nix::unistd::Uid;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -24,8 +23,6 @@ const LISTS: &str = "/etc/greygate/lists";
 const RECORD: &str = "/etc/greygate/replace-postgrey.json";
 const SOCKET_LINES: &str = "/etc/systemd/system/greygate.socket.d/postgrey.conf";
 const SERVICE_LINES: &str = "/etc/systemd/system/greygate.service.d/postgrey.conf";
-const STORE_FILES: [&str; 4] =
-    [embedded::FILE_NAME, "greygate.entries", "secret", "whitelist.json"];
 const POSTGREYS_LISTS: &str = "/etc/postgrey";
 const POSTGREYS_STORE: &str = "/var/lib/postgrey";
 
@@ -171,7 +168,7 @@ fn keep_lists(
 }
 
 fn copy_store(steps: &mut Steps, from: &Path, to: &Path, owner: Account) {
-    for name in STORE_FILES.into_iter().filter(|name| from.join(name).exists()) {
+    for name in Home::FILES.into_iter().filter(|name| from.join(name).exists()) {
         steps.put(Step::Copy(from.join(name), to.join(name), (Some(owner), 0o600)));
     }
 }

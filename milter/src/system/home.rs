@@ -20,6 +20,9 @@ pub enum Door {
     Reporter,
 }
 
+const SECRET: &str = "secret";
+const COPY_OF_ENTRIES: &str = "whitelist.json";
+
 pub struct Home(PathBuf);
 
 /// While this exists, no other Greygate uses the directory.
@@ -28,6 +31,10 @@ pub struct Held {
 }
 
 impl Home {
+    /// The files that a store takes along when it moves. It need not have them all.
+    pub const FILES: [&str; 4] =
+        [embedded::FILE_NAME, embedded::ENTRIES_FILE_NAME, SECRET, COPY_OF_ENTRIES];
+
     pub fn at(path: PathBuf) -> Self {
         Self(path)
     }
@@ -66,13 +73,18 @@ impl Home {
         owner_of(&self.0.join(embedded::FILE_NAME)).or(configured).or_else(|| owner_of(&self.0))
     }
 
-    /// Where the whitelist is kept for starting while Redis is away.
     pub fn has_database(&self) -> bool {
         self.0.join(embedded::FILE_NAME).exists()
     }
 
+    /// Where the secret of `store.privacy` is kept, unless the operator gives one.
+    pub fn secret(&self) -> PathBuf {
+        self.0.join(SECRET)
+    }
+
+    /// Where the whitelist is kept for starting while Redis is away.
     pub fn copy_of_entries(&self) -> PathBuf {
-        self.0.join("whitelist.json")
+        self.0.join(COPY_OF_ENTRIES)
     }
 
     pub fn check_writable(&self) -> Result<()> {

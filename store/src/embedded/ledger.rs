@@ -16,6 +16,9 @@ use super::row::{self, Secret};
 use crate::Key;
 use crate::codec::FORMAT;
 
+/// The name of the file beside the database that holds the operators' entries.
+pub const ENTRIES_FILE_NAME: &str = "greygate.entries";
+
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Ledger {
     /// The database's. One that replaces a lost database inherits it, so it names the store.
@@ -27,7 +30,7 @@ pub(super) struct Ledger {
 type Fields<'a> = (u8, Secret, u64, Vec<&'a [u8]>);
 
 pub(super) fn path_beside(database: &Path) -> PathBuf {
-    database.with_extension("entries")
+    database.with_file_name(ENTRIES_FILE_NAME)
 }
 
 impl Ledger {

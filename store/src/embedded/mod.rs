@@ -39,6 +39,7 @@ use tokio::sync::{oneshot, watch};
 
 use self::fault::{Fault, guarded};
 use self::found::Found;
+pub use self::ledger::ENTRIES_FILE_NAME;
 use self::row::{Place, version};
 pub use self::shared::Options;
 use self::shared::{FULL_BATCH, Order, Shared};
