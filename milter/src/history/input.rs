@@ -12,6 +12,7 @@ use greygate_store::Time;
 use indicatif::ProgressBar;
 
 use crate::text;
+use crate::text::temporary::NO_ROOM;
 
 const START: u64 = 64 << 10;
 /// The rest of a longer line is passed over.
@@ -35,8 +36,7 @@ impl Input {
         let open = || -> Result<Self> {
             let mut copy = None;
             if is_stdin || !path.metadata()?.is_file() {
-                let file =
-                    tempfile::tempfile().context("cannot write a temporary file; set TMPDIR")?;
+                let file = tempfile::tempfile().context(NO_ROOM)?;
                 io::copy(&mut text::file::open(path)?, copy.insert(file))?;
             }
             let metadata = copy.as_ref().map_or_else(|| path.metadata(), File::metadata)?;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read};
 use std::net::IpAddr;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
@@ -17,9 +17,9 @@ use super::input::Input;
 use super::past::{Fate, Past};
 use crate::mail::{Address, Client};
 use crate::text;
+use crate::text::temporary::{self, NO_ROOM};
 
 const RUN_BYTES: usize = 8 << 20;
-const NO_ROOM: &str = "cannot write a temporary file; point TMPDIR at a directory with room";
 
 /// The time, the client's address, its name, its HELO, the sender, the recipient, the fate, the wait.
 type Fields<'a> = (u64, Option<IpAddr>, [&'a str; 4], Fate, Duration);
@@ -109,8 +109,7 @@ impl Spool {
         let mut run = BufWriter::new(tempfile::tempfile()?);
         self.index.sort_unstable();
         for (_, start, end) in self.index.drain(..) {
-            run.write_all(&((end - start) as u32).to_ne_bytes())?;
-            run.write_all(&self.bytes[start..end])?;
+            temporary::write_record(&mut run, &self.bytes[start..end])?;
         }
         self.bytes.clear();
         self.runs.push(run.into_inner()?);
@@ -156,13 +155,9 @@ impl Read for Run<'_> {
 }
 
 fn next(run: &mut BufReader<Run<'_>>, bytes: &mut Vec<u8>) -> Result<Option<Past>> {
-    if run.fill_buf()?.is_empty() {
+    if !temporary::read_record(run, bytes)? {
         return Ok(None);
     }
-    let mut length = [0; 4];
-    run.read_exact(&mut length)?;
-    bytes.resize(u32::from_ne_bytes(length) as usize, 0);
-    run.read_exact(bytes)?;
     let (time, ip, [name, helo, sender, recipient], fate, waited): Fields<'_> =
         postcard::from_bytes(bytes)?;
     let client = Client { ip, name: name.into(), helo: helo.into() };

@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{BufReader, BufWriter, Seek};
 
 use anyhow::{Context, Result};
 use greygate_store::{Kind, Row, Time, codec};
 use serde::Serialize;
 
 use crate::text;
+use crate::text::temporary::{self, NO_ROOM};
 
 /// A batch must fit in a control request even as JSON, which may take six times the room.
 const BATCH_BYTES: usize = 256 << 10;
@@ -53,8 +54,6 @@ pub(super) struct Stage<'a> {
     progress: &'a dyn Fn(),
 }
 
-const NO_ROOM: &str = "cannot write a temporary file; point TMPDIR at a directory with room";
-
 impl<'a> Stage<'a> {
     pub fn new(now: Time, progress: &'a dyn Fn()) -> Result<Self> {
         Ok(Self {
@@ -88,10 +87,7 @@ impl<'a> Stage<'a> {
     /// As `take`, for a record that is not counted.
     pub fn write(&mut self, row: &Row) -> Result<()> {
         let bytes = codec::write_record(&row.record, codec::write_key(&row.key, Vec::new()));
-        self.file
-            .write_all(&bytes.len().to_ne_bytes())
-            .and_then(|()| self.file.write_all(&bytes))
-            .context(NO_ROOM)
+        temporary::write_record(&mut self.file, &bytes).context(NO_ROOM)
     }
 
     pub fn skip(&mut self, why: String) {
@@ -128,11 +124,7 @@ impl Staged {
 
 fn read_batch(file: &mut BufReader<File>) -> Result<Vec<Row>> {
     let (mut rows, mut bytes, mut total) = (Vec::new(), Vec::new(), 0);
-    while total < BATCH_BYTES && !file.fill_buf()?.is_empty() {
-        let mut length = [0; size_of::<usize>()];
-        file.read_exact(&mut length)?;
-        bytes.resize(usize::from_ne_bytes(length), 0);
-        file.read_exact(&mut bytes)?;
+    while total < BATCH_BYTES && temporary::read_record(file, &mut bytes)? {
         total += bytes.len();
         let row = codec::read_key(&bytes)
             .and_then(|(key, rest)| Some(Row { key, record: codec::read_record(rest)? }));

@@ -3,6 +3,7 @@
 pub mod file;
 #[cfg(test)]
 pub mod junk;
+pub mod temporary;
 
 use std::borrow::Cow;
 use std::fmt::Write;
