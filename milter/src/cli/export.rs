@@ -43,7 +43,12 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         if is_blank {
             log::warn!("the store is missing or empty; {hint}");
         }
-        return BufReader::new(export).lines().try_for_each(|line| output.raw(&(line? + "\n")));
+        let (mut export, mut line) = (BufReader::new(export), String::new());
+        while export.read_line(&mut line)? > 0 {
+            output.raw(&line)?;
+            line.clear();
+        }
+        return Ok(());
     };
     ensure!(!is_blank, "the store is missing or empty, so {} is unchanged; {hint}", path.display());
     // A link stays a link, and a device is not renamed away.
