@@ -2,7 +2,8 @@
 "use strict";
 
 const format = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
-const local = (utc) => format.format(new Date(utc));
+// A line may break after the date, but not inside the time.
+const local = (utc) => format.format(new Date(utc)).replace(/ (?=[AP]M)/, "\u00a0");
 
 for (const time of document.querySelectorAll("time")) {
   time.title = time.dateTime;

@@ -95,6 +95,16 @@ fn when_it_passes_follows_rules_and_entries() {
 }
 
 #[test]
+fn a_nameless_server_that_is_hours_late_needs_two_more_attempts() {
+    let site = Site::new("");
+    let _daemon = site.start();
+    site.defers(&mail());
+    site.wait(7 * HOUR);
+    assert_has!(lines(&site, "")[0], "after two more attempts", "has no name");
+    site.proves(&mail());
+}
+
+#[test]
 fn mail_that_an_entry_lets_in_has_come_back_and_earns_nothing() {
     let site = Site::new("greylist.key = 'pool'\ngreylist.delay = '1h'");
     let _daemon = site.start();

@@ -38,9 +38,12 @@ fn the_overview_gives_the_figures_of_stats() {
     assert_eq!(site.run("stats").lines().next(), Some(headline));
     let day = "2033-05-18: 3 passed at once; 1 waited, then passed; 0 may still come back; 5 never";
     assert_has!(page.view(""), headline, day, "one of your users", "Working");
+    site.wait(100);
+    site.passes(&stranger(9).at("203.0.113.1"));
+    assert_has!(page.view(""), "1 of these came back hours late or from another network");
     site.wait(10 * DAY);
     assert_has!(page.view("?days=7"), "No mail from outside");
-    assert_has!(page.view("?days=999999999999"), headline.split(';').next().unwrap());
+    assert_has!(page.view("?days=999999999999"), "Since 2033-05-18");
 }
 
 #[test]

@@ -174,7 +174,7 @@ fn a_senders_text_stays_text() {
     browser.click("Mail");
     assert_has!(browser.text(), "<script>alert(1)</script>");
     browser.leave(|| drop(browser.value("document.querySelector('.explain').click()")));
-    assert_has!(browser.text(), "<script>alert(1)</script>", "first seen");
+    assert_has!(browser.text(), r"<script>alert(1)</script>\xe2\x80\xae.example[");
     check();
 }
 

@@ -83,6 +83,14 @@ fn root_becomes_the_configured_user_and_others_cannot_give_orders() {
 }
 
 #[test]
+fn root_can_export_although_only_it_can_read_the_settings() {
+    let site = Site::new("daemon.user = 'nobody'");
+    set_mode(&site.path("greygate.toml"), 0o600);
+    site.run("whitelist add sender example.org");
+    assert_has!(site.run("export"), "example.org");
+}
+
+#[test]
 fn a_command_run_by_root_leaves_everything_to_the_daemons_user() {
     let configured = Site::new("daemon.user = 'nobody'");
     configured.run("whitelist add sender example.org");

@@ -53,7 +53,7 @@ fn counts_are_kept_by_day_across_restarts() {
         site.run("stats"),
         "2033-05-18         12         23         10  ███████████░░░",
         "median 9 minutes",
-        "under 30m",
+        "10m to 30m",
         "triplet found"
     );
 }

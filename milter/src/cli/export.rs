@@ -22,6 +22,9 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
+    // First, since opening the store may give up root, and with it the right to read the settings.
+    let store = source.settings()?.store;
+    let is_missing = !store.uses_redis() && !Home::at(store.directory()?).has_database();
     let (mut held, mut records, mut secret) = (Held::default(), 0, None);
     Control::open_to_read(source)?.send(Request::Export, &mut |answer| {
         match answer {
@@ -36,8 +39,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     })?;
     let heading = json(&Heading::new(records, secret))? + "\n";
     let mut export = heading.as_bytes().chain(held.into_reader()?);
-    let (store, hint) = (source.settings()?.store, "check the settings under [store]");
-    let is_missing = !store.uses_redis() && !Home::at(store.directory()?).has_database();
+    let hint = "check the settings under [store]";
     let is_blank = records == 0 || is_missing;
     let Some(path) = arguments.output.as_ref().filter(|path| path.as_os_str() != "-") else {
         if is_blank {

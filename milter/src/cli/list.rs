@@ -105,6 +105,7 @@ fn cells(row: &Arrival) -> Vec<String> {
     let (state, passes) = match row.state {
         State::Early => ("pending", format!("from {}", row.at)),
         State::Due => ("pending", "on the next attempt".into()),
+        State::Overdue => ("pending", "after two more attempts".into()),
         State::Passed => ("passed", format!("last {}", row.at)),
         State::Reply => ("reply", "at once".into()),
     };

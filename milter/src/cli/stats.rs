@@ -123,7 +123,7 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
             spoken(waits.median_seconds),
             spoken(waits.p95_seconds)
         ),
-        waits.histogram.iter().map(|each| (each.label(), each.count)).collect(),
+        waits.columns(),
     );
     section(
         "Busiest clients".into(),

@@ -1,11 +1,10 @@
-//! One delivery as the store remembers it, although it may have a record for each of its pools
-//! and networks.
+//! Makes one row of a delivery, which may have a record for each of its pools and networks.
 
 use greygate_store::greylist::Reason;
 use greygate_store::records::Tuple;
 use greygate_store::{Kind, Row, Time};
-use serde::{Deserialize, Serialize};
 
+use super::answer::{Arrival, State};
 use super::filter::Filter;
 use crate::config::Config;
 use crate::engine::Engine;
@@ -13,38 +12,7 @@ use crate::lists::{Field, Pattern};
 use crate::mail::{Address, Attempt, Client, meaning};
 use crate::settings::Folding;
 use crate::system::parse_ip;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum State {
-    /// A retry would be deferred again.
-    Early,
-    /// A retry would pass.
-    Due,
-    Passed,
-    /// No mail yet: the recipient wrote to this sender.
-    Reply,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Arrival {
-    pub state: State,
-    pub why: String,
-    pub is_form: bool,
-    pub client: String,
-    pub client_name: String,
-    /// As it was given, if the store still knows, or else folded.
-    pub sender: String,
-    pub recipient: String,
-    pub first_seen: Time,
-    /// When its wait ends, or else when it last let mail through.
-    pub at: Time,
-    /// Whether `explain` can be asked about it.
-    pub is_explainable: bool,
-    /// The narrowest whitelist entry that lets its sender in.
-    pub admission: Option<(Field, String)>,
-    /// The whitelist entry for just its recipient.
-    pub pause: Option<String>,
-}
+use crate::text;
 
 /// Whether two records of the same millisecond were left by one attempt.
 fn are_twins(one: &Row, other: &Row) -> bool {
@@ -128,19 +96,26 @@ impl Arrival {
         if !is_waiting || !self.is_explainable || config.settings.greylist.dry_run {
             return;
         }
-        let client = Client::new(parse_ip(self.client.as_bytes()), self.client_name.as_bytes());
+        let client = Client::new(
+            parse_ip(self.client.as_bytes()),
+            &text::unescape(self.client_name.as_bytes()),
+        );
         let [sender, recipient] =
             [&self.sender, &self.recipient].map(|text| Address::from_operator(text.as_bytes()));
         let (decision, _) = engine.trace(config, &Attempt::new(&client, &sender, &recipient)).await;
         let why = match decision.reason {
             Reason::StoreError => return,
             Reason::Tuple => DUE,
+            Reason::New => "under today's settings its wait must begin again",
             reason => meaning(reason.phrase()),
         };
         let rule = decision.rule.map(|rule| format!(" (rule: {rule})")).unwrap_or_default();
         self.why = format!("{why}{rule}");
         (self.state, self.at) = match decision.defer {
-            Some(wait) => (State::Early, decision.at + wait),
+            Some(wait) if decision.reason == Reason::EarlyRetry => {
+                (State::Early, decision.at + wait)
+            }
+            Some(wait) => (State::Overdue, decision.at + wait),
             None => (State::Due, self.at.min(decision.at)),
         };
     }

@@ -51,7 +51,8 @@ pub(crate) async fn execute(
         }
         Request::Stats { since } => {
             engine.write_counts().await;
-            let summary = stats::summarise(store, settings, since, now).await?;
+            let mut summary = stats::summarise(store, settings, since, now).await?;
+            summary.headline = summary.headline(settings.dry_run);
             answers(Answer::Summary(Box::new(summary))).map(|()| 0)
         }
         Request::NeverRetried { since } => {

@@ -4,9 +4,9 @@ use anyhow::Result;
 use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
 use greygate_store::records::{Pool, Typed};
 use greygate_store::{Row, Time};
-use serde::{Deserialize, Serialize};
 
 use super::Envelope;
+use super::answer::{Explanation, Line};
 use super::envelope::complete;
 use crate::config::Config;
 use crate::engine::{Engine, Step};
@@ -14,32 +14,13 @@ use crate::mail::{Address, Attempt, Clarity, Client, folded};
 use crate::settings::{Span, Spf};
 use crate::text;
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Explanation {
-    /// `pass` or `defer`.
-    pub action: String,
-    pub reason: String,
-    /// When a retry will pass, if the action is `defer`.
-    pub passes_at: Option<Time>,
-    pub dry_run: bool,
-    pub steps: Vec<Line>,
-    pub records: Vec<Row>,
-    pub hints: Vec<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Line {
-    pub step: String,
-    pub detail: String,
-}
-
 fn line(step: &str, detail: impl ToString) -> Line {
     Line { step: step.into(), detail: detail.to_string() }
 }
 
 pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<Explanation> {
     let assumed = complete(engine, &mut envelope).await?;
-    let mut client = Client::new(envelope.client, envelope.name.as_bytes());
+    let mut client = Client::new(envelope.client, &text::unescape(envelope.name.as_bytes()));
     client.set_helo(envelope.helo.as_bytes());
     let [sender, recipient] = [envelope.sender, envelope.recipient.unwrap_or_default()]
         .map(|text| Address::from_operator(text.as_bytes()));

@@ -11,7 +11,7 @@ use greygate_store::pace::Pace;
 use greygate_store::records::Tuple;
 use greygate_store::{Class, Glimpse, Kind, Row, Time, codec};
 
-use super::arrival::{Arrival, State};
+use super::answer::{Arrival, State};
 use super::filter::Filter;
 use super::{Answer, Answers};
 use crate::engine::Engine;

@@ -1,6 +1,7 @@
 //! The operator's requests. Each is carried out by the same code, whether inside the running
 //! daemon or, while that is stopped, inside the command.
 
+mod answer;
 mod arrival;
 mod client;
 mod envelope;
@@ -14,19 +15,16 @@ mod whitelist;
 
 use std::ops::Range;
 
-use greygate_store::{Row, Time};
+use greygate_store::Row;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::arrival::{Arrival, State};
+pub(crate) use self::answer::{Answer, Answers, Arrival, Entry, Explanation, State};
 pub(crate) use self::client::{Control, daemon_answers};
 pub(crate) use self::execute::execute;
-pub(crate) use self::explain::Explanation;
-use crate::settings::Span;
-
 use crate::history::Delivery;
 use crate::lists::Field;
-use crate::stats::silent::Overdue;
-use crate::stats::{Since, Summary};
+use crate::settings::Span;
+use crate::stats::Since;
 
 /// One line of JSON. Addresses are in their escaped form.
 #[derive(Debug, Serialize, Deserialize)]
@@ -104,39 +102,3 @@ pub(crate) struct Envelope {
     pub sender: String,
     pub recipient: Option<String>,
 }
-
-/// A request is answered by any number of these, a line each, and then `Done` or `Failed`.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Answer {
-    Row(Box<Row>),
-    Arrival(Box<Arrival>),
-    Entry(Entry),
-    Explanation(Box<Explanation>),
-    Summary(Box<Summary>),
-    Silent(Box<Overdue>),
-    /// Tells secrets of `store.privacy` apart, and gives none away.
-    Secret(Option<String>),
-    /// Something that the operator should know.
-    Notice(String),
-    /// How many records the request changed.
-    Done(u64),
-    Failed(String),
-}
-
-/// Something that lets mail through without a wait.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    /// `client`, `sender`, `recipient`, `domain`, `pool`, or `candidate` for a pool that is not yet trusted.
-    pub kind: String,
-    pub value: String,
-    /// `manual`, `earned`, `learnt`, `configuration`, or `not yet` for a candidate.
-    pub origin: String,
-    /// The file and line, or what earned the trust.
-    pub detail: String,
-    pub expires: Option<Time>,
-    pub note: String,
-}
-
-/// Takes the answers to a request as they come.
-pub(crate) type Answers<'a> = &'a mut dyn FnMut(Answer) -> anyhow::Result<()>;

@@ -40,6 +40,11 @@ pub(super) async fn add(
     );
     engine.memory.stand_in_for_daemon(&engine.config()).await?;
     if extend {
+        // One that only this MX's copy still has must not be shortened either.
+        let lost = engine.memory.entries().lost.iter().find(|lost| lost.key == row.key).cloned();
+        if let Some(lost) = lost.filter(|lost| lost.record.is_live(now)) {
+            engine.store().prolong(lost, now).await?;
+        }
         row = engine.store().prolong(row, now).await?;
     } else {
         engine.store().put(row.clone(), now).await?;

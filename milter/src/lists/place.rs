@@ -36,7 +36,7 @@ impl Place {
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.source, self.line) {
-            (None, _) => f.write_str("added with the whitelist command"),
+            (None, _) => f.write_str("added with the whitelist command, on the page or by a pause"),
             (Some(source), 0) => f.write_str(source),
             (Some(source), line) => write!(f, "{source}:{line}"),
         }

@@ -5,7 +5,7 @@ use greygate_store::greylist::Reason;
 const MEANINGS: [(Reason, &str); 17] = [
     (Reason::New, "a stranger's first attempt"),
     (Reason::EarlyRetry, "a stranger, and the delay is not over"),
-    (Reason::LateRetry, "a nameless server that is hours late must retry twice"),
+    (Reason::LateRetry, "its server has no name, and is hours late"),
     (Reason::Tuple, "this mail has waited, now or before"),
     (Reason::Authenticated, "one of your users, logged in"),
     (Reason::Local, "one of your own machines"),

@@ -18,7 +18,7 @@ use crate::history::{self, Fate, History, Past};
 use crate::settings::{Source, Span};
 
 pub(crate) const ASSUMPTIONS: &str = "Deferred wanted mail comes back from the same host: when it \
-    really did, if the input tells, and then after 5, 10, 20 and 40 minutes and every 67 minutes for 5 \
+    really did, if the input tells, and then at gaps of 5, 10, 20 and 40 minutes and every 67 minutes for 5 \
     days. Spam is tried once, so spam that would have retried counts as stopped. Accepted mail that \
     nothing marked counts as wanted. Entries added with the whitelist command are left out.";
 

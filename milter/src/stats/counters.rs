@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 
 use super::busiest::Busiest;
 use super::{
-    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
-    start_of,
+    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
+    day_of, key_of, start_of,
 };
 use crate::mail::{Attempt, Decision};
 use greygate_store::greylist::Reason;
@@ -105,6 +105,9 @@ impl Counters {
         if let Some(since) = decision.waiting_since.filter(|_| !decision.dry_run) {
             state.add(day_of(since), Counted::Named(RETURNED, ""), 1);
             state.add(today, Counted::Wait(two_digits(decision.at.since(since).as_secs())), 1);
+            if decision.unproven.is_some() {
+                state.add(today, Counted::Named(UNPROVEN, ""), 1);
+            }
         }
         if let Some(client) =
             attempt.client.ip.filter(|_| by_client && !decision.reason.is_outbound())

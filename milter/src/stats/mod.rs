@@ -3,6 +3,7 @@
 
 mod busiest;
 mod counters;
+mod headline;
 pub(crate) mod silent;
 mod summary;
 
@@ -21,6 +22,8 @@ const FORM_DEFER: &str = "form/defer";
 const FORM_PASS: &str = "form/pass";
 /// Tuples first seen on this day that came back, on whichever day.
 const RETURNED: &str = "returned";
+/// Waits that ended on this day with a retry that proved nothing.
+const UNPROVEN: &str = "unproven";
 /// New tuples in a dry run, which were not told to come back.
 const DRY_RUN: &str = "dry-run";
 /// Followed by seconds, to two significant digits.

@@ -8,10 +8,10 @@ use greygate_store::{Store, Time, records};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, WAIT, day_of, key_of,
+    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
+    day_of, key_of,
 };
 use crate::settings::{Greylist, Span};
-use crate::text;
 
 use greygate_store::greylist::Reason;
 
@@ -85,6 +85,9 @@ pub(crate) struct Day {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Waits {
     pub count: u64,
+    /// Those of them that ended late, or with a retry from elsewhere.
+    #[serde(default)]
+    pub unproven: u64,
     pub median_seconds: Option<u64>,
     pub p95_seconds: Option<u64>,
     pub histogram: Vec<Column>,
@@ -99,13 +102,6 @@ pub(crate) struct Column {
 impl StoreSize {
     pub fn size(&self) -> String {
         format!("{:.1} MiB", self.bytes as f64 / f64::from(1 << 20))
-    }
-}
-
-impl Column {
-    pub fn label(&self) -> String {
-        self.below_seconds
-            .map_or("longer".into(), |seconds| format!("under {}", Span::secs(seconds)))
     }
 }
 
@@ -139,6 +135,7 @@ pub(crate) async fn summarise(
     let store = StoreSize { records: size.records, bytes: size.bytes, fault: store.fault() };
     let mut summary = Summary { dry_run: settings.dry_run, store, ..Summary::default() };
     let (mut waits, mut clients) = (BTreeMap::<u64, u64>::new(), BTreeMap::<String, u64>::new());
+    let mut unproven = 0;
     for row in rows {
         let day = records::Day::from(row.record);
         let (mut counts, settled) =
@@ -150,15 +147,15 @@ pub(crate) async fn summarise(
             &mut waits,
             named(&day, WAIT).filter_map(|(seconds, count)| Some((seconds.parse().ok()?, count))),
         );
+        unproven += named(&day, UNPROVEN).map(|(_, count)| count).sum::<u64>();
         add_all(&mut clients, named(&day, CLIENT));
         summary.days.push(Day { date: row.key.client, counts });
     }
-    summary.waits = Waits::of(&waits);
+    summary.waits = Waits::of(&waits, unproven);
     summary.busiest_clients =
         clients.into_iter().map(|(client, attempts)| Busy { client, attempts }).collect();
     summary.busiest_clients.sort_by_key(|busy| std::cmp::Reverse(busy.attempts));
     summary.busiest_clients.truncate(BUSIEST);
-    summary.headline = summary.headline(settings.dry_run);
     Ok(summary)
 }
 
@@ -196,48 +193,23 @@ impl Counts {
     }
 }
 
-impl Summary {
-    /// The share of the mail from outside that greylisting held up, or in a dry run would have.
-    pub fn share_delayed(&self, is_dry_run: bool) -> String {
-        let (accepted, deferred) = (self.totals.accepted(), self.totals.deferred);
-        if is_dry_run {
-            text::percent(deferred, deferred + accepted)
-        } else {
-            text::percent(self.waits.count, accepted)
-        }
-    }
-
-    fn headline(&self, is_dry_run: bool) -> String {
-        let (totals, share) = (&self.totals, self.share_delayed(is_dry_run));
-        let (accepted, since) = (totals.accepted(), self.days.first().map_or("", |day| &day.date));
-        let messages =
-            |count: u64| text::grouped(count) + if count == 1 { " message" } else { " messages" };
-        let news = if accepted + totals.deferred == 0 {
-            "No mail from outside was seen in this period.".into()
-        } else if is_dry_run {
-            let all = messages(accepted + totals.deferred);
-            format!("Since {since}, {share} of {all} from outside would have been deferred.")
-        } else {
-            let waited = match self.waits.median_seconds {
-                _ if accepted == 0 => "no message from outside was accepted".into(),
-                None => format!("none of {} accepted from outside waited", messages(accepted)),
-                Some(median) => format!(
-                    "{share} of {} accepted from outside waited, typically {}",
-                    messages(accepted),
-                    text::spoken(Span::secs(median).0)
-                ),
-            };
-            let [never, away] =
-                [totals.never_came_back, totals.may_still_come_back].map(text::grouped);
-            format!("Since {since}, {waited}; {never} never came back, and {away} may yet.")
-        };
-        let fault = if self.store.fault.is_some() { "The store is not working. " } else { "" };
-        format!("{fault}{}{news}", if is_dry_run { "Dry run. " } else { "" })
-    }
-}
-
 impl Waits {
-    fn of(waits: &BTreeMap<u64, u64>) -> Self {
+    /// The histogram, with a name for each column.
+    pub fn columns(&self) -> Vec<(String, u64)> {
+        let mut from = None;
+        let column = |column: &Column| {
+            let below = column.below_seconds.map(Span::secs);
+            let name = match (std::mem::replace(&mut from, below), below) {
+                (None, Some(below)) => format!("under {below}"),
+                (Some(from), Some(below)) => format!("{from} to {below}"),
+                (_, None) => "longer".into(),
+            };
+            (name, column.count)
+        };
+        self.histogram.iter().map(column).collect()
+    }
+
+    fn of(waits: &BTreeMap<u64, u64>, unproven: u64) -> Self {
         let count: u64 = waits.values().sum();
         let percentile = |percent: u64| {
             let mut so_far = 0;
@@ -255,6 +227,7 @@ impl Waits {
             [0].into_iter().chain(WAIT_BOUNDS).zip(WAIT_BOUNDS.map(Some).into_iter().chain([None]));
         Self {
             count,
+            unproven,
             median_seconds: percentile(50),
             p95_seconds: percentile(95),
             histogram: bounds.map(column).collect(),

@@ -39,12 +39,11 @@ pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
     let mut reasons: Vec<_> = summary.totals.passed_by_reason.iter().collect();
     reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
     let reasons = reasons.into_iter().map(|(reason, &count)| (meaning(reason).into(), count));
-    let waits = summary.waits.histogram.iter().map(|column| (column.label(), column.count));
     frame.render(&Overview {
         frame: &frame,
         period,
         days: Days::of(&summary, period, asker.engine.now()),
-        waits: bars(waits.collect()),
+        waits: bars(summary.waits.columns()),
         reasons: bars(reasons.collect()),
         is_on_redis: asker.engine.config().settings.store.uses_redis(),
         summary,
