@@ -264,7 +264,7 @@ fn outside_mail_starts_none_even_if_it_is_handed_back_after_a_crash() {
     let _daemon = site.start();
     site.wait(5 * DAY);
     site.passes(&local());
-    assert_has!(site.logged(&format!("no pause for {BOB}")), "filter", "log in");
+    assert_has!(site.logged(&format!("no pause for {BOB}")), "filter", "logs in");
     assert!(!is_paused(&site, BOB) && entries(&site).is_empty());
 
     site.passes(&logged_in());
@@ -336,6 +336,30 @@ fn nor_does_outside_mail_to_an_alias_of_the_address() {
     assert!(!is_paused(&sim, BOB));
     sim.passes(&logged_in());
     assert!(is_paused(&sim, BOB));
+}
+
+#[test]
+fn not_even_if_its_sender_is_masqueraded() {
+    let sim = Sim::new(&format!("{ON}{LISTED}"));
+    sim.passes(&forged().from("bob@pc.example.org").to("hurry@example.org"));
+    sim.passes(&local());
+    assert!(!is_paused(&sim, BOB));
+}
+
+#[test]
+fn the_operator_can_remove_the_note_of_a_namesake() {
+    for (forget, works) in
+        [("--sender carol@example.org", false), ("--sender bob@example.org", true), ("--all", true)]
+    {
+        let site = Site::new(&format!("{ON}{LISTED}store.privacy = true"));
+        let _daemon = site.start();
+        site.passes(&forged().from("bob@elsewhere.example"));
+        site.run(&format!("forget {forget}"));
+        site.passes(&local());
+        assert_eq!(is_paused(&site, BOB), works, "{forget}");
+    }
+    let site = Site::new(&format!("{ON}greylist.spam_traps = ['pause@']"));
+    assert_has!(site.json("check-config")["warnings"].to_string(), "also a spam trap");
 }
 
 #[test]
@@ -538,12 +562,24 @@ fn postfix_with_a_virtual_domain() {
 #[test]
 fn postfix_with_the_policy_service() {
     let port = free_port();
-    let (site, _) = site_on(false, &format!("{ON}{LISTED}listen.policy = 'inet:127.0.0.1:{port}'"));
+    let more = format!(
+        "listen.policy = 'inet:127.0.0.1:{port}'\ngreylist.spam_traps = ['trap@example.org']"
+    );
+    let (site, _) = site_on(false, &format!("{ON}{LISTED}{more}"));
     let _daemon = site.start();
-    let lines = from_manual("smtpd_restriction_classes").replace("10023", &port.to_string());
-    let mta = postfix("", &lines.lines().collect::<Vec<_>>());
+    let lines = super::snippets::snippet("postfix-policy-users.cf", &["docs/postfix.md"], port);
+    // At this level Postfix tests the recipient before it tests for relaying.
+    let mta = postfix("", &lines.lines().chain(["compatibility_level = 2"]).collect::<Vec<_>>());
     assert_thrown_away(&mta, &pauses_through(&site, &mta));
     logs_in_and_pauses(&site, &mta);
+    for (refused, reply) in [("v@elsewhere.example", "Relay"), ("nobody@example.org", "550 ")] {
+        assert_has!(deliver(&mta, "127.0.0.4", "z@spam.example", refused), reply);
+    }
+    assert_has!(deliver(&mta, "127.0.0.4", "y@spam.example", "trap@example.org"), "550 ");
+    site.logged("recipient=trap@example.org");
+    assert!(!site.log().contains("z@spam.example"));
+    assert_has!(deliver(&mta, "127.0.0.1", "carol@example.org", "dora@example.net"), "250 ");
+    assert_has!(deliver(&mta, "127.0.0.5", "dora@example.net", "carol@example.org"), "250 ");
 }
 
 #[test]

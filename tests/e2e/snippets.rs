@@ -12,7 +12,7 @@ use crate::prelude::*;
 const POSTFIX: &str = "docs/postfix.md";
 
 /// A snippet that `pages` must show, moved from its usual port to `port`.
-fn snippet(name: &str, pages: &[&str], port: u16) -> String {
+pub fn snippet(name: &str, pages: &[&str], port: u16) -> String {
     let snippet = fs::read_to_string(repository(&format!("etc/mta/{name}"))).unwrap();
     pages
         .iter()

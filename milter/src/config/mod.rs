@@ -5,6 +5,7 @@ mod pause_address;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use greygate_store::Time;
 
 use self::pause_address::PauseAddress;
 // Programs find the settings' types here.
@@ -95,6 +96,12 @@ impl Config {
                 .into_iter()
                 .map(|warning| format!("{name}: {warning}")),
         );
+        let trap = settings.greylist.pause_address.as_ref();
+        if trap.is_some_and(|to| spam_traps.find_address(&to.to_lowercase(), Time::MAX).is_some()) {
+            warnings.push(format!(
+                "{name}: greylist.pause_address is also a spam trap; choose another"
+            ));
+        }
         Ok(Self {
             settings,
             whitelists,

@@ -2,13 +2,13 @@
 
 use anyhow::{Result, ensure};
 use greygate_store::records::Typed;
-use greygate_store::{Class, Row};
+use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
 use super::rows::{each_row, remove_where};
-use super::{Answer, Answers, Request, explain, listing, spam, whitelist};
-use crate::engine::Engine;
-use crate::mail::Client;
+use super::{Answer, Answers, Request, Selection, explain, listing, spam, whitelist};
+use crate::engine::{Engine, forgery_key};
+use crate::mail::{Address, Client};
 use crate::stats;
 
 /// Returns how many records were changed.
@@ -46,7 +46,19 @@ pub(crate) async fn execute(
         }
         Request::Forget { selection } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
-            let unwanted = |row: &Row| filter.selects(&row.glimpse()) || filter.is_trusted_by(row);
+            // These keep a user from pausing by mail.
+            let is_forgery = |row: &Row| match &selection {
+                Selection { client: None, recipient: None, sender, .. }
+                    if row.key.kind == Kind::Forgery =>
+                {
+                    let user = sender.as_ref().map(|user| Address::from_operator(user.as_bytes()));
+                    user.is_none_or(|user| row.key == forgery_key(&engine.memory, &user))
+                }
+                _ => false,
+            };
+            let unwanted = |row: &Row| {
+                filter.selects(&row.glimpse()) || filter.is_trusted_by(row) || is_forgery(row)
+            };
             remove_where(engine, store.scan(listing::classes(false)).await?, unwanted).await
         }
         Request::Stats { since } => {

@@ -57,6 +57,6 @@ pub(super) async fn is_noted(memory: &Memory, sender: &Address, now: Time) -> Re
 }
 
 /// Without the domain, which the MTA may have added or changed by the time the mail comes back.
-fn key(memory: &Memory, user: &Address) -> Key {
+pub(crate) fn key(memory: &Memory, user: &Address) -> Key {
     Key::new(Kind::Forgery, "", "", &memory.privacy.stored(mailbox_name(user.as_str())))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use greygate_store::Time;
 
-use crate::mail::{Attempt, registrable};
+use crate::mail::{Attempt, registrable, split};
 
 /// As long as an MTA queues mail for a filter that is down.
 pub(super) const KEPT: Duration = Duration::from_secs(5 * 86_400);
@@ -34,8 +34,11 @@ impl Inbound {
         self.newer.contains(&hash) || self.older.contains(&hash)
     }
 
-    /// Of the recipient only the domain, since aliases may have been expanded meanwhile.
+    /// Of the recipient only the domain, since aliases may have been expanded meanwhile. Of the
+    /// sender's domain only what is registered, since the MTA may have masqueraded it.
     fn hash(&self, attempt: &Attempt<'_>) -> u64 {
-        self.hasher.hash_one((attempt.sender.as_str(), registrable(attempt.recipient.domain())))
+        let (local, domain) = split(attempt.sender.as_str());
+        let domain = Some(registrable(domain)).filter(|name| !name.is_empty()).unwrap_or(domain);
+        self.hasher.hash_one((local, domain, registrable(attempt.recipient.domain())))
     }
 }

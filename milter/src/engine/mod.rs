@@ -25,6 +25,7 @@ use greygate_store::greylist::Reason;
 use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use self::forgery::key as forgery_key;
 pub(crate) use self::heading::Heading;
 use self::inbound::Inbound;
 pub(crate) use self::judge::{Step, outbound};

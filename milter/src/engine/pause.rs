@@ -19,8 +19,8 @@ const LEAST_GAIN: Duration = Duration::from_secs(60);
 const WRITERS: usize = 16;
 
 const FORGED: &str = "this may be mail from outside that a filter has handed back, since such mail \
-    lately used the same name; the user can log in to send it, or you can run `greygate whitelist \
-    add recipient` with --for";
+    lately used the same name; a user who logs in can pause all the same, and `greygate forget \
+    --sender` with this address removes the note of that mail";
 
 pub(super) struct Pauses {
     writers: Semaphore,
