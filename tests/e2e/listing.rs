@@ -152,6 +152,51 @@ fn one_text_finds_any_field() {
 }
 
 #[test]
+fn a_search_finds_what_a_person_means() {
+    let site = Site::new("greylist.key = 'subnet'");
+    let _daemon = site.start();
+    site.defers(&mail().at("203.0.113.5").from("SRS0=HHH=TT=orig.example=carol@fwd.example"));
+    site.defers(&mail().at("203.0.113.77").from("ÖMER@example.edu"));
+    for (text, sender) in [
+        ("203.0.113.77", "Ömer"),
+        ("ömer", "Ömer"),
+        ("carol@orig.example", "carol"),
+        ("orig.example", "carol"),
+    ] {
+        let found = lines(&site, text);
+        assert!(found.len() == 1 && found[0].contains(sender), "{text}: {found:?}");
+    }
+    assert_eq!(lines(&site, "--client 203.0.113.77").len(), 2);
+}
+
+#[test]
+fn a_sender_with_odd_characters_is_judged_and_explained_as_it_is_listed() {
+    for sender in [r#""<b>x</b> y"@example.org"#, r#""\"john smith\""@example.org"#] {
+        let site = Site::new("");
+        let _daemon = site.start();
+        site.defers(&mail().from(sender));
+        assert_has!(lines(&site, "")[0], "the delay is not over");
+        let listed = site.rows("list")[0]["sender"].as_str().unwrap().to_string();
+        let explain =
+            format!("explain --client 192.0.2.10 --recipient bob@example.com --sender {listed}");
+        assert_eq!(site.json(&explain)["reason"], "early-retry", "{listed}");
+    }
+}
+
+#[test]
+fn what_cannot_be_judged_says_so() {
+    let rule = "rule = [{ helo = 'mail.example', action = 'greylist', delay = '1h' }]";
+    let site = Site::new(&format!("store.privacy = true\n{rule}"));
+    let _daemon = site.start();
+    site.defers(&mail());
+    assert_has!(lines(&site, "")[0], "rules not checked");
+    let explain =
+        "explain --client 192.0.2.10 --sender alice@example.org --recipient bob@example.com";
+    assert_has!(site.run(explain), "may test the HELO name");
+    assert!(!site.run(&format!("{explain} --helo mail.example")).contains("may test"));
+}
+
+#[test]
 fn explain_takes_what_is_missing_from_the_store() {
     let site = Site::new("greylist.key = 'pool'");
     let daemon = site.start();

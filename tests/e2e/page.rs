@@ -2,6 +2,7 @@
 
 use greygate_tests::page::{Page, between, rows};
 use greygate_tests::redis::{self, Redis};
+use nix::sys::signal::Signal;
 
 use crate::prelude::*;
 
@@ -57,7 +58,7 @@ fn a_dry_run_is_plain_to_see() {
         "50% of 2 messages",
         "would have been"
     );
-    assert_has!(page.view("?q="), "Dry run: no mail is deferred", "only counted");
+    assert_has!(page.view("?q="), "Dry run: no mail is deferred", "Would have waited");
     Page::of(&site, "");
     site.reload(&daemon);
     let overview = page.view("");
@@ -131,6 +132,12 @@ fn letting_in_means_that_sender_and_no_more() {
 
     page.change(&button(&page.view("?q=Dora@example.com"), "pause").unwrap());
     site.passes(&stranger(1).to("dora@example.com"));
+    site.defers(&stranger(2).to("fred+shop@example.com"));
+    assert_has!(
+        page.change(&button(&page.view("?q=fred"), "pause").unwrap()),
+        "Paused greylisting"
+    );
+    site.passes(&stranger(3).to("fred@example.com"));
 }
 
 #[test]
@@ -208,4 +215,22 @@ fn on_redis_it_shows_every_mxs_mail_and_says_when_the_store_is_down() {
         page.post("", &format!("token={token}&do=add&list=sender&value=a.example")).status,
         303
     );
+}
+
+#[test]
+fn a_third_search_is_turned_away_while_two_are_running() {
+    let server = Redis::start("");
+    let (_site, page, _daemon) = started(&redis::settings([&server]));
+    page.view("?q=bob");
+    let signal = |signal: Signal| server.daemon.as_ref().unwrap().signal(signal);
+    signal(Signal::SIGSTOP);
+    let (send, statuses) = std::sync::mpsc::channel();
+    for _ in 0..3 {
+        let (page, send) = (page.clone(), send.clone());
+        std::thread::spawn(move || send.send(page.get("?q=bob").status));
+    }
+    assert_eq!(statuses.recv().unwrap(), 503);
+    assert_eq!(page.get("?file=page.css").status, 200);
+    signal(Signal::SIGCONT);
+    assert_eq!([statuses.recv().unwrap(), statuses.recv().unwrap()], [200, 200]);
 }

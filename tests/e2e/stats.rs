@@ -52,7 +52,7 @@ fn counts_are_kept_by_day_across_restarts() {
     assert_has!(
         site.run("stats"),
         "2033-05-18         12         23         10  ███████████░░░",
-        "median 9 minutes",
+        "median 8 minutes",
         "10m to 30m",
         "triplet found"
     );

@@ -106,6 +106,7 @@ fn cells(row: &Arrival) -> Vec<String> {
         State::Early => ("pending", format!("from {}", row.at)),
         State::Due => ("pending", "on the next attempt".into()),
         State::Overdue => ("pending", "after two more attempts".into()),
+        State::Counted => ("pending", "at once".into()),
         State::Passed => ("passed", format!("last {}", row.at)),
         State::Reply => ("reply", "at once".into()),
     };

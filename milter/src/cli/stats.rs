@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::output::{Output, bar};
 use crate::control::{Answer, Control, Request};
-use crate::settings::{Source, Span};
+use crate::settings::Source;
 use crate::stats::silent::Overdue;
 use crate::stats::{Since, Summary};
 use crate::text;
@@ -116,7 +116,7 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
         ("may still come", totals.may_still_come_back),
     ];
     section("New tuples".into(), fates.map(|(fate, count)| (fate.into(), count)).into());
-    let spoken = |seconds: Option<u64>| text::spoken(Span::secs(seconds.unwrap_or(0)).0);
+    let spoken = |seconds: Option<u64>| text::roughly(seconds.unwrap_or(0));
     section(
         format!(
             "Waits of those that came back: median {}, 95th percentile {}",

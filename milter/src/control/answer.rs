@@ -70,6 +70,8 @@ pub(crate) enum State {
     Due,
     /// A retry would be deferred again, and only the one after it would pass.
     Overdue,
+    /// A dry run would have deferred it.
+    Counted,
     Passed,
     /// No mail yet: the recipient wrote to this sender.
     Reply,

@@ -2,14 +2,14 @@
 
 use greygate_store::greylist::Reason;
 use greygate_store::records::Tuple;
-use greygate_store::{Kind, Row, Time};
+use greygate_store::{KeyMode, Kind, Row, Time};
 
 use super::answer::{Arrival, State};
 use super::filter::Filter;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::lists::{Field, Pattern};
-use crate::mail::{Address, Attempt, Client, meaning};
+use crate::mail::{Address, Attempt, Client, mailbox_of, meaning};
 use crate::settings::Folding;
 use crate::system::parse_ip;
 use crate::text;
@@ -26,8 +26,18 @@ fn are_twins(one: &Row, other: &Row) -> bool {
         && (mine.address == theirs.address || (has_moved && !is_by_host(one)))
 }
 
+fn stored_address(text: &str) -> Address {
+    Address::from_plain(&text::unescape(text.as_bytes()))
+}
+
 fn is_by_host(row: &Row) -> bool {
     row.key.client == row.record.origin.address
+}
+
+impl State {
+    fn is_waiting(self) -> bool {
+        matches!(self, Self::Early | Self::Due | Self::Overdue)
+    }
 }
 
 impl Arrival {
@@ -72,9 +82,10 @@ impl Arrival {
             .filter(|sender| !(is_foreign && sender.contains('#')));
         let by_sender = entry(&lasting_sender).map(|sender| (Field::Sender, sender));
         let (state, at, why) = standing(row, config, now);
+        let is_unsure = state.is_waiting() && !is_form && !config.rules.is_empty();
         Some(Self {
             state,
-            why: why.into(),
+            why: format!("{why}{}", if is_unsure { " (rules not checked)" } else { "" }),
             is_form,
             first_seen: record.first,
             at,
@@ -82,7 +93,8 @@ impl Arrival {
                 && ip.is_some()
                 && [&name, &sender, &recipient].iter().all(|text| text.is_some()),
             admission: by_sender.or_else(|| Some((Field::Client, ip?.clone()))),
-            pause: entry(&recipient),
+            // As a pause by mail does, for the mailbox and not for one of its extensions.
+            pause: entry(&recipient.as_ref().and_then(|to| mailbox_of(&stored_address(to)))),
             client: client.unwrap_or_else(|| record.origin.address.clone()),
             client_name: name.unwrap_or_else(|| record.origin.name.clone()),
             sender: sender.unwrap_or_else(|| key.sender.clone()),
@@ -92,16 +104,14 @@ impl Arrival {
 
     /// Asks what a retry would be told, since lists, rules and trust may change that.
     pub(super) async fn judge(&mut self, engine: &Engine, config: &Config) {
-        let is_waiting = matches!(self.state, State::Early | State::Due);
-        if !is_waiting || !self.is_explainable || config.settings.greylist.dry_run {
+        if !self.state.is_waiting() || !self.is_explainable {
             return;
         }
         let client = Client::new(
             parse_ip(self.client.as_bytes()),
             &text::unescape(self.client_name.as_bytes()),
         );
-        let [sender, recipient] =
-            [&self.sender, &self.recipient].map(|text| Address::from_operator(text.as_bytes()));
+        let [sender, recipient] = [&self.sender, &self.recipient].map(|text| stored_address(text));
         let (decision, _) = engine.trace(config, &Attempt::new(&client, &sender, &recipient)).await;
         let why = match decision.reason {
             Reason::StoreError => return,
@@ -131,13 +141,20 @@ fn standing(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Ti
     let waiting = if now < due { State::Early } else { State::Due };
     match record.let_in() {
         _ if key.kind == Kind::Reply => {
-            (State::Reply, record.last, meaning(Reason::Reply.phrase()))
+            let why = if settings.greylist.key == KeyMode::Pair {
+                meaning(Reason::Reply.phrase())
+            } else {
+                "the recipient wrote to this sender, who must use a known server"
+            };
+            (State::Reply, record.last, why)
         }
         Some(at) => (State::Passed, at, "a whitelist entry let it in"),
         _ if tuple.passed && tuple.proven => passed("its server retried"),
         _ if tuple.passed && tuple.was_late => passed("its server retried, but hours later"),
         _ if tuple.passed => passed("it was sent again"),
-        _ if settings.greylist.dry_run => (waiting, due, "only counted: a dry run defers nothing"),
+        _ if settings.greylist.dry_run => {
+            (State::Counted, due, "only counted: a dry run defers nothing")
+        }
         _ if now < due => (waiting, due, meaning(Reason::EarlyRetry.phrase())),
         _ => (waiting, due, DUE),
     }

@@ -27,6 +27,11 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
     let attempt =
         Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
     let mut explanation = describe(engine, &attempt).await;
+    if envelope.helo.is_empty() && engine.config().rules.need_helo() {
+        let hint = "a rule may test the HELO name, TLS or a macro, which the store does not keep; \
+                    the real mail may be judged otherwise unless you give them";
+        explanation.hints.push(hint.into());
+    }
     explanation.steps.splice(..0, assumed.map(|assumed| line("assumed", assumed)));
     Ok(explanation)
 }

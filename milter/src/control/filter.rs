@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::{Answer, Answers, Selection};
 use crate::engine::Engine;
 use crate::lists::{Field, List, Pattern};
-use crate::mail::{Address, Client, Program, folded, registrable, split};
+use crate::mail::{Address, Client, Program, folded, forwarded_for, registrable, split};
 use crate::settings::Network;
 use crate::system::parse_ip;
 
@@ -107,6 +107,20 @@ impl Wanted {
         }
     }
 
+    /// What a person who searches would expect, where `matches` asks whom the record holds for.
+    fn is_found_in(&self, row: &Glimpse<'_>) -> bool {
+        match (self.field, row.clients) {
+            // Not the mail of its neighbours.
+            (Field::Client, [_, address, ..]) if self.network.is_some() && !address.is_empty() => {
+                self.is_client(address)
+            }
+            (Field::Sender, _) if let Some(author) = forwarded_for(row.sender) => {
+                self.matches(row) || self.is_address(&author)
+            }
+            _ => self.matches(row),
+        }
+    }
+
     fn is_exactly(&self, stored: &str) -> bool {
         self.exact.iter().any(|text| text == stored)
     }
@@ -172,9 +186,13 @@ impl Search {
         match self {
             Self::Word(word) => {
                 let [.., name, _] = row.clients;
-                [row.sender, row.recipient, name].iter().any(|stored| stored.contains(word))
+                // Only ASCII is stored in lower case.
+                [row.sender, row.recipient, name].iter().any(|stored| {
+                    stored.contains(word)
+                        || (!stored.is_ascii() && stored.to_lowercase().contains(word))
+                })
             }
-            Self::Entry(wanted) => wanted.iter().any(|wanted| wanted.matches(row)),
+            Self::Entry(wanted) => wanted.iter().any(|wanted| wanted.is_found_in(row)),
         }
     }
 }

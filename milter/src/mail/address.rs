@@ -39,11 +39,11 @@ impl Address {
 
     /// As an operator types it, or copies it from the log.
     pub fn from_operator(bytes: &[u8]) -> Self {
-        if bytes.starts_with(b"<") || bytes.starts_with(b"\"") {
-            Self::from_smtp(bytes)
-        } else {
-            Self::from_plain(&text::unescape(bytes))
-        }
+        let plain = text::unescape(bytes);
+        // The log shows an address without its quoting, and what is left may start like this too.
+        let is_as_in_smtp = (bytes.starts_with(b"<") && bytes.trim_ascii_end().ends_with(b">"))
+            || (bytes.starts_with(b"\"") && plain == bytes);
+        if is_as_in_smtp { Self::from_smtp(bytes) } else { Self::from_plain(&plain) }
     }
 
     pub fn as_str(&self) -> &str {

@@ -14,7 +14,9 @@ pub(crate) use self::address::split;
 pub use self::client::Client;
 pub(crate) use self::client::registrable;
 pub(crate) use self::decision::{Attempt, Decision, LogLine};
-pub(crate) use self::fold::{before_forwarding, fold, folded, mailbox_name, mailbox_of};
+pub(crate) use self::fold::{
+    before_forwarding, fold, folded, forwarded_for, mailbox_name, mailbox_of,
+};
 pub(crate) use self::imported::Program;
 pub(crate) use self::macros::Macros;
 pub(crate) use self::meaning::meaning;

@@ -1,7 +1,6 @@
 //! Answers "is it working?" in one line.
 
 use super::summary::Summary;
-use crate::settings::Span;
 use crate::text;
 
 impl Summary {
@@ -32,7 +31,7 @@ impl Summary {
                 Some(median) => format!(
                     "{share} of {} accepted from outside waited, typically {}",
                     messages(accepted),
-                    text::spoken(Span::secs(median).0)
+                    text::roughly(median)
                 ),
             };
             let [never, away] =

@@ -113,6 +113,16 @@ pub fn spoken(duration: Duration) -> String {
     counted(count, unit)
 }
 
+/// A measured time, to the nearest unit.
+pub fn roughly(seconds: u64) -> String {
+    let unit = match seconds {
+        ..120 => 1,
+        120..7200 => 60,
+        _ => 3600,
+    };
+    spoken(Duration::from_secs(seconds.saturating_add(unit / 2) / unit * unit))
+}
+
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

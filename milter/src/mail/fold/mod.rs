@@ -83,6 +83,12 @@ pub(crate) fn mailbox_of(sender: &Address) -> Option<String> {
     without_srs(local).is_none().then(|| format!("{}@{domain}", without_extension(local)))
 }
 
+/// The address inside a folded SRS sender.
+pub(crate) fn forwarded_for(folded: &str) -> Option<String> {
+    let (domain, local) = split(folded.strip_prefix("srs=")?).0.split_once('=')?;
+    Some(format!("{local}@{domain}"))
+}
+
 /// What stays of an address when an MTA completes it, masquerades it or follows its route:
 /// `bob` of `bob`, `bob+shop@host.example`, `host!bob` and `bob%host@mx.example`.
 pub(crate) fn mailbox_name(address: &str) -> String {

@@ -46,7 +46,10 @@ pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> R
     let (verb, what) = match added {
         Some(entry) => {
             let until = entry.expires.map_or("for good".into(), |time| format!("until {time}"));
-            ("Whitelisted", format!("{field} {} {until}", entry.value))
+            (
+                if form.get("do") == "pause" { "Paused greylisting for" } else { "Whitelisted" },
+                format!("{field} {} {until}", entry.value),
+            )
         }
         None => ("Removed", format!("{} of {field} {value}", text::counted(changed, "record"))),
     };

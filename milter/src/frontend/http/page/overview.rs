@@ -51,5 +51,5 @@ pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
 }
 
 fn spoken(seconds: Option<u64>) -> String {
-    seconds.map_or("none".into(), |seconds| text::spoken(Span::secs(seconds).0))
+    seconds.map_or("none".into(), text::roughly)
 }

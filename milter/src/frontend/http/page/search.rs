@@ -6,7 +6,7 @@ use super::desk::Asker;
 use super::fields::link;
 use super::frame::{Frame, MENU, Rendered};
 use crate::control::{Answer, Arrival, Request, Selection, State};
-use crate::lists::Pattern;
+use crate::lists::{Field, Pattern};
 use crate::mail::Address;
 
 #[derive(Template)]
@@ -39,13 +39,19 @@ pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
 }
 
 fn explain(row: &Arrival) -> String {
+    // A quotation mark that is part of an address must not be taken for quoting.
+    let [sender, recipient] = [&row.sender, &row.recipient].map(|text| text.replace('"', r"\x22"));
     link([
         ("view", "explain"),
-        ("sender", if row.sender.is_empty() { "<>" } else { &row.sender }),
-        ("recipient", &row.recipient),
+        ("sender", if sender.is_empty() { "<>" } else { &sender }),
+        ("recipient", &recipient),
         ("client", &row.client),
         ("name", &row.client_name),
     ])
+}
+
+fn admit(list: Field) -> &'static str {
+    if list == Field::Client { "Let in this client" } else { "Let in this sender" }
 }
 
 fn list(text: &str, pending: &str) -> String {
