@@ -75,9 +75,16 @@ impl Store {
             }
             Some(tuple)
         };
-        let keys = query.tuple_keys(&query.origin);
-        let waiting = self.for_mail(self.update(keys, query.now, edit)).await?;
-        Ok(waiting.iter().map(|row| row.record.first).min())
+        let noted = async {
+            let waiting = self.update(query.tuple_keys(&query.origin), query.now, edit).await?;
+            let Some(Row { record, .. }) = waiting.iter().min_by_key(|row| row.record.first) else {
+                return Ok(None);
+            };
+            // The first attempt may have come from another network, and left a record there too.
+            self.update(query.tuple_keys(&record.origin), query.now, edit).await?;
+            Ok(Some(record.first))
+        };
+        self.for_mail(noted).await
     }
 
     /// Withdraws the passes and the trust that would let this mail in, and returns them.

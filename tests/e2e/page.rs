@@ -90,6 +90,19 @@ fn a_search_is_paged_newest_first_with_each_delivery_once() {
 }
 
 #[test]
+fn mail_that_was_let_in_leaves_no_gap_among_what_is_waiting() {
+    let (site, page, _daemon) = started("greylist.key = 'pool'");
+    (0..55).for_each(|number| drop(site.defers(&stranger(number))));
+    site.wait(1);
+    site.defers(&named());
+    site.run("whitelist add sender example.org");
+    site.passes(&named().host("o2.example.net", "203.0.113.5"));
+    let [first, second] = [1, 2].map(|number| page.view(&format!("?q=&pending=1&page={number}")));
+    assert!(first.contains(r#"rel="next""#) && !first.contains("alice"));
+    assert_eq!([rows(&first).len(), rows(&second).len()], [50, 5]);
+}
+
+#[test]
 fn the_buttons_never_shorten_an_entry() {
     let (site, page, _daemon) = started("greylist.pause = '10m'");
     site.defers(&named());

@@ -33,8 +33,8 @@ struct Wanted {
     field: Field,
     typed: String,
     list: List,
-    /// Part of every ASCII text that the list matches. It is far cheaper to look for.
-    clue: String,
+    /// The start and the end of every ASCII text that the list matches, which are far cheaper to test.
+    clues: [String; 2],
     network: Option<IpNet>,
     /// Stored texts that match as they stand.
     exact: Vec<String>,
@@ -82,15 +82,15 @@ impl Wanted {
             pattern => pattern.is_none(),
         };
         let domain = registrable(address.as_str().rsplit('@').next().unwrap_or_default());
-        let clue = match &pattern {
-            Some(Pattern::Domain(domain)) => domain,
-            Some(Pattern::Mailbox(mailbox)) => split(mailbox).0,
-            _ => "",
+        let (start, end) = match &pattern {
+            Some(Pattern::Domain(domain)) => ("", domain.as_str()),
+            Some(Pattern::Mailbox(mailbox)) => split(mailbox),
+            _ => ("", ""),
         };
         Ok(Self {
             field,
             typed: network.map_or_else(|| address.as_str().into(), |net| Network(net).to_string()),
-            clue: if clue.is_ascii() { clue.into() } else { String::new() },
+            clues: [start, end].map(|clue| if clue.is_ascii() { clue } else { "" }.into()),
             list: List::of(pattern.filter(|_| !engine.memory.privacy.is_on())),
             network,
             exact: exact.into_iter().map(|text| engine.memory.privacy.stored(text)).collect(),
@@ -126,7 +126,8 @@ impl Wanted {
     }
 
     fn may_be_listed(&self, stored: &str) -> bool {
-        stored.contains(&self.clue) || !stored.is_ascii()
+        let [start, end] = &self.clues;
+        (stored.starts_with(start) && stored.ends_with(end)) || !stored.is_ascii()
     }
 
     fn is_address(&self, stored: &str) -> bool {

@@ -11,7 +11,7 @@ use greygate_store::pace::Pace;
 use greygate_store::records::Tuple;
 use greygate_store::{Class, Glimpse, Kind, Row, Time, codec};
 
-use super::answer::{Arrival, State};
+use super::answer::Arrival;
 use super::filter::Filter;
 use super::{Answer, Answers};
 use crate::engine::Engine;
@@ -53,12 +53,15 @@ async fn newest(
         let is_full = kept.len() >= count && older.is_none();
         let lowest = kept.keys().next().copied().filter(|_| is_full).unwrap_or(0);
         let sieve = |row: &Glimpse<'_>| {
-            u128::from(row.first.millis()) >= lowest >> 64 && wanted(row) && rank(row) >= lowest
+            // The cheapest test first.
+            let order = u128::from(row.first.millis()).cmp(&(lowest >> 64));
+            order.then_with(|| rank(row).cmp(&lowest)).is_ge() && wanted(row)
         };
         let Some(rows) = scan.next_where(&sieve).await? else {
             return Ok(kept.into_values().collect());
         };
-        for row in rows.into_iter().filter(|row| shows(row, pending, now)) {
+        let has_arrived = |row: &Row| pending && row.record.let_in().is_some();
+        for row in rows.into_iter().filter(|row| shows(row, pending, now) && !has_arrived(row)) {
             kept.entry(rank(&row.glimpse())).or_default().push(row);
             if kept.len() > count
                 && let Some((rank, rows)) = kept.pop_first()
@@ -98,11 +101,7 @@ pub(super) async fn arrivals(
     answers: Answers<'_>,
 ) -> Result<()> {
     let (config, now) = (engine.config(), engine.now());
-    let arrivals = |rows: &[Row]| {
-        let mut arrivals = Arrival::of(rows, &config, filter, now);
-        arrivals.retain(|arrival| !pending || arrival.state != State::Passed);
-        arrivals
-    };
+    let arrivals = |rows: &[Row]| Arrival::of(rows, &config, filter, now);
     let mut show = |arrival: Arrival| answers(Answer::Arrival(Box::new(arrival)));
     let mut older = only.is_none().then(Sorter::unfailing);
     let count = only.as_ref().map_or(JUDGED, |only| only.end);
