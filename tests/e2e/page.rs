@@ -123,7 +123,16 @@ fn the_buttons_never_shorten_an_entry() {
 #[test]
 fn letting_in_means_that_sender_and_no_more() {
     let (site, page, _daemon) = started("");
-    for sender in ["", "bob@", "example.org", "/./", "/@/", "@example.org", "*@example.org"] {
+    for sender in [
+        "",
+        "bob@",
+        "example.org",
+        "/./",
+        "/@/",
+        "@example.org",
+        "*@example.org",
+        "a%b@odd.example",
+    ] {
         site.wait(1);
         site.defers(&named().from(sender).to(format!("to{}", site.now())));
         let found = page.view("?q=");

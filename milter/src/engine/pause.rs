@@ -19,8 +19,7 @@ const LEAST_GAIN: Duration = Duration::from_secs(60);
 const WRITERS: usize = 16;
 
 const FORGED: &str = "this may be mail from outside that a filter has handed back, since such mail \
-    lately used the same name; a user who logs in can pause all the same, and `greygate forget \
-    --sender` with this address removes the note of that mail";
+    lately used the same name; a user who logs in can pause all the same";
 
 pub(super) struct Pauses {
     writers: Semaphore,
@@ -57,7 +56,12 @@ impl Pauses {
         match memory.store.in_time(start).await {
             Ok(Some(Time::MAX)) => log::info!("no pause for {user}: it is whitelisted for good"),
             Ok(Some(end)) => log::info!("paused greylisting for {user} until {end}"),
-            Ok(None) => log::warn!("no pause for {user}: {FORGED}"),
+            Ok(None) if is_ours => log::warn!(
+                "no pause for {user}: {FORGED}, and `greygate forget --sender` with this address removes the note of that mail"
+            ),
+            Ok(None) => log::warn!(
+                "no pause for {user}: {FORGED}, and you can use `greygate whitelist add recipient` with --for"
+            ),
             Err(error) => log::warn!(
                 "the pause for {user} failed: {error}; the user can ask again once the store works"
             ),
