@@ -1,11 +1,12 @@
 //! The operator's page beside a million tuples.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
-use greygate_tests::Site;
+use greygate_store::{Key, Kind, Record, Row, Time};
 use greygate_tests::mail::stranger;
 use greygate_tests::page::{Page, rows};
+use greygate_tests::{DAY, Site};
 
 use crate::commands::import;
 use crate::load::{Rounds, Run, Server};
@@ -19,12 +20,14 @@ pub fn run() {
     let site = Site::on_real_time("");
     let page = Page::of(&site, "");
     import(&site, 0..MILLION);
+    site.run(&format!("import {}", site.write("days", busy_days())));
     let (server, one) = (Server::start(site), stranger(MILLION / 2));
     let [sender, recipient] =
         [one.sender, one.recipient].map(|text| String::from_utf8(text).unwrap());
     let search = |text: &str| format!("?q={text}");
     let views = [
-        ("the overview", String::new()),
+        ("the overview of 30 days", String::new()),
+        ("the overview of 400 days", "?days=400".into()),
         ("search for a sender", search(&sender)),
         ("search for a recipient", search(&recipient)),
         ("search for an IP", search(&one.ip)),
@@ -57,4 +60,21 @@ pub fn run() {
     };
     let p99s = Rounds::of([&while_searching, &|| server.load(SESSIONS)]).medians(Run::p99);
     crate::pauses::report(&format!("{OPERATORS} operators search"), p99s);
+}
+
+/// An export of 400 days' statistics, each with as many waits and clients as a busy site has.
+fn busy_days() -> String {
+    let now = Time::from(SystemTime::now());
+    let day = |ago: u64| {
+        let start = now - Duration::from_secs(ago * DAY);
+        let mut record = Record::new(start, Some(now + Duration::from_secs(DAY)));
+        let waits = (1..=300).map(|minutes| format!("wait/{}", minutes * 60));
+        let clients = (0..200).map(|number| format!("client/{}", stranger(ago * 200 + number).ip));
+        record.counts = waits.chain(clients).map(|name| (name, 10)).collect();
+        let totals = [("defer/new", 500_000), ("returned", 3000), ("pass/domain AWL", 100_000)];
+        record.counts.extend(totals.map(|(name, count)| (name.into(), count)));
+        let key = Key::of_client(Kind::Day, &start.to_string()[..10]);
+        serde_json::to_string(&Row { key, record }).unwrap() + "\n"
+    };
+    (0..400).map(day).collect()
 }
