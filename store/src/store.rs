@@ -141,9 +141,7 @@ impl Store {
     /// Runs work that mail waits for, but can do without. Being late is no fault of the store here,
     /// since an entry takes far longer to write than a tuple.
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
-        let answer = tokio::time::timeout(self.backend.deadline(), work).await;
-        answer.unwrap_or_else(|_| Err(Error::unavailable("no answer in time")))
+        self.by_deadline(work, || ()).await
     }
 
     /// Returns the records that were there.
@@ -274,14 +272,22 @@ impl Store {
 
     /// Runs work that an MTA is waiting for.
     pub(crate) async fn for_mail<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
         let settled = async {
             let result = work.await?;
             self.backend.settle().await?;
             Ok(result)
         };
-        tokio::time::timeout(self.backend.deadline(), settled).await.unwrap_or_else(|_| {
-            self.backend.overdue();
+        self.by_deadline(settled, || self.backend.overdue()).await
+    }
+
+    async fn by_deadline<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+        if_late: impl FnOnce(),
+    ) -> Result<T> {
+        self.backend.fault().map_or(Ok(()), |fault| Err(Error::Unavailable(fault)))?;
+        tokio::time::timeout(self.backend.deadline(), work).await.unwrap_or_else(|_| {
+            if_late();
             Err(Error::unavailable("no answer in time"))
         })
     }

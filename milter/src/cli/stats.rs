@@ -107,9 +107,7 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
             }));
         }
     };
-    let mut reasons: Vec<_> = totals.passed_by_reason.clone().into_iter().collect();
-    reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
-    section("Why mail passed".into(), reasons);
+    section("Why mail passed".into(), totals.reasons());
     let fates = [
         ("came back", totals.came_back),
         ("never came back", totals.never_came_back),

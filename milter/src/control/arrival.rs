@@ -20,7 +20,7 @@ fn are_twins(one: &Row, other: &Row) -> bool {
     let (mine, theirs) = (&one.record.origin, &other.record.origin);
     // A retry takes over the record that it matched.
     let has_moved = [one, other].iter().any(|row| row.record.last > row.record.first)
-        && mine.groups().any(|group| theirs.groups().any(|other| group == other));
+        && mine.shares_a_group_with(theirs);
     (sort(one), &one.key.sender, &one.key.recipient)
         == (sort(other), &other.key.sender, &other.key.recipient)
         && (mine.address == theirs.address || (has_moved && !is_by_host(one)))

@@ -1,9 +1,10 @@
 //! Fills in what the operator has left out of an `explain`, from what the store knows of the sender.
 
 use anyhow::{Context, Result, ensure};
-use greygate_store::{Kind, Row, Tag};
+use greygate_store::{Kind, Row};
 
 use super::filter::Filter;
+use super::rows::each_trust;
 use super::{Envelope, Selection, listing};
 use crate::engine::Engine;
 use crate::lists::{NULL_SENDER, Pattern};
@@ -64,13 +65,11 @@ async fn latest(engine: &Engine, envelope: &Envelope, sender: &Address) -> Resul
 
 /// Mail that passes by trust leaves no tuple, but the trust knows a client.
 async fn trust(engine: &Engine, sender: &Address) -> Result<Option<Row>> {
-    let (domain, now) = (registrable(sender.domain()), engine.now());
-    let (mut scan, mut found) = (engine.store().find(&Tag::Trust).await?, Vec::new());
-    while let Some(rows) =
-        scan.next_where(&|row| row.kind == Kind::Domain && row.sender == domain).await?
-    {
-        found.extend(rows);
-    }
-    found.retain(|Row { record, .. }| record.is_live(now) && !record.origin.address.is_empty());
+    let (domain, mut found) = (registrable(sender.domain()), Vec::new());
+    each_trust(engine, &|row| row.kind == Kind::Domain && row.sender == domain, |row| {
+        found.extend(Some(row).filter(|row| !row.record.origin.address.is_empty()));
+        Ok(())
+    })
+    .await?;
     Ok(found.into_iter().max_by_key(|row| row.record.last))
 }

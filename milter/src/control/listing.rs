@@ -73,14 +73,12 @@ async fn newest(
     }
 }
 
-fn pack(Row { key, record }: &Row) -> String {
-    BASE64_NOPAD.encode(&codec::write_record(record, codec::write_key(key, Vec::new())))
+fn pack(row: &Row) -> String {
+    BASE64_NOPAD.encode(&codec::write_row(row))
 }
 
 fn unpack(text: &str) -> Option<Row> {
-    let bytes = BASE64_NOPAD.decode(text.as_bytes()).ok()?;
-    let (key, record) = codec::read_key(&bytes)?;
-    Some(Row { key, record: codec::read_record(record)? })
+    codec::read_row(&BASE64_NOPAD.decode(text.as_bytes()).ok()?)
 }
 
 /// The latest tuple of mail that the filter selects.

@@ -1,8 +1,8 @@
 //! Walks through the store.
 
 use anyhow::Result;
-use greygate_store::Row;
-use greygate_store::backend::Scan;
+use greygate_store::backend::{Scan, Sieve};
+use greygate_store::{Row, Tag};
 
 use crate::engine::Engine;
 
@@ -17,6 +17,19 @@ pub(super) async fn each_row(
 ) -> Result<u64> {
     let now = engine.now();
     while let Some(rows) = scan.next().await? {
+        rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut visit)?;
+    }
+    Ok(0)
+}
+
+/// Visits the live trust that is `wanted`, without reading the other rows whole.
+pub(super) async fn each_trust(
+    engine: &Engine,
+    wanted: Sieve<'_>,
+    mut visit: impl FnMut(Row) -> Result<()>,
+) -> Result<u64> {
+    let (mut scan, now) = (engine.store().find(&Tag::Trust).await?, engine.now());
+    while let Some(rows) = scan.next_where(wanted).await? {
         rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut visit)?;
     }
     Ok(0)

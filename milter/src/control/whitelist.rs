@@ -6,7 +6,7 @@ use greygate_store::{Class, Kind, Row, Tag};
 
 use super::explain::standing;
 use super::filter::Filter;
-use super::rows::{each_row, remove_where};
+use super::rows::{each_row, each_trust, remove_where};
 use super::{Answer, Answers, Entry, Selection};
 use crate::engine::{Engine, entries};
 use crate::lists::{Field, Pattern};
@@ -41,8 +41,7 @@ pub(super) async fn add(
     engine.memory.stand_in_for_daemon(&engine.config()).await?;
     if extend {
         // One that only this MX's copy still has must not be shortened either.
-        let lost = engine.memory.entries().lost.iter().find(|lost| lost.key == row.key).cloned();
-        if let Some(lost) = lost.filter(|lost| lost.record.is_live(now)) {
+        if let Some(lost) = engine.memory.entries().lost_entry(&row.key, now).cloned() {
             engine.store().prolong(lost, now).await?;
         }
         row = engine.store().prolong(row, now).await?;
@@ -132,11 +131,7 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
     lost.into_iter().try_for_each(&mut show)?;
     each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
         .await?;
-    let (mut trust, now) = (engine.store().find(&Tag::Trust).await?, engine.now());
-    while let Some(rows) = trust.next_where(&|row| row.kind.is_trust()).await? {
-        rows.into_iter().filter(|row| row.record.is_live(now)).try_for_each(&mut show)?;
-    }
-    Ok(0)
+    each_trust(engine, &|row| row.kind.is_trust(), show).await
 }
 
 fn entry_of(Row { key, record }: Row) -> Option<Entry> {

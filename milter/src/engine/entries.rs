@@ -49,6 +49,11 @@ impl Entries {
         Self { version, whitelists, lost: copy.lost.clone(), imports }
     }
 
+    /// One of `lost` that has not ended.
+    pub fn lost_entry(&self, key: &Key, now: Time) -> Option<&Row> {
+        self.lost.iter().find(|lost| lost.key == *key && lost.record.is_live(now))
+    }
+
     pub fn imported(&self, now: Time) -> impl Iterator<Item = Program> {
         self.imports
             .iter()

@@ -33,6 +33,7 @@ use self::memory::Memory;
 pub use self::message::Message;
 pub(crate) use self::open::{Waiting, open, redis_options};
 use self::pause::Pauses;
+pub(crate) use self::privacy::is_hash;
 pub(crate) use self::query::{past_query, teaches_reply};
 pub(crate) use self::secret::Secret;
 pub(crate) use self::tarpit::Tarpit;

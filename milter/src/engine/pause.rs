@@ -84,9 +84,7 @@ impl Pauses {
             return Ok(end);
         }
         let mut row = entries::row_of(Field::Recipient, user, NOTE.into(), now, Some(wanted));
-        if let Some(lost) =
-            read.lost.iter().find(|lost| lost.key == row.key && lost.record.is_live(now))
-        {
+        if let Some(lost) = read.lost_entry(&row.key, now) {
             row.record.note.clone_from(&lost.record.note);
         }
         // If this were the last to hold them, the mail thread would have to free them.

@@ -61,12 +61,6 @@ impl Privacy {
 
     /// For a record from elsewhere, which may be concealed already. False if it cannot be kept.
     pub fn conceal_row(&self, Row { key, record }: &mut Row) -> bool {
-        let is_hash = |text: &str| {
-            text.len() == 33
-                && text
-                    .strip_prefix('#')
-                    .is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()))
-        };
         match key.kind {
             _ if !self.is_on() => {}
             // Operators' entries are patterns, which cannot be matched against a hash.
@@ -90,6 +84,12 @@ impl Privacy {
     fn conceal(&self, text: &mut String) {
         *text = self.stored(std::mem::take(text));
     }
+}
+
+/// Whether the text has the form that `stored` gives.
+pub(crate) fn is_hash(text: &str) -> bool {
+    text.len() == 33
+        && text.strip_prefix('#').is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()))
 }
 
 fn texts_of_key(Key { client, sender, recipient, .. }: &mut Key) -> [&mut String; 3] {

@@ -86,8 +86,7 @@ impl<'a> Stage<'a> {
 
     /// As `take`, for a record that is not counted.
     pub fn write(&mut self, row: &Row) -> Result<()> {
-        let bytes = codec::write_record(&row.record, codec::write_key(&row.key, Vec::new()));
-        temporary::write_record(&mut self.file, &bytes).context(NO_ROOM)
+        temporary::write_record(&mut self.file, &codec::write_row(row)).context(NO_ROOM)
     }
 
     pub fn skip(&mut self, why: String) {
@@ -126,8 +125,7 @@ fn read_batch(file: &mut BufReader<File>) -> Result<Vec<Row>> {
     let (mut rows, mut bytes, mut total) = (Vec::new(), Vec::new(), 0);
     while total < BATCH_BYTES && temporary::read_record(file, &mut bytes)? {
         total += bytes.len();
-        let row = codec::read_key(&bytes)
-            .and_then(|(key, rest)| Some(Row { key, record: codec::read_record(rest)? }));
+        let row = codec::read_row(&bytes);
         rows.push(row.context("the temporary file was damaged")?);
     }
     Ok(rows)

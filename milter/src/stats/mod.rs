@@ -40,5 +40,10 @@ fn start_of(day: u64) -> Time {
 }
 
 fn key_of(day: u64) -> Key {
-    Key::of_client(Kind::Day, start_of(day).to_string().split('T').next().unwrap_or_default())
+    Key::of_client(Kind::Day, &date_of(start_of(day)))
+}
+
+/// The name of the day that a time falls in.
+pub(crate) fn date_of(time: Time) -> String {
+    time.to_string().split('T').next().unwrap_or_default().into()
 }

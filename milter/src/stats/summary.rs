@@ -172,6 +172,13 @@ fn add_all<K: Ord>(sums: &mut BTreeMap<K, u64>, counts: impl Iterator<Item = (K,
 }
 
 impl Counts {
+    /// Why mail passed, the commonest reason first.
+    pub fn reasons(&self) -> Vec<(String, u64)> {
+        let mut reasons: Vec<_> = self.passed_by_reason.clone().into_iter().collect();
+        reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+        reasons
+    }
+
     /// The passes of mail from outside.
     pub fn accepted(&self) -> u64 {
         let of = |reason: Reason| self.passed_by_reason.get(reason.phrase()).copied().unwrap_or(0);

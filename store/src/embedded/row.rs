@@ -106,8 +106,7 @@ pub(super) fn encode(key: &Key, record: &Record, hasher: &Hasher) -> Vec<u8> {
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Option<Row> {
-    let (key, rest) = codec::read_key(bytes.get(2..)?)?;
-    Some(Row { key, record: codec::read_record(rest)? })
+    codec::read_row(bytes.get(2..)?)
 }
 
 /// `None` in the unlikely case that another key has the same hash.

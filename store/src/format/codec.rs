@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Glimpse, Key, Kind, Origin, Record, Time};
+use crate::{Glimpse, Key, Kind, Origin, Record, Row, Time};
 
 /// The version of everything that is stored or exported.
 pub const FORMAT: u8 = 1;
@@ -28,6 +28,16 @@ pub fn read_key(bytes: &[u8]) -> Option<(Key, &[u8])> {
     let ((kind, client, sender, recipient), rest): (KeyFields, _) =
         postcard::take_from_bytes(bytes).ok()?;
     Some((Key::new(*Kind::ALL.get(usize::from(kind))?, client, sender, recipient), rest))
+}
+
+/// A key, and then its record.
+pub fn write_row(Row { key, record }: &Row) -> Vec<u8> {
+    write_record(record, write_key(key, Vec::new()))
+}
+
+pub fn read_row(bytes: &[u8]) -> Option<Row> {
+    let (key, rest) = read_key(bytes)?;
+    Some(Row { key, record: read_record(rest)? })
 }
 
 /// What a full store needs to know of a record.

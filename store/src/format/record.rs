@@ -48,7 +48,7 @@ impl Origin {
             .filter(|g| !g.is_empty())
     }
 
-    pub(crate) fn shares_a_group_with(&self, other: &Self) -> bool {
+    pub fn shares_a_group_with(&self, other: &Self) -> bool {
         self.groups().any(|mine| other.groups().any(|theirs| mine == theirs))
     }
 }

@@ -4,7 +4,7 @@ use greygate_store::Time;
 use greygate_store::greylist::Reason;
 
 use crate::settings::Span;
-use crate::stats::{Counts, Summary};
+use crate::stats::{Counts, Summary, date_of};
 use crate::text;
 
 /// The class and the name of each part of a day's column, from the bottom.
@@ -67,7 +67,7 @@ impl Days {
     /// `count` days up to today, quiet ones too.
     pub fn of(summary: &Summary, count: u64, now: Time) -> Self {
         let day = |ago: u64| {
-            let date: String = (now - Span::days(ago).0).to_string().chars().take(10).collect();
+            let date = date_of(now - Span::days(ago).0);
             let stored = summary.days.iter().find(|day| day.date == date);
             let counts = stored.map(|day| fates(&day.counts)).unwrap_or_default();
             Day { date, counts, parts: Vec::new() }

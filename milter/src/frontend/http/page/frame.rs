@@ -9,6 +9,7 @@ use hyper::StatusCode;
 use super::desk::Asker;
 use super::fields::{Fields, link};
 use crate::config::Config;
+use crate::engine::is_hash;
 use crate::text;
 
 const ROWS: usize = 50;
@@ -152,7 +153,7 @@ impl Frame {
     /// With privacy on, a hash is shortened, and marked as one.
     pub fn shown<'a>(&self, stored: &'a str) -> String {
         let word = |word: &'a str| match word.get(..7) {
-            Some(start) if self.is_private && start.starts_with('#') && word.len() == 33 => {
+            Some(start) if self.is_private && is_hash(word) => {
                 Cow::Owned(format!("hidden ({start})"))
             }
             _ => word.into(),

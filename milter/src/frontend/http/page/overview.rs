@@ -36,9 +36,8 @@ pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
         }
     });
     frame.note(asker, outcome);
-    let mut reasons: Vec<_> = summary.totals.passed_by_reason.iter().collect();
-    reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
-    let reasons = reasons.into_iter().map(|(reason, &count)| (meaning(reason).into(), count));
+    let reasons = summary.totals.reasons().into_iter();
+    let reasons = reasons.map(|(reason, count)| (meaning(&reason).into(), count));
     frame.render(&Overview {
         frame: &frame,
         period,
