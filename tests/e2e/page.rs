@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 
 use crate::prelude::*;
 
-fn started(settings: &str) -> (Site, Page, Daemon) {
+pub fn started(settings: &str) -> (Site, Page, Daemon) {
     let site = Site::new("");
     let page = Page::of(&site, settings);
     let daemon = site.start();

@@ -3,22 +3,16 @@
 use std::time::{Duration, Instant};
 
 use greygate_tests::http::{ask, get};
-use greygate_tests::page::{PASSWORD, Page, login};
+use greygate_tests::page::{PASSWORD, login};
 
+use super::page::started;
 use crate::prelude::*;
 
 const ADD: &str = "do=add&list=sender&value=evil.example";
 
-fn started() -> (Site, Page, Daemon) {
-    let site = Site::new("");
-    let page = Page::of(&site, "");
-    let daemon = site.start();
-    (site, page, daemon)
-}
-
 #[test]
 fn it_is_off_without_a_password_and_follows_a_reload() {
-    let (site, page, daemon) = started();
+    let (site, page, daemon) = started("");
     let token = page.token();
     site.write("page-password", "another");
     site.reload(&daemon);
@@ -39,7 +33,7 @@ fn it_is_off_without_a_password_and_follows_a_reload() {
 
 #[test]
 fn the_password_is_needed_on_loopback_for_everything() {
-    let (site, page, _daemon) = started();
+    let (site, page, _daemon) = started("");
     site.defers(&mail());
     let cookie = page.get("").header("set-cookie").split(';').next().unwrap().to_string();
     let form = format!("token={}&{ADD}", page.token());
@@ -60,7 +54,7 @@ fn the_password_is_needed_on_loopback_for_everything() {
 
 #[test]
 fn guesses_are_slowed_even_in_parallel_and_do_not_lock_out_a_known_browser() {
-    let (site, page, _daemon) = started();
+    let (site, page, _daemon) = started("");
     let cookie = page.get("").header("set-cookie").split(';').next().unwrap().to_string();
     let began = Instant::now();
     let statuses: Vec<u16> = std::thread::scope(|scope| {
@@ -83,7 +77,7 @@ fn guesses_are_slowed_even_in_parallel_and_do_not_lock_out_a_known_browser() {
 
 #[test]
 fn only_its_own_forms_change_anything() {
-    let (site, page, daemon) = started();
+    let (site, page, daemon) = started("");
     let token = page.token();
     assert_ne!(token, page.token());
     let other_nonce = format!("1{token}");
@@ -106,7 +100,7 @@ fn only_its_own_forms_change_anything() {
 
 #[test]
 fn every_answer_has_a_strict_policy_and_nothing_is_loaded_from_elsewhere() {
-    let (_site, page, _daemon) = started();
+    let (_site, page, _daemon) = started("");
     let views =
         ["", "?q=", "?view=trust", "?file=page.css", "?file=page.js"].map(|to| page.get(to));
     for response in views.into_iter().chain([get(&page.target, "/"), page.post("", "")]) {
