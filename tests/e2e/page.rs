@@ -144,6 +144,7 @@ fn letting_in_means_that_sender_and_no_more() {
         );
         assert_eq!(button(row, "pause"), None);
     }
+    assert_eq!(button(&page.view("?q=c%25d@odd.example"), "let-in"), None);
     let code = |token: &str| named().from(format!("bounce-{token}@codes.example"));
     site.defers(&code("1234567"));
     page.change(&button(&page.view("?q=codes.example"), "let-in").unwrap());

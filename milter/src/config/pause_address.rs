@@ -16,14 +16,13 @@ impl PauseAddress {
     pub(super) fn of(settings: &Greylist) -> Result<Option<Self>> {
         let Some(text) = &settings.pause_address else { return Ok(None) };
         let address = Address::from_operator(text.as_bytes());
-        let is_plain = address.clarity() != Clarity::Unclear && !text.contains(char::is_whitespace);
-        let pattern =
-            Pattern::of_address(address.as_str()).filter(|_| is_plain).with_context(|| {
-                format!(
-                    "greylist.pause_address: found {text:?}, expected one whole address such as \
+        let is_plain = !text.contains(char::is_whitespace);
+        let pattern = Pattern::matching(&address).filter(|_| is_plain).with_context(|| {
+            format!(
+                "greylist.pause_address: found {text:?}, expected one whole address such as \
                  \"pause@example.com\"; leave the key out to allow no pauses"
-                )
-            })?;
+            )
+        })?;
         Ok(Some(Self { list: List::of([pattern]), name: mailbox_name(address.as_str()) }))
     }
 

@@ -9,7 +9,7 @@ use super::filter::Filter;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::lists::{Field, Pattern};
-use crate::mail::{Address, Attempt, Clarity, Client, mailbox_of, meaning};
+use crate::mail::{Address, Attempt, Client, mailbox_of, meaning};
 use crate::settings::Folding;
 use crate::system::parse_ip;
 use crate::text;
@@ -73,10 +73,8 @@ impl Arrival {
         let is_form = key.kind == Kind::FormTuple;
         let ip = client.as_ref().filter(|client| parse_ip(client.as_bytes()).is_some());
         let entry = |address: &Option<String>| {
-            // No entry matches an address that is not understood.
-            let address =
-                address.as_ref().filter(|text| stored_address(text).clarity() != Clarity::Unclear);
-            Some(Pattern::of_address(address.filter(|_| !is_form)?)?.to_string())
+            let address = stored_address(address.as_ref().filter(|_| !is_form)?);
+            Some(Pattern::matching(&address)?.to_string())
         };
         // An entry matches a sender as it was given or as Greygate folds it, but not as others do.
         let is_foreign =

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::regexes;
-use crate::mail::{Address, split};
+use crate::mail::{Address, Clarity, split};
 use crate::settings::Network;
 
 /// How a sender list names bounces.
@@ -113,6 +113,11 @@ impl Pattern {
         let pattern = Self::parse(Field::Recipient, address).ok()?;
         let is_same = matches!(&pattern, Self::Mailbox(mailbox) if mailbox == address);
         (is_same && !split(address).1.is_empty()).then_some(pattern)
+    }
+
+    /// As `of_address`, and also `None` if no entry would match, since the address is not understood.
+    pub fn matching(address: &Address) -> Option<Self> {
+        Self::of_address(address.as_str()).filter(|_| address.clarity() != Clarity::Unclear)
     }
 }
 

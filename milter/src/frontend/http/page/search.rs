@@ -34,7 +34,7 @@ pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
     rows.reverse();
     frame.trim(&mut rows);
     let address = Address::from_operator(frame.query.get("q").as_bytes());
-    let address = Pattern::of_address(address.as_str()).map(|address| address.to_string());
+    let address = Pattern::matching(&address).map(|address| address.to_string());
     frame.render(&Search { frame: &frame, rows, address })
 }
 
