@@ -57,6 +57,7 @@ lint: test-packages
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck $(SCRIPTS)
+	shellcheck --shell=sh etc/mta/*.sh
 
 # All of them, or those named in BENCH, such as: make bench BENCH="speed pauses"
 bench: build test-packages

@@ -23,7 +23,27 @@ pub fn snippet(name: &str, pages: &[&str], port: u16) -> String {
 }
 
 fn mta_with(kind: Kind, name: &str, pages: &[&str], port: u16) -> Mta {
-    Mta::start(kind, "", &snippet(name, pages, port).lines().collect::<Vec<_>>())
+    let snippet = snippet(name, pages, port);
+    let lines = if name.ends_with(".sh") { main_cf_after(&snippet, "") } else { snippet };
+    Mta::start(kind, "", &lines.lines().collect::<Vec<_>>())
+}
+
+/// What a main.cf holds once `commands` have been run on it, with the real postconf.
+fn main_cf_after(commands: &str, main_cf: &str) -> String {
+    let directory = scratch();
+    let file = directory.path().join("main.cf");
+    fs::write(&file, main_cf).unwrap();
+    // postconf waits for a file that has just been written to settle.
+    let script = format!("sudo() {{ /usr/bin/touch -d @0 main.cf; \"$@\"; }}\n{commands}");
+    succeed(
+        std::process::Command::new("/bin/sh")
+            .args(["-ec", &script])
+            .current_dir(&directory)
+            .env("PATH", unpacked("postfix/usr/sbin"))
+            .env("LD_LIBRARY_PATH", unpacked("postfix/usr/lib/postfix"))
+            .env("MAIL_CONFIG", directory.path()),
+    );
+    fs::read_to_string(file).unwrap()
 }
 
 /// Mail is deferred, passes on retry, and passes when the daemon is gone.
@@ -45,7 +65,7 @@ fn greylists_and_fails_open(site: &Site, mta: &Mta) {
 #[test]
 fn the_milter_in_both_mtas() {
     for (kind, snippet, page) in [
-        (Kind::Postfix, "postfix-milter.cf", "docs/postfix.md"),
+        (Kind::Postfix, "postfix-milter.sh", "docs/postfix.md"),
         (Kind::Sendmail, "sendmail.mc", "docs/sendmail.md"),
     ] {
         let port = free_port();
@@ -55,8 +75,27 @@ fn the_milter_in_both_mtas() {
 }
 
 #[test]
+fn postfix_keeps_the_milters_that_it_had() {
+    // A second Greygate, which only logs, stands for the site's spam filter.
+    let (filter, address) = site_on(true, "greylist.dry_run = true");
+    let port = free_port();
+    let site = Site::new(&format!("listen.milter = 'inet:{port}@127.0.0.1'"));
+    let (filtering, _daemon) = (filter.start(), site.start());
+    let commands = snippet("postfix-milter.sh", &[POSTFIX, "README.md"], port);
+    let lines = main_cf_after(&commands, &format!("smtpd_milters = {address}\n"));
+    let mta = Mta::start(Kind::Postfix, "", &lines.lines().collect::<Vec<_>>());
+    assert_has!(deliver(&mta, "127.0.0.3", "alice@example.com", "bob@example.org"), "Greylisted");
+    filter.logged("sender=alice@example.com");
+
+    // Mail still waits while the filter is down, and does not get in unfiltered.
+    filtering.stop();
+    let mut smtp = Smtp::connect(&mta, "127.0.0.3");
+    assert_has!(smtp.say("MAIL FROM:<alice@example.com>"), "451 4.7.1 Service unavailable");
+}
+
+#[test]
 fn a_socket_in_postfixs_chroot() {
-    let mta = mta_with(Kind::Postfix, "postfix-chroot.cf", &["docs/postfix.md"], 0);
+    let mta = mta_with(Kind::Postfix, "postfix-chroot.sh", &["docs/postfix.md"], 0);
     let directory = mta.path("queue/greygate");
     succeed(
         std::process::Command::new("install")
