@@ -5,22 +5,16 @@
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod admin;
+mod base;
 pub mod cli;
 pub mod config;
-mod control;
+mod counters;
 mod daemon;
-mod dns;
 pub mod engine;
 pub mod frontend;
-mod history;
-mod import;
-mod lists;
-mod logging;
 mod mail;
-mod replay;
-mod rules;
-mod settings;
-mod stats;
-mod switch;
-mod system;
-mod text;
+mod migrate;
+mod past_mail;
+mod storage;
+mod whitelist;

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use crate::control::Selection;
-use crate::text;
+use crate::admin::requests::Selection;
+use crate::base::text;
 
 #[derive(clap::Args)]
 pub(super) struct Select {

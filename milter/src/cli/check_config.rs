@@ -4,10 +4,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::output::Output;
+use crate::base::system::users;
 use crate::config::Config;
-use crate::engine::{self};
-use crate::settings::Source;
-use crate::system::users;
+use crate::config::settings::Source;
+use crate::storage;
 
 pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let config = Config::load(source)?;
@@ -16,7 +16,7 @@ pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     settings.report.reporters().with_context(|| source.name())?;
     let group = settings.listen.socket_group.as_deref().map(users::group).transpose();
     group.context("listen.socket_group").with_context(|| source.name())?;
-    engine::redis_options(&settings.store).with_context(|| source.name())?;
+    storage::redis_options(&settings.store).with_context(|| source.name())?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     config.bad_lines.messages.iter().for_each(|message| log::error!("{message}"));
     ensure!(config.bad_lines.is_empty(), "{}; correct or remove them", config.bad_lines);

@@ -6,11 +6,11 @@ use anyhow::Result;
 
 use super::argument::escaped;
 use super::output::Output;
-use crate::control::Explanation;
-use crate::control::{Answer, Control, Envelope, Request};
+use crate::admin::requests::Explanation;
+use crate::admin::requests::{Answer, Control, Envelope, Request};
+use crate::base::system::parse_ip;
+use crate::config::settings::{Source, is_macro_name};
 use crate::mail::Macros;
-use crate::settings::{Source, is_macro_name};
-use crate::system::parse_ip;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

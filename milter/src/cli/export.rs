@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 
 use super::output::{Output, json};
-use crate::control::{Answer, Control, Request};
-use crate::engine::Heading;
-use crate::settings::Source;
-use crate::system::home::Home;
-use crate::text;
+use crate::admin::requests::{Answer, Control, Request};
+use crate::base::export_header::Heading;
+use crate::base::system::home::Home;
+use crate::base::text;
+use crate::config::settings::Source;
 
 const CHUNK_BYTES: usize = 1 << 20;
 

@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::argument::Select;
 use super::output::Output;
-use crate::control::{Control, Request};
-use crate::settings::Source;
-use crate::text;
+use crate::admin::requests::{Control, Request};
+use crate::base::text;
+use crate::config::settings::Source;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

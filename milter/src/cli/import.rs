@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::output::{Output, progress};
-use crate::control::{Answer, Control, Request};
-use crate::import;
-use crate::import::Format;
-use crate::settings::{Source, Span};
+use crate::admin::requests::{Answer, Control, Request};
+use crate::config::settings::{Source, Span};
+use crate::migrate;
+use crate::migrate::Format;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -48,7 +48,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     }
     let reading = progress("reading {spinner} {human_pos} records", None);
     let staged =
-        import::stage(*from, path, &source.settings()?, delay.map(|delay| delay.0), &|| {
+        migrate::stage(*from, path, &source.settings()?, delay.map(|delay| delay.0), &|| {
             reading.inc(1)
         });
     reading.finish_and_clear();
@@ -82,7 +82,7 @@ fn convert(from: Format, path: &Path, output: &mut Output) -> Result<()> {
         matches!(from, Format::MilterGreylist),
         "--print-config converts only a greylist.conf; add --from milter-greylist"
     );
-    let converted = import::convert(path)
+    let converted = migrate::convert(path)
         .with_context(|| format!("nothing was converted: {}", path.display()))?;
     // Not through the log, which may drop lines. They are in the output too, if this fails.
     let _ = converted.notes.iter().try_for_each(|note| writeln!(io::stderr(), "{note}"));

@@ -9,10 +9,11 @@ use serde_json::json;
 
 use super::output::{Output, progress};
 use super::past;
+use crate::admin::requests::{Control, Request};
+use crate::base::text;
 use crate::config::Config;
-use crate::control::{Control, Request};
-use crate::settings::{Source, Span};
-use crate::{history, text};
+use crate::config::settings::{Source, Span};
+use crate::past_mail;
 
 /// Even of the longest addresses, this many fit in a control request.
 const BATCH: usize = 500;
@@ -46,7 +47,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         history.counts.first < Some(until),
         "all this mail is dated in the future; check the clock"
     );
-    let (rows, expired): (Vec<Row>, Vec<Row>) = history::lessons(&history, &config, until)?
+    let (rows, expired): (Vec<Row>, Vec<Row>) = past_mail::lessons(&history, &config, until)?
         .into_iter()
         .partition(|row| row.record.is_live(now));
     ensure!(

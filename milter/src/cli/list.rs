@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::argument::{Select, escaped};
 use super::output::Output;
-use crate::control::{Answer, Arrival, Control, Request, Selection, State};
-use crate::settings::Source;
+use crate::admin::requests::{Answer, Arrival, Control, Request, Selection, State};
+use crate::config::settings::Source;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

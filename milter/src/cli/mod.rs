@@ -26,8 +26,9 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
-use crate::settings::Source;
-use crate::{daemon, logging, text};
+use crate::base::{logging, text};
+use crate::config::settings::Source;
+use crate::daemon;
 
 const EX_TEMPFAIL: u8 = 75;
 

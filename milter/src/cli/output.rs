@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::text;
+use crate::base::text;
 
 /// Rows that decide a table's widths. Later ones are printed as they come.
 const MEASURED_ROWS: usize = 500;

@@ -6,13 +6,13 @@ use anyhow::Result;
 use greygate_store::Time;
 
 use super::output::progress;
-use crate::history::{self, Counts, History};
-use crate::settings::Settings;
-use crate::text;
+use crate::base::text;
+use crate::config::settings::Settings;
+use crate::past_mail::{self, Counts, History};
 
 pub(super) fn read(paths: &[PathBuf], settings: &Settings) -> Result<History> {
     let reading = progress("reading {wide_bar} {bytes}/{total_bytes} {eta}", Some(0));
-    let history = history::read(paths, settings, &reading);
+    let history = past_mail::read(paths, settings, &reading);
     reading.finish_and_clear();
     history
 }

@@ -10,9 +10,10 @@ use nix::unistd::Uid;
 use serde_json::{Value, json};
 
 use super::output::Output;
-use crate::settings::{Source, Span, check_policy_action};
-use crate::system::users;
-use crate::{daemon, text};
+use crate::base::system::users;
+use crate::base::text;
+use crate::config::settings::{Source, Span, check_policy_action};
+use crate::daemon;
 
 const NAME: &str = "postgrey's flags";
 const DEFAULT_TEXT: &str = "Greylisted, see http://postgrey.schweikert.ch/help/%r.html";

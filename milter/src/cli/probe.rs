@@ -9,8 +9,8 @@ use serde_json::json;
 use socket2::Socket;
 
 use super::output::Output;
-use crate::settings::{Endpoint, Source};
-use crate::system::bind::connect_unix;
+use crate::base::system::bind::connect_unix;
+use crate::config::settings::{Endpoint, Source};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

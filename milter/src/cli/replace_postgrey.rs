@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::output::Output;
 use super::postgrey::{self, Flags};
-use crate::settings::{Settings, Source};
-use crate::switch::{self, CONFIG};
+use crate::config::settings::{Settings, Source};
+use crate::migrate::postgrey::service::{self, CONFIG};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -31,10 +31,10 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     );
     ensure!(Uid::effective().is_root(), "this changes the system's services; run it as root");
     let (steps, config) = if undo {
-        (switch::back()?, None)
+        (service::back()?, None)
     } else {
-        let (written, settings) = settings_of(switch::drop_in_command()?)?;
-        switch::forward(written, &settings).map(|(steps, config)| (steps, Some(config)))?
+        let (written, settings) = settings_of(service::drop_in_command()?)?;
+        service::forward(written, &settings).map(|(steps, config)| (steps, Some(config)))?
     };
     let descriptions = steps.descriptions();
     if !output.json {

@@ -8,8 +8,8 @@ use serde_json::json;
 
 use super::output::{Output, bar, progress};
 use super::past;
-use crate::replay::{ASSUMPTIONS, Contacts, Score, Trial, Wanted};
-use crate::settings::{Source, Span};
+use crate::config::settings::{Source, Span};
+use crate::past_mail::replay::{ASSUMPTIONS, Contacts, Score, Trial, Wanted};
 
 const LINE_WIDTH: usize = 100;
 

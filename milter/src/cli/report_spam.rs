@@ -9,10 +9,11 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::output::Output;
-use crate::control::{Control, Request};
-use crate::history::Delivery;
-use crate::settings::Source;
-use crate::{history, text};
+use crate::admin::requests::{Control, Request};
+use crate::base::text;
+use crate::config::settings::Source;
+use crate::past_mail;
+use crate::past_mail::Delivery;
 
 const MAX_INPUT: u64 = 256 << 20;
 
@@ -67,7 +68,7 @@ fn report(
     let mut is_client =
         |ip: IpAddr| send(Request::IsClient(ip)).map_err(|error| failure = Some(error)) != Ok(0);
     let found =
-        read().and_then(|input| history::deliveries(&input, *pipe, &settings, &mut is_client));
+        read().and_then(|input| past_mail::deliveries(&input, *pipe, &settings, &mut is_client));
     failure.map_or(Ok(()), Err)?;
     let deliveries = match found {
         Err(error) if *pipe => return output.line(&format!("nothing to report: {error:#}")),

@@ -3,11 +3,11 @@
 use anyhow::Result;
 
 use super::output::{Output, bar};
-use crate::control::{Answer, Control, Request};
-use crate::settings::Source;
-use crate::stats::silent::Overdue;
-use crate::stats::{Since, Summary};
-use crate::text;
+use crate::admin::requests::{Answer, Control, Request};
+use crate::admin::statistics::never_retried::Overdue;
+use crate::admin::statistics::{Since, Summary};
+use crate::base::text;
+use crate::config::settings::Source;
 
 /// Without `--since`, the table has only the latest days.
 const USUAL_DAYS: usize = 31;

@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::argument::escaped;
 use super::output::Output;
-use crate::control::{Answer, Control, Entry, Request};
-use crate::lists::Field;
-use crate::settings::{Source, Span};
-use crate::text;
+use crate::admin::requests::{Answer, Control, Entry, Request};
+use crate::base::text;
+use crate::config::lists::Field;
+use crate::config::settings::{Source, Span};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,18 +1,22 @@
 //! The settings, with the lists and rules that are built from them.
 
+pub(crate) mod dns;
+pub(crate) mod lists;
 mod pause_address;
+pub(crate) mod rules;
+pub(crate) mod settings;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use greygate_store::Time;
 
+use self::lists::{BadLines, Field, List, Loader, Whitelists};
 use self::pause_address::PauseAddress;
+use self::rules::Rules;
 // Programs find the settings' types here.
-use crate::lists::{BadLines, Field, List, Loader, Whitelists};
-use crate::rules::Rules;
-pub use crate::settings::*;
-use crate::text;
+pub use self::settings::*;
+use crate::base::text;
 
 /// The settings, and everything that is built from them.
 pub struct Config {
@@ -92,9 +96,7 @@ impl Config {
         let page_password = secret("http.page_password_file", &settings.http.page_password_file)?;
         let Loader { mut warnings, bad_lines, .. } = loader;
         warnings.extend(
-            crate::settings::warnings(&settings)
-                .into_iter()
-                .map(|warning| format!("{name}: {warning}")),
+            settings::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
         );
         let trap = settings.greylist.pause_address.as_ref();
         if trap.is_some_and(|to| spam_traps.find_address(&to.to_lowercase(), Time::MAX).is_some()) {

@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 use greygate_store::Time;
 
-use crate::lists::{List, Pattern};
+use crate::config::lists::{List, Pattern};
+use crate::config::settings::Greylist;
 use crate::mail::{Address, Clarity, mailbox_name};
-use crate::settings::Greylist;
 
 pub(crate) struct PauseAddress {
     list: List,

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use nix::unistd;
 
-use crate::settings::Source;
+use crate::config::settings::Source;
 
 /// Set for the copy that is in the background.
 const DETACHED: &str = "GREYGATE_DETACHED";

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::sockets::Sockets;
-use crate::control::daemon_answers;
-use crate::engine::Secret;
+use crate::admin::requests::daemon_answers;
+use crate::base::system::home::{Door, Held, Home};
+use crate::base::system::users::Account;
 use crate::frontend::Acceptor;
-use crate::system::home::{Door, Held, Home};
-use crate::system::users::Account;
+use crate::storage::Secret;
 
 /// For a command that has the store to itself.
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,14 +20,16 @@ use tokio::task::JoinSet;
 pub(crate) use self::detach::run_detached;
 use self::directory::Directory;
 use self::sockets::{PidFile, Protocol, Sockets};
+use crate::base::logging;
+use crate::base::system::home::Home;
+use crate::base::system::users;
+use crate::base::system::users::Account;
 use crate::config::Config;
-use crate::engine::Secret;
+use crate::config::settings::Source;
+use crate::engine::Engine;
 use crate::frontend::{control, http, milter, policy};
-use crate::settings::Source;
-use crate::system::home::Home;
-use crate::system::users;
-use crate::system::users::Account;
-use crate::{engine, logging};
+use crate::storage::Secret;
+use crate::storage::Waiting;
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -95,7 +97,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         log::error!("{error:#}");
     }
     upkeep::log_complaints(&config);
-    let mut engine = engine::open(config, &secret, engine::Waiting::Mail).await?;
+    let mut engine = Engine::open(config, &secret, Waiting::Mail).await?;
     if settings.store.uses_redis() {
         engine.memory.copy_entries_to(home.copy_of_entries());
     }

@@ -12,12 +12,12 @@ use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::systemd;
+use crate::base::system::bind::{Access, SocketFile};
+use crate::base::system::home::{Door, Home};
+use crate::base::system::users::Account;
+use crate::base::system::{bind, users};
+use crate::config::settings::{Endpoint, Listen, Settings};
 use crate::frontend::{Acceptor, ConnectionLimit};
-use crate::settings::{Endpoint, Listen, Settings};
-use crate::system::bind::{Access, SocketFile};
-use crate::system::home::{Door, Home};
-use crate::system::users::Account;
-use crate::system::{bind, users};
 
 const MAX_CONTROL_CONNECTIONS: usize = 16;
 /// Descriptors that MTAs may not take from the store, the log and the operator.

@@ -2,17 +2,17 @@
 
 use anyhow::Result;
 
+use crate::base::system::home::Home;
 use crate::engine::Engine;
-use crate::import;
-use crate::import::Format;
 use crate::mail::Program;
-use crate::system::home::Home;
+use crate::migrate;
+use crate::migrate::Format;
 
 /// A failure is only logged, and the next start tries again: delaying known senders once more is
 /// better than answering nobody.
 pub(super) async fn import_postgrey(engine: &Engine, home: &Home) {
     if engine.memory.entries().imported(engine.now()).any(|program| program == Program::Postgrey)
-        || !import::has_postgrey_database(home.path())
+        || !migrate::has_postgrey_database(home.path())
     {
         return;
     }
@@ -23,7 +23,7 @@ pub(super) async fn import_postgrey(engine: &Engine, home: &Home) {
 
 async fn import(engine: &Engine, home: &Home) -> Result<()> {
     let settings = &engine.config().settings;
-    let (staged, receipt) = import::stage(
+    let (staged, receipt) = migrate::stage(
         Format::Postgrey,
         home.path(),
         settings,

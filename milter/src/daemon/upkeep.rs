@@ -10,10 +10,10 @@ use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 
 use super::systemd::notify;
+use crate::base::logging;
 use crate::config::Config;
+use crate::config::settings::Source;
 use crate::engine::Engine;
-use crate::logging;
-use crate::settings::Source;
 
 /// Faults are ignored here: the store logs them itself, and the next round tries again.
 pub(super) async fn tend_store(engine: Arc<Engine>) {

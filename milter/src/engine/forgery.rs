@@ -7,9 +7,9 @@ use greygate_store::{Key, Kind, Result, Row, Time};
 
 use super::inbound::KEPT;
 use super::judge::on_error;
-use super::memory::Memory;
 use crate::config::Config;
 use crate::mail::{Address, Attempt, Decision, mailbox_name};
+use crate::storage::Memory;
 
 /// With these, Postfix takes mail that we defer.
 const LENIENT: [&str; 4] = ["DEFER_IF_REJECT", "WARN", "INFO", "DUNNO"];

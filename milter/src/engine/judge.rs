@@ -5,14 +5,14 @@ use std::time::Duration;
 use greygate_store::greylist::{Reason, Retry, Terms, Verdict};
 use greygate_store::{Error, Row, Time};
 
-use super::memory::Memory;
-use super::query::is_trapped;
+use super::query::{is_trapped, query};
 use crate::config::Config;
-use crate::dns::Lookups;
-use crate::lists::Match;
+use crate::config::dns::Lookups;
+use crate::config::lists::Match;
+use crate::config::rules::Rule;
+use crate::config::settings::{Bounces, Network, OnError, Settings, Spf};
 use crate::mail::{Attempt, Client, Decision};
-use crate::rules::Rule;
-use crate::settings::{Bounces, Network, OnError, Settings, Spf};
+use crate::storage::Memory;
 
 /// What was found on the way to a decision.
 pub(crate) enum Step<'a> {
@@ -52,7 +52,7 @@ pub(super) async fn judge<'a>(
     if let Some(reason) = listed {
         let mut decision = Decision::pass(reason, now);
         if may_end_a_wait {
-            let query = memory.query(config, attempt, None, false, now);
+            let query = query(config, memory, attempt, None, false, now);
             decision.waiting_since = Box::pin(memory.store.let_in(&query)).await.ok().flatten();
         }
         return decision;
@@ -73,7 +73,7 @@ pub(super) async fn judge<'a>(
     if rule.is_some_and(Rule::passes) {
         return Decision { rule: label, ..Decision::pass(Reason::Rule, now) };
     }
-    let query = memory.query(config, attempt, rule, passes_spf, now);
+    let query = query(config, memory, attempt, rule, passes_spf, now);
     let verdict = if records {
         memory.store.judge(&query).await.ok()
     } else {
@@ -101,7 +101,7 @@ pub(super) async fn spring_trap(
     attempt: &Attempt<'_>,
     now: Time,
 ) {
-    let revoked = memory.store.revoke(memory.query(config, attempt, None, false, now)).await;
+    let revoked = memory.store.revoke(query(config, memory, attempt, None, false, now)).await;
     let had_trust = revoked.unwrap_or_default().iter().any(|row| row.key.kind.is_trust());
     if let Some(ip) = attempt.client.ip.filter(|_| had_trust) {
         let (name, trap) = (attempt.client.name_or_unknown(), attempt.recipient);

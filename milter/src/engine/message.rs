@@ -7,9 +7,9 @@ use futures_util::future::join_all;
 
 use super::query::is_trapped;
 use super::{Engine, judge};
+use crate::base::text;
+use crate::config::settings::{Bounces, Reply};
 use crate::mail::{Address, Attempt, Client, Decision, Macros};
-use crate::settings::{Bounces, Reply};
-use crate::text;
 use greygate_store::greylist::Reason;
 
 /// A bounce has one recipient. Any beyond this many must come in another transaction.

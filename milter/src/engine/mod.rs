@@ -1,19 +1,11 @@
 //! From an attempt to a decision. The order of the checks is in `judge`.
 
-mod copy;
-pub(crate) mod entries;
 mod forgery;
-mod fresh;
-mod heading;
 mod inbound;
 mod judge;
-mod memory;
 mod message;
-mod open;
 mod pause;
-mod privacy;
 mod query;
-mod secret;
 mod tarpit;
 
 use std::panic::AssertUnwindSafe;
@@ -26,23 +18,19 @@ use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::forgery::key as forgery_key;
-pub(crate) use self::heading::Heading;
 use self::inbound::Inbound;
 pub(crate) use self::judge::{Step, outbound};
-use self::memory::Memory;
 pub use self::message::Message;
-pub(crate) use self::open::{Waiting, open, redis_options};
 use self::pause::Pauses;
-pub(crate) use self::privacy::is_hash;
-pub(crate) use self::query::{past_query, teaches_reply};
-pub(crate) use self::secret::Secret;
+pub(crate) use self::query::{past_query, query, teaches_reply};
 pub(crate) use self::tarpit::Tarpit;
 use crate::config::Config;
+use crate::storage::{self, Memory, Secret, Waiting};
 // Programs find these here.
+pub use crate::base::system::parse_ip;
+use crate::counters::{Counters, silent};
 pub use crate::mail::{Address, Client};
 use crate::mail::{Attempt, Decision, LogLine};
-use crate::stats::{Counters, silent};
-pub use crate::system::parse_ip;
 
 /// Tells the time. Tests and simulations bring their own.
 pub type Clock = Box<dyn Fn() -> Time + Send + Sync>;
@@ -72,6 +60,18 @@ impl Engine {
             counters: Counters::default(),
             tarpit: Tarpit::default(),
         }
+    }
+
+    /// Unless the store is in Redis, the caller must hold its directory.
+    pub(crate) async fn open(
+        config: Config,
+        secret: &Secret,
+        waiting: Waiting,
+    ) -> anyhow::Result<Self> {
+        let store = storage::open(&config.settings.store, waiting).await?;
+        let mut engine = Self::new(config, store, wall_clock());
+        engine.memory.privacy = secret.privacy;
+        Ok(engine)
     }
 
     pub fn store(&self) -> &Store {
@@ -150,8 +150,9 @@ impl Engine {
         if config.pause_address.as_ref().is_some_and(|pause| pause.is(recipient)) {
             self.pauses.ask(config, &self.memory, attempt, is_ours, now).await;
         } else if is_ours && teaches_reply(config, attempt) {
-            let reply = self.memory.query(
+            let reply = query(
                 config,
+                &self.memory,
                 &Attempt::new(client, recipient, sender),
                 None,
                 false,

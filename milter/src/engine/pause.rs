@@ -5,11 +5,12 @@ use std::time::Duration;
 use greygate_store::{Result, Time};
 use tokio::sync::Semaphore;
 
-use super::memory::Memory;
-use super::{entries, forgery};
+use super::forgery;
 use crate::config::Config;
-use crate::lists::{Field, Pattern};
+use crate::config::lists::{Field, Pattern};
 use crate::mail::{Address, Attempt, Clarity, mailbox_of, split};
+use crate::storage::Memory;
+use crate::whitelist::entries;
 
 const NOTE: &str = "pause, asked for by mail";
 /// A repeat is stored only if it gains this much, or a thirtieth of a shorter pause. Each change

@@ -7,9 +7,10 @@ use greygate_store::{KeyMode, Time};
 use ipnet::IpNet;
 
 use crate::config::Config;
+use crate::config::rules::Rule;
+use crate::config::settings::{Bounces, Folding, Settings, Span};
 use crate::mail::{Attempt, Clarity, folded, registrable};
-use crate::rules::Rule;
-use crate::settings::{Bounces, Folding, Settings, Span};
+use crate::storage::Memory;
 
 /// Long enough for a sender who writes once a year.
 const NAMED_TRUST: Span = Span::days(400);
@@ -18,12 +19,26 @@ pub(super) fn is_trapped(config: &Config, attempt: &Attempt<'_>, now: Time) -> b
     !attempt.form && config.spam_traps.find_address(attempt.recipient.as_str(), now).is_some()
 }
 
-pub(super) fn terms(
+/// What to ask the store about an attempt.
+pub(crate) fn query(
     config: &Config,
+    memory: &Memory,
     attempt: &Attempt<'_>,
     rule: Option<&Rule>,
+    passes_spf: bool,
     now: Time,
-) -> Terms {
+) -> Query {
+    let mut query = of(config, attempt, passes_spf, now);
+    query.terms = terms(config, attempt, rule, now);
+    for program in memory.entries().imported(now).filter(|_| !attempt.form) {
+        let sender = program.fold(attempt.sender);
+        query.imported.push(program.tuple_key(&query.origin.network, &sender, attempt.recipient));
+    }
+    memory.privacy.conceal_query(&mut query);
+    query
+}
+
+fn terms(config: &Config, attempt: &Attempt<'_>, rule: Option<&Rule>, now: Time) -> Terms {
     let Settings { greylist, auto_whitelist: trust, http, .. } = &config.settings;
     let is_barred = config.barred.find_client(attempt.client, now).is_some()
         || is_trapped(config, attempt, now);
@@ -76,12 +91,12 @@ pub(crate) fn teaches_reply(
 }
 
 /// Without its terms.
-pub(super) fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
+fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
     let Attempt { client, sender, recipient, form, .. } = *attempt;
     let folding = if form { Folding::None } else { config.settings.greylist.fold_senders };
     let mut query = Query::default();
     (query.now, query.form) = (now, form);
-    query.origin = client.origin(&config.settings.greylist);
+    query.origin = config.settings.greylist.origin_of(client);
     if config.settings.store.privacy {
         let wide = |ip: IpAddr| IpNet::new(ip, if ip.is_ipv4() { 24 } else { 48 }).ok();
         query.neighbourhood =

@@ -15,8 +15,8 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::watch;
 use tokio::time::Sleep;
 
-use crate::logging::Throttle;
-use crate::system::users::Account;
+use crate::base::logging::Throttle;
+use crate::base::system::users::Account;
 
 /// How long to wait when there is no descriptor or memory for another connection.
 const BACK_OFF: Duration = Duration::from_millis(20);

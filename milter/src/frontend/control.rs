@@ -12,10 +12,10 @@ use nix::unistd::Uid;
 use tokio::runtime::Handle;
 
 use super::{Acceptor, Connection};
-use crate::control::{Answer, Request, execute};
+use crate::admin::requests::{Answer, Request, execute};
+use crate::base::system::home::Door;
+use crate::base::system::users::Account;
 use crate::engine::Engine;
-use crate::system::home::Door;
-use crate::system::users::Account;
 
 const MAX_REQUEST: u64 = 8 << 20;
 const READ_PATIENCE: Duration = Duration::from_secs(60);

@@ -5,7 +5,6 @@ pub(crate) mod control;
 pub(crate) mod http;
 pub mod milter;
 pub mod policy;
-mod policy_macros;
 
 use std::time::Duration;
 

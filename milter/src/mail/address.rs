@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{Clarity, spelling};
-use crate::text;
+use crate::base::text;
 
 /// Three times what SMTP allows. What is longer is cut, yet stays different.
 const MAX_LOCAL_PART: usize = 768;
@@ -132,7 +132,7 @@ mod tests {
 
     #[test]
     fn junk_becomes_one_printable_word() {
-        crate::text::junk::for_any_bytes(
+        crate::base::text::junk::for_any_bytes(
             &["<", ">", "@", ":", "\"", "\\", "(", ")", ".", "a", "[", " "],
             |bytes| {
                 let address = Address::from_smtp(bytes).0;

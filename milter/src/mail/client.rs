@@ -5,9 +5,8 @@ use std::net::IpAddr;
 use greygate_store::Origin;
 use ipnet::IpNet;
 
-use crate::settings::Greylist;
-use crate::system::parse_ip;
-use crate::text;
+use crate::base::system::parse_ip;
+use crate::base::text;
 
 const MAX_NAME: usize = 255;
 
@@ -38,7 +37,7 @@ impl Client {
         if self.name.is_empty() { "unknown" } else { &self.name }
     }
 
-    pub(crate) fn origin(&self, settings: &Greylist) -> Origin {
+    pub(crate) fn origin(&self, ipv4_prefix: u8, ipv6_prefix: u8) -> Origin {
         let Some(ip) = self.ip else { return Origin::default() };
         let network = |length: u8| {
             IpNet::new(ip, length).map(|net| net.trunc().to_string()).unwrap_or_default()
@@ -47,11 +46,7 @@ impl Client {
             address: ip.to_string(),
             block: if ip.is_ipv6() { network(64) } else { String::new() },
             name: self.name.clone(),
-            network: network(if ip.is_ipv6() {
-                settings.ipv6_prefix
-            } else {
-                settings.ipv4_prefix
-            }),
+            network: network(if ip.is_ipv6() { ipv6_prefix } else { ipv4_prefix }),
             pool: registrable(&self.name).into(),
             spf: String::new(),
         }

@@ -8,9 +8,8 @@ use std::time::Duration;
 use greygate_store::Time;
 use greygate_store::greylist::{Reason, Retry};
 
-use super::{Address, Client, Macros};
-use crate::settings::ReplyTemplate;
-use crate::text;
+use super::{Address, Client, Macros, ReplyTemplate};
+use crate::base::text;
 
 /// One recipient of one delivery.
 #[derive(Clone, Copy, Debug)]

@@ -4,7 +4,7 @@
 use greygate_store::{Key, Kind};
 
 use super::Address;
-use crate::text;
+use crate::base::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Program {

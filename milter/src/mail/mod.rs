@@ -7,6 +7,7 @@ mod fold;
 mod imported;
 mod macros;
 mod meaning;
+mod reply;
 mod spelling;
 
 pub use self::address::Address;
@@ -14,10 +15,12 @@ pub(crate) use self::address::split;
 pub use self::client::Client;
 pub(crate) use self::client::registrable;
 pub(crate) use self::decision::{Attempt, Decision, LogLine};
+pub use self::fold::Folding;
 pub(crate) use self::fold::{
     before_forwarding, fold, folded, forwarded_for, mailbox_name, mailbox_of,
 };
 pub(crate) use self::imported::Program;
 pub(crate) use self::macros::Macros;
 pub(crate) use self::meaning::meaning;
+pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub(crate) use self::spelling::{Clarity, is_ordinary};

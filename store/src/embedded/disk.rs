@@ -15,8 +15,8 @@ use redb::{
 
 use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
+use super::recovery::salvage;
 use super::row::{self, Hasher, Place, RowKey, Secret};
-use super::salvage;
 use super::snapshot::{Readers, Snapshot};
 use crate::codec::FORMAT;
 use crate::{Class, Error};

@@ -8,7 +8,7 @@ use redb::{ReadableTable, ReadableTableMetadata};
 use super::disk::{self, Access, Disk, GENERATION, META, ROWS};
 use super::fault::{Fault, guarded};
 use super::index::Index;
-use super::ledger::Ledger;
+use super::recovery::entries_file::Ledger;
 use super::row::{self, Place};
 use super::sweep::Sweeper;
 use super::tags;

@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use super::disk::{Disk, GENERATION, META, ROWS};
 use super::fault::{Fault, guarded};
 use super::index::ByHash;
-use super::ledger::{self, Ledger};
+use super::load;
+use super::recovery::entries_file::{self, Ledger};
+use super::recovery::reserve;
 use super::row::{self, Place, RowKey};
 use super::shared::{Draft, FULL_BATCH, Order, Shared};
 use super::sweep::{self, Sweeper};
 use super::tags::{self, TAGS};
-use super::{load, reserve};
 use crate::pace::Pace;
 use crate::{Class, Time};
 
@@ -177,7 +178,7 @@ impl Writer {
     fn commit(&mut self, batch: &Batch, even_if_empty: bool) -> Result<(), Fault> {
         let disk = self.disk()?;
         disk.check_still_at(&self.shared.path)?;
-        if !ledger::path_beside(&self.shared.path).try_exists()? {
+        if !entries_file::path_beside(&self.shared.path).try_exists()? {
             self.ledger.save(&self.shared.path)?;
         }
         self.warn_if_full();

@@ -5,11 +5,11 @@ use hyper::body::Incoming;
 use hyper::header::RETRY_AFTER;
 use serde_json::{Map, Value, json};
 
-use super::exchange::{Response, in_json, read_body, refusal, with};
+use crate::base::http::{Response, in_json, read_body, refusal, with};
+use crate::base::system::parse_ip;
+use crate::base::text;
 use crate::engine::{Engine, Tarpit};
 use crate::mail::{Address, Attempt, Client};
-use crate::system::parse_ip;
-use crate::text;
 
 const FIELDS: [&str; 3] = ["client", "sender", "recipient"];
 
@@ -63,7 +63,7 @@ fn parse(body: &[u8]) -> Result<(Client, Address, Address), String> {
 mod tests {
     #[test]
     fn junk_is_refused_with_a_field_named() {
-        crate::text::junk::for_any_bytes(
+        crate::base::text::junk::for_any_bytes(
             &["{", "}", "\"client\":", "\"sender\":", "\"::1\"", ",", "[", "1"],
             |junk| {
                 assert!(

@@ -3,10 +3,10 @@
 use std::fmt::{Display, Write};
 use std::time::Duration;
 
-use crate::dns::failures;
+use crate::config::dns::failures;
+use crate::counters::{LATENCY_BOUNDS, Totals};
 use crate::engine::Engine;
 use crate::frontend::ConnectionLimit;
-use crate::stats::{LATENCY_BOUNDS, Totals};
 use greygate_store::greylist::Reason;
 
 struct Page(String);

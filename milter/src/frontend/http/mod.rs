@@ -1,9 +1,7 @@
 //! HTTP: metrics, the health check, the check for web forms, and the operator's page.
 
 mod check;
-mod exchange;
 mod metrics;
-mod page;
 
 use std::convert::Infallible;
 use std::io;
@@ -20,9 +18,9 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use self::exchange::{MAX_BYTES, PATIENCE, Response, plain, refusal, with};
-use self::page::Page;
 use super::{Acceptor, Connection, ConnectionLimit};
+use crate::admin::page::Page;
+use crate::base::http::{MAX_BYTES, PATIENCE, Response, plain, refusal, with};
 use crate::engine::{Engine, Tarpit};
 
 /// Then even a busy connection is closed, so that none is held for ever.

@@ -12,11 +12,11 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::sieve::{Sieve, Sifted};
+use crate::base::logging::Throttle;
+use crate::base::system::parse_ip;
+use crate::config::settings::Bounces;
 use crate::engine::Engine;
 use crate::frontend::{Connection, MAX_REQUEST};
-use crate::logging::Throttle;
-use crate::settings::Bounces;
-use crate::system::parse_ip;
 
 static OVERSIZED: Throttle = Throttle::new();
 static NO_END: Throttle = Throttle::new();
@@ -184,7 +184,7 @@ mod tests {
             "1.2.3.4",
             "\0",
         ];
-        crate::text::junk::for_any_bytes(&pieces, |bytes| {
+        crate::base::text::junk::for_any_bytes(&pieces, |bytes| {
             let (mut whole, mut cut) = (Buffer::default(), Buffer::default());
             let accepted = whole.push(bytes).is_ok();
             assert_eq!(bytes.chunks(3).all(|piece| cut.push(piece).is_ok()), accepted);

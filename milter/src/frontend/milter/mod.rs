@@ -19,9 +19,9 @@ use indymilter::{
 
 use self::frames::Frames;
 use super::{Acceptor, IDLE_TIMEOUT};
+use crate::config::settings::Reply;
 use crate::engine::{Engine, Message};
 use crate::mail::{Address, Client};
-use crate::settings::Reply;
 
 /// Stages that we need not see, or need not answer. indymilter withholds those answers.
 const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA

@@ -9,7 +9,9 @@ use std::borrow::Cow;
 
 use self::words::{has_digit, has_uuid, is_counter, is_hex, is_separator, is_token, varies, words};
 use super::{Address, Program, registrable, split};
-use crate::settings::Folding;
+use crate::base::declare::choice;
+
+choice!(Folding: Tokens, Postgrey, None);
 
 /// Forwarders and signers wrap each other's addresses, but not this deeply.
 const MAX_WRAPPINGS: usize = 6;
@@ -234,7 +236,7 @@ mod tests {
             "é",
             "+srs=",
         ];
-        crate::text::junk::for_any_text(&pieces, |junk| {
+        crate::base::text::junk::for_any_text(&pieces, |junk| {
             assert!(fold(&format!("{junk}@example.org")).ends_with("@example.org"));
             assert!(
                 fold(&format!("bounce-1@{}.example.org", junk.replace('@', "")))

@@ -1,0 +1,79 @@
+//! The forms that change something. Each stands for one `greygate whitelist` command.
+
+use std::collections::VecDeque;
+
+use anyhow::{Result, anyhow, bail};
+use parking_lot::Mutex;
+
+use super::desk::Asker;
+use super::fields::Fields;
+use super::frame::Message;
+use super::guard::Visitor;
+use crate::admin::requests::{Answer, Request};
+use crate::base::text;
+use crate::config::lists::Field;
+use crate::config::settings::Span;
+
+/// Long enough for any server's next attempt.
+const ADMISSION: Span = Span::days(1);
+const RECEIPTS: usize = 64;
+
+pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> Result<Message> {
+    let field = Field::ALL.into_iter().find(|field| field.to_string() == form.get("list"));
+    let field = field.ok_or_else(|| anyhow!("expected a list: client, sender or recipient"))?;
+    let value = form.get("value").to_string();
+    let add = |lasting: Option<Span>, note: &str, extend: bool| {
+        let (value, note) = (value.clone(), note.into());
+        Request::WhitelistAdd { field, value, lasting, note, extend }
+    };
+    let pause = asker.engine.config().settings.greylist.pause;
+    let (request, advice) = match form.get("do") {
+        "add" => {
+            let lasting = form.filled("for").map(|span| span.parse()).transpose();
+            (add(lasting.map_err(|why| anyhow!("For: {why}"))?, form.get("note"), false), "")
+        }
+        "let-in" => (add(Some(ADMISSION), "let in on the page", true), WITH_THE_NEXT_ATTEMPT),
+        "pause" => (add(Some(pause), "paused on the page", true), WITH_THE_NEXT_ATTEMPT),
+        "remove" => (Request::WhitelistRemove { field, value: value.clone() }, ""),
+        _ => bail!("expected something to do: add, let-in, pause or remove"),
+    };
+    let mut added = None;
+    let changed = asker.ask(request, |answer| {
+        if let Answer::Entry(entry) = answer {
+            added = Some(entry);
+        }
+    })?;
+    let (verb, what) = match added {
+        Some(entry) => {
+            let until = entry.expires.map_or("for good".into(), |time| format!("until {time}"));
+            (
+                if form.get("do") == "pause" { "Paused greylisting for" } else { "Whitelisted" },
+                format!("{field} {} {until}", entry.value),
+            )
+        }
+        None => ("Removed", format!("{} of {field} {value}", text::counted(changed, "record"))),
+    };
+    log::info!("page: {} {}, {visitor}", verb.to_lowercase(), text::line(&what));
+    let notices: String = asker.notices.iter().map(|notice| format!(" Note: {notice}.")).collect();
+    Ok(Message { is_failure: false, text: format!("{verb} {what}.{advice}{notices}") })
+}
+
+const WITH_THE_NEXT_ATTEMPT: &str = " Mail that is waiting arrives with its server's next attempt.";
+
+/// What the latest changes did, to be shown after the redirect. In the link itself, the text could
+/// be anyone's.
+#[derive(Default)]
+pub(super) struct Receipts(Mutex<VecDeque<(String, Message)>>);
+
+impl Receipts {
+    pub fn keep(&self, message: Message) -> String {
+        let (mut receipts, id) = (self.0.lock(), getrandom::u32().unwrap_or_default().to_string());
+        receipts.truncate(RECEIPTS - 1);
+        receipts.push_front((id.clone(), message));
+        id
+    }
+
+    pub fn get(&self, id: &str) -> Option<Message> {
+        self.0.lock().iter().find(|(kept, _)| kept == id).map(|(_, message)| message.clone())
+    }
+}

@@ -1,0 +1,100 @@
+//! The shapes of the overview's charts.
+
+use greygate_store::Time;
+use greygate_store::greylist::Reason;
+
+use crate::admin::statistics::{Counts, Summary};
+use crate::base::text;
+use crate::config::settings::Span;
+use crate::counters::date_of;
+
+/// The class and the name of each part of a day's column, from the bottom.
+pub(super) const FATES: [(&str, &str); 5] = [
+    ("at-once", "passed at once"),
+    ("waited", "waited, then passed"),
+    ("away", "may still come back"),
+    ("never", "never came back"),
+    ("counted", "only counted, in a dry run"),
+];
+
+/// Lengths are percentages.
+pub(super) struct Bar {
+    pub label: String,
+    pub count: String,
+    pub length: f64,
+}
+
+pub(super) fn bars(counts: Vec<(String, u64)>) -> Vec<Bar> {
+    let most = counts.iter().map(|&(_, count)| count).max().unwrap_or(0);
+    let bar =
+        |(label, count)| Bar { label, count: text::grouped(count), length: share(count, most) };
+    counts.into_iter().map(bar).collect()
+}
+
+/// To two decimals, and never too small to see.
+fn share(part: u64, whole: u64) -> f64 {
+    let exact = (part as f64 / whole.max(1) as f64 * 10_000.0).round() / 100.0;
+    if part == 0 { 0.0 } else { exact.max(0.4) }
+}
+
+pub(super) struct Day {
+    pub date: String,
+    /// For each of `FATES`.
+    counts: [u64; 5],
+    /// The class, the top and the height of each part that is not empty.
+    pub parts: Vec<(&'static str, f64, f64)>,
+}
+
+impl Day {
+    pub fn count(&self, fate: usize) -> String {
+        text::grouped(self.counts.get(fate).copied().unwrap_or(0))
+    }
+}
+
+pub(super) struct Days {
+    pub days: Vec<Day>,
+    /// The count at the top of the chart.
+    pub top: u64,
+}
+
+fn fates(day: &Counts) -> [u64; 5] {
+    let new = day.deferred_by_reason.get(Reason::New.phrase()).copied().unwrap_or(0);
+    let told = day.came_back + day.may_still_come_back + day.never_came_back;
+    let at_once = day.accepted().saturating_sub(day.came_back);
+    [at_once, day.came_back, day.may_still_come_back, day.never_came_back, new.saturating_sub(told)]
+}
+
+impl Days {
+    /// `count` days up to today, quiet ones too.
+    pub fn of(summary: &Summary, count: u64, now: Time) -> Self {
+        let day = |ago: u64| {
+            let date = date_of(now - Span::days(ago).0);
+            let stored = summary.days.iter().find(|day| day.date == date);
+            let counts = stored.map(|day| fates(&day.counts)).unwrap_or_default();
+            Day { date, counts, parts: Vec::new() }
+        };
+        let mut days: Vec<Day> = (0..count).rev().map(day).collect();
+        let top = round_up(days.iter().map(|day| day.counts.iter().sum()).max().unwrap_or(0));
+        for Day { counts, parts, .. } in &mut days {
+            let mut edge = 100.0;
+            for (&count, (class, _)) in counts.iter().zip(FATES).filter(|(count, _)| **count > 0) {
+                edge -= share(count, top);
+                parts.push((class, edge, share(count, top)));
+            }
+        }
+        Self { days, top }
+    }
+
+    /// The position, class and name of those of `FATES` that occur.
+    pub fn legend(&self) -> Vec<(usize, &'static str, &'static str)> {
+        let occurs = |at: usize| self.days.iter().any(|day| day.counts[at] > 0);
+        let fates = FATES.into_iter().enumerate().filter(|&(at, _)| occurs(at));
+        fates.map(|(at, (class, name))| (at, class, name)).collect()
+    }
+}
+
+/// To a round number whose half is whole.
+fn round_up(count: u64) -> u64 {
+    let unit = 10_u64.pow(count.max(1).ilog10()).div_ceil(5).next_multiple_of(2);
+    count.max(1).next_multiple_of(unit)
+}

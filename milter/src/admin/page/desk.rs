@@ -1,0 +1,66 @@
+//! Carries out the page's requests away from the thread that answers mail, a few at a time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::admin::requests::{Answer, Request, execute};
+use crate::engine::Engine;
+
+/// How long a request waits for its turn.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) struct Desk {
+    engine: Arc<Engine>,
+    places: Arc<Semaphore>,
+}
+
+/// Sends requests as a command would.
+pub(super) struct Asker<'a> {
+    pub engine: &'a Engine,
+    runtime: Handle,
+    /// What the requests have said that the operator should know.
+    pub notices: Vec<String>,
+}
+
+impl Desk {
+    pub fn new(engine: Arc<Engine>, places: usize) -> Self {
+        Self { engine, places: Arc::new(Semaphore::new(places)) }
+    }
+
+    /// `None` if its turn did not come.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Asker<'_>) -> T + Send + 'static,
+    ) -> Option<T> {
+        let place = tokio::time::timeout(PATIENCE, self.places.clone().acquire_owned());
+        let place = place.await.ok()?.ok()?;
+        let (engine, runtime) = (self.engine.clone(), Handle::current());
+        let (send, result) = oneshot::channel();
+        let thread = std::thread::Builder::new().name("page".into()).spawn(move || {
+            let done = work(&mut Asker { engine: &engine, runtime, notices: Vec::new() });
+            // Only now, although the browser may have gone long ago.
+            drop(place);
+            let _ = send.send(done);
+        });
+        thread.inspect_err(|error| log::warn!("cannot serve the page: {error}")).ok()?;
+        result.await.ok()
+    }
+}
+
+impl Asker<'_> {
+    /// Returns how many records were changed.
+    pub fn ask(&mut self, request: Request, mut each: impl FnMut(Answer)) -> Result<u64> {
+        let mut answers = |answer: Answer| {
+            match answer {
+                Answer::Notice(notice) => self.notices.push(notice),
+                answer => each(answer),
+            }
+            Ok(())
+        };
+        self.runtime.block_on(execute(self.engine, request, &mut answers))
+    }
+}

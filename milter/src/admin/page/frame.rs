@@ -1,0 +1,163 @@
+//! What every view has around it: the menu, messages, and links to itself.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use askama::Template;
+use hyper::StatusCode;
+
+use super::desk::Asker;
+use super::fields::{Fields, link};
+use crate::base::text;
+use crate::config::Config;
+use crate::storage::is_hash;
+
+const ROWS: usize = 50;
+/// A search holds the rows of all earlier pages in memory.
+const LAST_PAGE: usize = 200;
+
+pub(super) type Rendered = askama::Result<(StatusCode, String)>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum View {
+    Overview,
+    Search,
+    Explain,
+    Whitelist,
+    Trust,
+    NeverRetried,
+}
+
+/// The view, its title and its link.
+pub(super) const MENU: [(View, &str, &str); 6] = [
+    (View::Overview, "Overview", "?"),
+    (View::Search, "Mail", "?q="),
+    (View::Explain, "Explain", "?view=explain"),
+    (View::Whitelist, "Whitelist", "?view=whitelist"),
+    (View::Trust, "Trust", "?view=trust"),
+    (View::NeverRetried, "Never retried", "?view=never-retried"),
+];
+
+#[derive(Clone)]
+pub(super) struct Message {
+    pub is_failure: bool,
+    pub text: String,
+}
+
+impl Message {
+    pub fn failure(text: &str) -> Self {
+        Self { is_failure: true, text: text.into() }
+    }
+}
+
+pub(super) struct Frame {
+    pub view: View,
+    pub query: Fields,
+    /// What was typed into a form that failed.
+    pub form: Fields,
+    pub token: String,
+    pub message: Option<Message>,
+    pub notices: Vec<String>,
+    pub host: String,
+    pub is_dry_run: bool,
+    pub is_private: bool,
+    /// How long a pause lasts, in words.
+    pub pause: String,
+    pub fault: Option<String>,
+    /// Why the view has nothing to show.
+    pub error: Option<String>,
+    /// Whether another page of rows follows.
+    pub has_more: bool,
+}
+
+impl Frame {
+    pub fn new(config: &Config, query: Fields, token: String) -> Self {
+        let named =
+            MENU.iter().find(|(.., to)| to.strip_prefix("?view=") == Some(query.get("view")));
+        let unnamed = if query.has("q") { View::Search } else { View::Overview };
+        let settings = &config.settings;
+        Self {
+            view: named.map_or(unnamed, |&(view, ..)| view),
+            query,
+            form: Fields::default(),
+            token,
+            message: None,
+            notices: Vec::new(),
+            host: settings.greylist.hostname(),
+            is_dry_run: settings.greylist.dry_run,
+            is_private: settings.store.privacy,
+            pause: text::spoken(settings.greylist.pause.0),
+            fault: None,
+            error: None,
+            has_more: false,
+        }
+    }
+
+    /// Takes in how the view's request went.
+    pub fn note(&mut self, asker: &mut Asker<'_>, outcome: anyhow::Result<u64>) {
+        self.notices.append(&mut asker.notices);
+        self.fault = asker.engine.store().fault();
+        self.error = outcome.err().map(|error| format!("{error:#}"));
+    }
+
+    pub fn render(&self, view: &impl Template) -> Rendered {
+        let status = match (&self.error, &self.fault) {
+            (None, _) => StatusCode::OK,
+            (Some(_), None) => StatusCode::BAD_REQUEST,
+            (Some(_), Some(_)) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        // The template has escaped markup. This is for marks that would reorder or hide text.
+        let html = view.render()?;
+        Ok((status, html.lines().map(|line| text::line(line.trim_start()) + "\n").collect()))
+    }
+
+    pub fn title(&self) -> &'static str {
+        MENU.iter().find(|(view, ..)| *view == self.view).map_or("", |&(_, title, _)| title)
+    }
+
+    /// This view, with one field changed.
+    pub fn link(&self, name: &str, value: &str) -> String {
+        let others = self.query.iter().filter(|&(other, _)| other != name && other != "done");
+        link(
+            others.chain([(name, value)]).filter(|&(name, value)| name == "q" || !value.is_empty()),
+        )
+    }
+
+    pub fn here(&self) -> String {
+        self.link("done", "")
+    }
+
+    pub fn page(&self) -> usize {
+        self.query.get("page").parse().unwrap_or(1).clamp(1, LAST_PAGE)
+    }
+
+    pub fn is_last_page(&self) -> bool {
+        self.page() == LAST_PAGE
+    }
+
+    pub fn link_to_page(&self, step: isize) -> String {
+        self.link("page", &self.page().saturating_add_signed(step).to_string())
+    }
+
+    /// The rows of this page, and one that shows whether there are more.
+    pub fn rows(&self) -> Range<usize> {
+        (self.page() - 1) * ROWS..self.page() * ROWS + 1
+    }
+
+    /// Takes that extra row off.
+    pub fn trim<T>(&mut self, rows: &mut Vec<T>) {
+        self.has_more = rows.len() > ROWS;
+        rows.truncate(ROWS);
+    }
+
+    /// With privacy on, a hash is shortened, and marked as one.
+    pub fn shown<'a>(&self, stored: &'a str) -> String {
+        let word = |word: &'a str| match word.get(..7) {
+            Some(start) if self.is_private && is_hash(word) => {
+                Cow::Owned(format!("hidden ({start})"))
+            }
+            _ => word.into(),
+        };
+        stored.split(' ').map(word).collect::<Vec<_>>().join(" ")
+    }
+}

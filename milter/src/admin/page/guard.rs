@@ -1,0 +1,142 @@
+//! Who may see the page, and which forms are its own.
+
+use std::net::IpAddr;
+use std::time::Duration;
+use std::{fmt, io};
+
+use data_encoding::BASE64;
+use hyper::HeaderMap;
+use hyper::header::{AUTHORIZATION, COOKIE};
+use sha2::{Digest, Sha256};
+use siphasher::sip128::SipHasher24;
+use subtle::ConstantTimeEq;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::time::{Instant, sleep_until};
+
+use crate::base::logging::Throttle;
+use crate::base::text;
+
+/// No password is tested for this long after a wrong one.
+const AFTER_A_GUESS: Duration = Duration::from_secs(1);
+/// Passwords that may wait to be tested.
+const MAX_WAITING: usize = 8;
+const COOKIE_NAME: &str = "greygate_browser";
+
+static WRONG: Throttle = Throttle::new();
+
+pub(super) struct Guard {
+    /// Signs cookies and forms. It lasts as long as the daemon.
+    key: SipHasher24,
+    /// When the next password may be tested. Behind a proxy everyone has one address, so this is
+    /// for all, and for the right password too, since a quick answer would give it away.
+    next_test: Mutex<Instant>,
+    waiting: Semaphore,
+}
+
+pub(super) enum Refusal {
+    NoPassword,
+    TooManyGuesses,
+}
+
+/// For the log. Only `peer` is more than a claim.
+pub(super) struct Visitor {
+    user: String,
+    peer: Option<IpAddr>,
+    forwarded_for: Option<String>,
+}
+
+impl fmt::Display for Visitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let peer = self.peer.map_or("unix".into(), |ip| ip.to_string());
+        write!(f, "user={}, peer={peer}", self.user)?;
+        self.forwarded_for.iter().try_for_each(|client| write!(f, ", forwarded_for={client}"))
+    }
+}
+
+impl Guard {
+    pub fn new() -> io::Result<Self> {
+        let mut key = [0; 16];
+        getrandom::fill(&mut key).map_err(|error| io::Error::other(error.to_string()))?;
+        Ok(Self {
+            key: SipHasher24::new_with_key(&key),
+            next_test: Mutex::new(Instant::now()),
+            waiting: Semaphore::new(MAX_WAITING),
+        })
+    }
+
+    pub async fn admit(
+        &self,
+        headers: &HeaderMap,
+        password: &str,
+        peer: Option<IpAddr>,
+    ) -> Result<Visitor, Refusal> {
+        let (user, given) = credentials(headers).ok_or(Refusal::NoPassword)?;
+        let claim = |bytes: &[u8]| text::word(&bytes[..bytes.len().min(64)]);
+        let hops = headers.get_all("x-forwarded-for").iter().next_back();
+        let last_hop = hops.and_then(|hops| hops.as_bytes().rsplit(|&byte| byte == b',').next());
+        let forwarded_for = last_hop.map(|hop| claim(hop.trim_ascii()));
+        let visitor = Visitor { user: claim(&user), peer, forwarded_for };
+        let is_right = same(&given, password.as_bytes());
+        // A browser that has had this password before need not queue behind those who guess.
+        if is_right && self.knows_browser(headers, password) {
+            return Ok(visitor);
+        }
+        let _place = self.waiting.try_acquire().map_err(|_| Refusal::TooManyGuesses)?;
+        let mut next_test = self.next_test.lock().await;
+        if *next_test > Instant::now() {
+            sleep_until(*next_test).await;
+        }
+        if is_right {
+            return Ok(visitor);
+        }
+        // Noted first, so that hanging up does not cut the wait short.
+        *next_test = Instant::now() + AFTER_A_GUESS;
+        WRONG.warn(format_args!("page: wrong password, {visitor}"));
+        sleep_until(*next_test).await;
+        Err(Refusal::NoPassword)
+    }
+
+    /// It admits nobody: the password is needed with it too.
+    pub fn cookie(&self, password: &str) -> String {
+        format!("{COOKIE_NAME}={}; HttpOnly; SameSite=Strict", self.sign("cookie", password))
+    }
+
+    fn knows_browser(&self, headers: &HeaderMap, password: &str) -> bool {
+        let wanted = format!("{COOKIE_NAME}={}", self.sign("cookie", password));
+        let lines = headers.get_all(COOKIE).into_iter();
+        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        cookies.any(|cookie| same(cookie.trim_ascii(), wanted.as_bytes()))
+    }
+
+    /// What a form must send back. It differs each time, or a proxy that compresses pages would
+    /// give it away by their length.
+    pub fn token(&self, password: &str) -> String {
+        let nonce = getrandom::u64().unwrap_or_default();
+        format!("{nonce}-{}", self.sign(&format!("form {nonce}"), password))
+    }
+
+    /// A browser sends the password with another site's form too.
+    pub fn is_own_form(&self, headers: &HeaderMap, token: &str, password: &str) -> bool {
+        let (nonce, signature) = token.split_once('-').unwrap_or_default();
+        headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin")
+            && same(signature.as_bytes(), self.sign(&format!("form {nonce}"), password).as_bytes())
+    }
+
+    fn sign(&self, purpose: &str, password: &str) -> String {
+        text::hex(&self.key.hash(format!("{password}\n{purpose}").as_bytes()).as_bytes())
+    }
+}
+
+/// Takes the same time wherever they differ, and whatever their lengths.
+fn same(one: &[u8], other: &[u8]) -> bool {
+    Sha256::digest(one).ct_eq(&Sha256::digest(other)).into()
+}
+
+/// The user and the password of HTTP Basic authentication.
+fn credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Vec<u8>)> {
+    let (scheme, encoded) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(6)?;
+    let encoded = scheme.eq_ignore_ascii_case(b"basic ").then_some(encoded.trim_ascii())?;
+    let both = BASE64.decode(encoded).ok()?;
+    let mut parts = both.splitn(2, |&byte| byte == b':');
+    Some((parts.next()?.into(), parts.next()?.into()))
+}

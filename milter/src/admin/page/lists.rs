@@ -1,0 +1,86 @@
+//! What `greygate whitelist list` and `greygate stats --never-retried` show.
+
+use askama::Template;
+
+use super::desk::Asker;
+use super::fields::link;
+use super::frame::{Frame, MENU, Rendered, View};
+use crate::admin::requests::{Answer, Entry, Request};
+use crate::admin::statistics::never_retried::Overdue;
+use crate::base::text::grouped;
+
+#[derive(Template)]
+#[template(path = "whitelist.html")]
+struct Whitelist<'a> {
+    frame: &'a Frame,
+    rows: Vec<Entry>,
+    total: u64,
+}
+
+#[derive(Template)]
+#[template(path = "trust.html")]
+struct Trust<'a> {
+    frame: &'a Frame,
+    rows: Vec<Entry>,
+    total: u64,
+}
+
+#[derive(Template)]
+#[template(path = "never-retried.html")]
+struct NeverRetried<'a> {
+    frame: &'a Frame,
+    rows: Vec<Overdue>,
+}
+
+pub(super) fn render_entries(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+    // In the order in which they are shown.
+    let origins: &[&str] = match frame.view {
+        View::Whitelist => &["manual", "configuration"],
+        _ => &["earned", "learnt", "not yet"],
+    };
+    let (wanted, find) = (frame.rows(), frame.query.get("find").to_lowercase());
+    let (mut groups, mut total): (Vec<Vec<Entry>>, u64) =
+        (origins.iter().map(|_| Vec::new()).collect(), 0);
+    let outcome = asker.ask(Request::WhitelistList, |answer| {
+        if let Answer::Entry(entry) = answer
+            && let Some(at) = origins.iter().position(|origin| *origin == entry.origin)
+            && [&entry.value, &entry.detail, &entry.note]
+                .iter()
+                .any(|text| text.to_lowercase().contains(&find))
+        {
+            total += 1;
+            if groups[at].len() < wanted.end {
+                groups[at].push(entry);
+            }
+        }
+    });
+    frame.note(asker, outcome);
+    let mut rows = groups.into_iter().flatten().take(wanted.end).skip(wanted.start).collect();
+    frame.trim(&mut rows);
+    match frame.view {
+        View::Whitelist => frame.render(&Whitelist { frame: &frame, rows, total }),
+        _ => frame.render(&Trust { frame: &frame, rows, total }),
+    }
+}
+
+pub(super) fn render_never_retried(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+    let mut all = Vec::new();
+    // With privacy on there is nothing to ask for, and the view says why.
+    let outcome = if frame.is_private {
+        Ok(0)
+    } else {
+        asker.ask(Request::NeverRetried { since: None }, |answer| {
+            if let Answer::Silent(client) = answer {
+                all.push(*client);
+            }
+        })
+    };
+    frame.note(asker, outcome);
+    let mut rows = all.into_iter().take(frame.rows().end).skip(frame.rows().start).collect();
+    frame.trim(&mut rows);
+    frame.render(&NeverRetried { frame: &frame, rows })
+}
+
+fn search(text: &str) -> String {
+    link([("q", text)])
+}

@@ -1,0 +1,185 @@
+//! The operator's page: a view of the requests that the commands make.
+//!
+//! All of it is at `/`, and every link is only a query. So it works under any path that a proxy
+//! gives it, and the proxy need not let any other route through.
+
+mod change;
+mod chart;
+mod desk;
+mod explain;
+mod fields;
+mod frame;
+mod guard;
+mod lists;
+mod overview;
+mod search;
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hyper::body::Incoming;
+use hyper::header::{HeaderName, HeaderValue, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE};
+use hyper::{Method, Request, StatusCode};
+
+use self::change::Receipts;
+use self::desk::{Asker, Desk};
+use self::fields::Fields;
+use self::frame::{Frame, Message, View};
+use self::guard::{Guard, Refusal, Visitor};
+use crate::base::http::{Response, read_body, response, with};
+use crate::engine::Engine;
+
+const HEADERS: [(&str, &str); 6] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
+         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    ("cache-control", "no-store"),
+    ("cross-origin-opener-policy", "same-origin"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "no-referrer"),
+    ("x-content-type-options", "nosniff"),
+];
+
+/// The name, the type and the content.
+const FILES: [(&str, &str, &str); 3] = [
+    ("page.css", "text/css; charset=utf-8", include_str!("templates/page.css")),
+    ("page.js", "text/javascript; charset=utf-8", include_str!("templates/page.js")),
+    ("icon.svg", "image/svg+xml", include_str!("templates/icon.svg")),
+];
+
+pub(crate) struct Page {
+    engine: Arc<Engine>,
+    guard: Guard,
+    /// For what may read the whole store.
+    searches: Desk,
+    /// For the rest, which must not wait behind that.
+    errands: Desk,
+    receipts: Receipts,
+}
+
+impl Page {
+    pub fn new(engine: Arc<Engine>) -> io::Result<Self> {
+        Ok(Self {
+            guard: Guard::new()?,
+            searches: Desk::new(engine.clone(), 2),
+            errands: Desk::new(engine.clone(), 4),
+            receipts: Receipts::default(),
+            engine,
+        })
+    }
+
+    pub async fn answer(
+        &self,
+        request: Request<Incoming>,
+        password: &str,
+        peer: Option<IpAddr>,
+    ) -> Response {
+        let response = match self.guard.admit(request.headers(), password, peer).await {
+            Ok(visitor) => {
+                let response = self.serve(request, password, visitor).await;
+                with_text(response, SET_COOKIE, &self.guard.cookie(password))
+            }
+            Err(Refusal::NoPassword) => with_text(
+                words(
+                    StatusCode::UNAUTHORIZED,
+                    "Give any user name, and the password in http.page_password_file.",
+                ),
+                WWW_AUTHENTICATE,
+                r#"Basic realm="Greygate", charset="UTF-8""#,
+            ),
+            Err(Refusal::TooManyGuesses) => with_text(
+                words(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    "Someone is guessing the password; see the log, and try again.",
+                ),
+                RETRY_AFTER,
+                "10",
+            ),
+        };
+        HEADERS.into_iter().fold(response, |response, (name, value)| {
+            with_text(response, HeaderName::from_static(name), value)
+        })
+    }
+
+    async fn serve(
+        &self,
+        request: Request<Incoming>,
+        password: &str,
+        visitor: Visitor,
+    ) -> Response {
+        let query = Fields::parse(request.uri().query().unwrap_or_default().as_bytes());
+        if let Some((_, kind, content)) = FILES.iter().find(|file| file.0 == query.get("file")) {
+            return response(StatusCode::OK, kind, (*content).into());
+        }
+        let message = self.receipts.get(query.get("done"));
+        let mut frame = Frame::new(&self.engine.config(), query, self.guard.token(password));
+        frame.message = message;
+        if request.method() != Method::POST {
+            return self.show(frame, StatusCode::OK).await;
+        }
+
+        let (head, body) = request.into_parts();
+        let form = match read_body(body).await {
+            Ok(body) => Fields::parse(&body),
+            Err((status, why)) => return words(status, why),
+        };
+        if !self.guard.is_own_form(&head.headers, form.get("token"), password) {
+            let why = "Nothing was changed: the form came from another site, or from before Greygate \
+                       was restarted. If it was you, do it again here.";
+            frame.message = Some(Message::failure(why));
+            return self.show(frame, StatusCode::FORBIDDEN).await;
+        }
+        frame.form = form.clone();
+        match self.errands.run(move |asker| change::make(asker, &form, &visitor)).await {
+            None => busy(),
+            Some(Ok(message)) => {
+                // After a redirect, reloading the page does not repeat the change.
+                let next = frame.link("done", &self.receipts.keep(message));
+                with_text(words(StatusCode::SEE_OTHER, "Done."), LOCATION, &next)
+            }
+            Some(Err(error)) => {
+                frame.message = Some(Message::failure(&format!("{error:#}")));
+                self.show(frame, StatusCode::BAD_REQUEST).await
+            }
+        }
+    }
+
+    async fn show(&self, frame: Frame, status: StatusCode) -> Response {
+        type Render = fn(&mut Asker<'_>, Frame) -> frame::Rendered;
+        let (desk, render): (_, Render) = match frame.view {
+            View::Overview => (&self.errands, overview::render),
+            View::Search => (&self.searches, search::render),
+            View::Explain => (&self.searches, explain::render),
+            View::Whitelist | View::Trust => (&self.searches, lists::render_entries),
+            View::NeverRetried => (&self.searches, lists::render_never_retried),
+        };
+        match desk.run(move |asker| render(asker, frame)).await {
+            None => busy(),
+            Some(Ok((own, html))) => {
+                let status = if status.is_success() { own } else { status };
+                response(status, "text/html; charset=utf-8", html)
+            }
+            Some(Err(error)) => words(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        }
+    }
+}
+
+fn busy() -> Response {
+    let why = "Greygate is busy with other requests from this page. Reload in a moment.";
+    with_text(words(StatusCode::SERVICE_UNAVAILABLE, why), RETRY_AFTER, "5")
+}
+
+fn words(status: StatusCode, text: &str) -> Response {
+    response(status, "text/plain; charset=utf-8", format!("{text}\n"))
+}
+
+/// `value` is of our own making.
+fn with_text(response: Response, name: HeaderName, value: &str) -> Response {
+    match HeaderValue::from_str(value) {
+        Ok(value) => with(response, name, value),
+        Err(_) => response,
+    }
+}

@@ -1,0 +1,59 @@
+//! "Where is my mail?": what `greygate list` shows.
+
+use askama::Template;
+
+use super::desk::Asker;
+use super::fields::link;
+use super::frame::{Frame, MENU, Rendered};
+use crate::admin::requests::{Answer, Arrival, Request, Selection, State};
+use crate::config::lists::{Field, Pattern};
+use crate::mail::Address;
+
+#[derive(Template)]
+#[template(path = "search.html")]
+struct Search<'a> {
+    frame: &'a Frame,
+    rows: Vec<Arrival>,
+    /// What was searched for, if that is one whole address.
+    address: Option<String>,
+}
+
+pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+    let request = Request::Arrivals {
+        selection: Selection { search: frame.query.filled("q"), ..Selection::default() },
+        pending: frame.query.filled("pending").is_some(),
+        newest: Some(frame.rows()),
+    };
+    let mut rows = Vec::new();
+    let outcome = asker.ask(request, |answer| {
+        if let Answer::Arrival(arrival) = answer {
+            rows.push(*arrival);
+        }
+    });
+    frame.note(asker, outcome);
+    rows.reverse();
+    frame.trim(&mut rows);
+    let address = Address::from_operator(frame.query.get("q").as_bytes());
+    let address = Pattern::matching(&address).map(|address| address.to_string());
+    frame.render(&Search { frame: &frame, rows, address })
+}
+
+fn explain(row: &Arrival) -> String {
+    // A quotation mark that is part of an address must not be taken for quoting.
+    let [sender, recipient] = [&row.sender, &row.recipient].map(|text| text.replace('"', r"\x22"));
+    link([
+        ("view", "explain"),
+        ("sender", if sender.is_empty() { "<>" } else { &sender }),
+        ("recipient", &recipient),
+        ("client", &row.client),
+        ("name", &row.client_name),
+    ])
+}
+
+fn admit(list: Field) -> &'static str {
+    if list == Field::Client { "Let in this client" } else { "Let in this sender" }
+}
+
+fn list(text: &str, pending: &str) -> String {
+    link([("q", text), ("pending", pending)])
+}

@@ -1,0 +1,167 @@
+//! A command's way to the store: through the daemon if one runs, or else directly.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::runtime::Runtime;
+
+use super::{Answer, Answers, Request, execute};
+use crate::base::system::bind::connect_unix;
+use crate::base::system::home::{Door, Held, Home};
+use crate::base::system::users;
+use crate::config::Config;
+use crate::config::settings::{Source, Storage};
+use crate::engine::Engine;
+use crate::storage::{Secret, Waiting};
+
+/// For a daemon that is starting or stopping, or for another command.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(crate) enum Control {
+    Daemon(BufReader<UnixStream>),
+    Direct { engine: Box<Engine>, runtime: Runtime, _held: Option<Held> },
+}
+
+pub(crate) fn daemon_answers(home: &Home) -> bool {
+    connect_unix(&home.socket(Door::Operator)).is_ok()
+}
+
+impl Control {
+    /// Root may be someone else afterwards, so open any files of its own first.
+    pub fn open(source: &Source) -> Result<Self> {
+        Self::open_for(source, Waiting::Operator)
+    }
+
+    /// For a command that changes nothing.
+    pub fn open_to_read(source: &Source) -> Result<Self> {
+        Self::open_for(source, Waiting::Reader)
+    }
+
+    fn open_for(source: &Source, who: Waiting) -> Result<Self> {
+        let store = source.settings()?.store;
+        let home = Home::at(store.directory()?);
+        if let Some(daemon) = Self::connect(&store, Door::Operator)? {
+            return Ok(daemon);
+        }
+        let config = Config::load(source)?;
+        if config.settings.store.uses_redis() {
+            return Self::direct(config, None, who);
+        }
+        // What root created here, the daemon could not open.
+        let configured = config.settings.daemon.account()?;
+        let reads = matches!(who, Waiting::Reader);
+        if !reads {
+            home.create(configured)?;
+        } else if matches!(home.path().try_exists(), Ok(false)) {
+            return Self::direct(config, None, who);
+        }
+        home.owner(configured).map_or(Ok(()), users::Account::assume)?;
+        if !reads {
+            home.check_writable()?;
+        }
+        let began = Instant::now();
+        loop {
+            if let Some(held) = home.try_hold()? {
+                return Self::direct(config, Some(held), who);
+            }
+            if let Some(daemon) = Self::connect(&store, Door::Operator)? {
+                return Ok(daemon);
+            }
+            // A daemon that cannot write here has no socket, and changes nothing.
+            if reads && home.check_writable().is_err() {
+                return Self::direct(config, None, who);
+            }
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "another greygate holds {} but does not answer; try again when it has finished",
+                home.path().display()
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// For those who may only report spam, too.
+    pub fn open_to_report(source: &Source) -> Result<Self> {
+        match Self::connect(&source.settings()?.store, Door::Reporter)? {
+            Some(daemon) => Ok(daemon),
+            None => Self::open(source).context("the daemon is not running"),
+        }
+    }
+
+    fn direct(config: Config, held: Option<Held>, who: Waiting) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut secret = Secret::of(&config.settings.store)?;
+        let reads = matches!(who, Waiting::Reader);
+        if !reads {
+            secret.save()?;
+        }
+        let engine = Engine::open(config, &secret, who);
+        let engine = Box::new(runtime.block_on(engine)?);
+        runtime.block_on(engine.memory.read_entries())?;
+        // Output may wait in a pager for hours, and must not keep the daemon from starting.
+        Ok(Self::Direct { engine, runtime, _held: held.filter(|_| !reads) })
+    }
+
+    /// `None` if no daemon runs on this store.
+    fn connect(store: &Storage, door: Door) -> Result<Option<Self>> {
+        let path = Home::at(store.directory()?).socket(door);
+        match connect_unix(&path) {
+            Ok(stream) => {
+                let mut daemon = Self::Daemon(BufReader::new(stream));
+                let is_same = daemon.send(Request::IsStore(store.identity()), &mut |_| Ok(()))? > 0;
+                // Redis can be reached beside the daemon.
+                ensure!(
+                    is_same || store.uses_redis(),
+                    "the running daemon was started with other [store] settings than these; stop or restart it first"
+                );
+                Ok(is_same.then_some(daemon))
+            }
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(error).with_context(|| {
+                format!(
+                    "user {} cannot open {} (run this as root or as the daemon's user)",
+                    users::current(),
+                    path.display()
+                )
+            }),
+        }
+    }
+
+    /// Returns how many records were changed. They are on disk by then.
+    pub fn send(&mut self, request: Request, answers: Answers<'_>) -> Result<u64> {
+        let mut answers = |answer: Answer| match answer {
+            Answer::Notice(notice) => {
+                log::warn!("{notice}");
+                Ok(())
+            }
+            answer => answers(answer),
+        };
+        let stream = match self {
+            Self::Direct { engine, runtime, .. } => {
+                return runtime.block_on(execute(engine, request, &mut answers));
+            }
+            Self::Daemon(stream) => stream,
+        };
+        const HUNG_UP: &str = "the daemon hung up; its log says why";
+        let mut line = serde_json::to_string(&request)? + "\n";
+        // If the daemon has refused us, its answer says why.
+        let _ = stream.get_mut().write_all(line.as_bytes());
+        loop {
+            line.clear();
+            ensure!(stream.read_line(&mut line).is_ok() && line.ends_with('\n'), HUNG_UP);
+            match serde_json::from_str(&line)
+                .context("cannot understand the daemon; is it the same version as this command?")?
+            {
+                Answer::Done(count) => return Ok(count),
+                Answer::Failed(why) => bail!(why),
+                answer => answers(answer)?,
+            }
+        }
+    }
+}

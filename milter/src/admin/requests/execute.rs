@@ -1,0 +1,115 @@
+//! Carries out requests. This blocks, so it runs on a thread of its own.
+
+use anyhow::{Result, ensure};
+use greygate_store::records::Typed;
+use greygate_store::{Class, Kind, Row};
+
+use super::filter::Filter;
+use super::rows::{each_row, remove_where};
+use super::{Answer, Answers, Request, Selection, explain, listing, spam, whitelist};
+use crate::admin::statistics::{self, never_retried};
+use crate::engine::{Engine, forgery_key};
+use crate::mail::{Address, Client};
+
+/// Returns how many records were changed.
+pub(crate) async fn execute(
+    engine: &Engine,
+    request: Request,
+    answers: Answers<'_>,
+) -> Result<u64> {
+    let (config, store, now) = (engine.config(), engine.store(), engine.now());
+    let settings = &config.settings.greylist;
+    match request {
+        Request::IsStore(wanted) => Ok(u64::from(wanted == config.settings.store.identity())),
+        Request::WhitelistAdd { field, value, lasting, note, extend } => {
+            whitelist::add(engine, field, &value, lasting, note, extend, answers).await
+        }
+        Request::WhitelistRemove { field, value } => {
+            whitelist::remove(engine, field, &value, answers).await
+        }
+        Request::WhitelistList => whitelist::list(engine, answers).await,
+        Request::Explain(envelope) => {
+            let explanation = explain::explain(engine, envelope).await?;
+            answers(Answer::Explanation(Box::new(explanation))).map(|()| 0)
+        }
+        Request::List { selection, pending } => {
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
+            each_row(engine, store.scan(listing::classes(pending)).await?, |row| {
+                let wanted = filter.selects(&row.glimpse()) && listing::shows(&row, pending, now);
+                if wanted { answers(Answer::Row(Box::new(row))) } else { Ok(()) }
+            })
+            .await
+        }
+        Request::Arrivals { selection, pending, newest } => {
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
+            listing::arrivals(engine, &filter, pending, newest, answers).await.map(|()| 0)
+        }
+        Request::Forget { selection } => {
+            let filter = Filter::new(engine, &selection)?.warn(answers)?;
+            // These keep a user from pausing by mail.
+            let is_forgery = |row: &Row| match &selection {
+                Selection { client: None, recipient: None, sender, .. }
+                    if row.key.kind == Kind::Forgery =>
+                {
+                    let user = sender.as_ref().map(|user| Address::from_operator(user.as_bytes()));
+                    user.is_none_or(|user| row.key == forgery_key(&engine.memory, &user))
+                }
+                _ => false,
+            };
+            let unwanted = |row: &Row| {
+                filter.selects(&row.glimpse()) || filter.is_trusted_by(row) || is_forgery(row)
+            };
+            remove_where(engine, store.scan(listing::classes(false)).await?, unwanted).await
+        }
+        Request::Stats { since } => {
+            engine.write_counts().await;
+            let mut summary = statistics::summarise(store, settings, since, now).await?;
+            summary.headline = summary.headline(settings.dry_run);
+            answers(Answer::Summary(Box::new(summary))).map(|()| 0)
+        }
+        Request::NeverRetried { since } => {
+            ensure!(
+                !engine.memory.privacy.is_on(),
+                "with store.privacy no client's name is kept; search the log instead"
+            );
+            if settings.dry_run {
+                answers(Answer::Notice(
+                    "a dry run tells nobody to retry, so it cannot show who would not".into(),
+                ))?;
+            }
+            engine.write_counts().await;
+            let (since, is_listed) = (since.map(|since| since.time(now)), |client: &Client| {
+                engine.memory.listed_client(&config, client, now).is_some()
+            });
+            let silent = never_retried::list(store, settings, since, now, is_listed).await?;
+            silent
+                .into_iter()
+                .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
+                .map(|()| 0)
+        }
+        Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
+        Request::IsClient(ip) => spam::is_client(engine, ip).await.map(u64::from),
+        Request::Export => {
+            answers(Answer::Secret(engine.memory.privacy.fingerprint()))?;
+            engine.write_counts().await;
+            for row in engine.memory.lost_entries(&engine.config(), now).await? {
+                answers(Answer::Row(Box::new(row)))?;
+            }
+            each_row(engine, store.scan(Class::ALL).await?, |row| {
+                answers(Answer::Row(Box::new(row)))
+            })
+            .await
+        }
+        Request::Learn { rows } => Ok(engine.memory.learn(rows, now).await?),
+        Request::Unlearn => {
+            let is_learnt = |row: &Row| Typed::of(row.key.kind, row.record.clone()).is_learnt();
+            remove_where(engine, store.scan(Class::Kept..=Class::Kept).await?, is_learnt).await
+        }
+        Request::Secret => answers(Answer::Secret(engine.memory.privacy.fingerprint())).map(|()| 0),
+        Request::Import { rows } => {
+            let count = rows.len() as u64;
+            engine.memory.import(rows, now).await?;
+            Ok(count)
+        }
+    }
+}

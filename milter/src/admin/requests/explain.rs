@@ -1,0 +1,222 @@
+//! Puts the trace of a decision into words.
+
+use anyhow::Result;
+use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
+use greygate_store::records::{Pool, Typed};
+use greygate_store::{Row, Time};
+
+use super::Envelope;
+use super::answer::{Explanation, Line};
+use super::envelope::complete;
+use crate::base::text;
+use crate::config::Config;
+use crate::config::settings::{Span, Spf};
+use crate::engine::{Engine, Step};
+use crate::mail::{Address, Attempt, Clarity, Client, folded};
+
+fn line(step: &str, detail: impl ToString) -> Line {
+    Line { step: step.into(), detail: detail.to_string() }
+}
+
+pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<Explanation> {
+    let assumed = complete(engine, &mut envelope).await?;
+    let mut client = Client::new(envelope.client, &text::unescape(envelope.name.as_bytes()));
+    client.set_helo(envelope.helo.as_bytes());
+    let [sender, recipient] = [envelope.sender, envelope.recipient.unwrap_or_default()]
+        .map(|text| Address::from_operator(text.as_bytes()));
+    let attempt =
+        Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
+    let mut explanation = describe(engine, &attempt).await;
+    if envelope.helo.is_empty() && engine.config().rules.need_helo() {
+        let hint = "a rule may test the HELO name, TLS or a macro, which the store does not keep; \
+                    the real mail may be judged otherwise unless you give them";
+        explanation.hints.push(hint.into());
+    }
+    explanation.steps.splice(..0, assumed.map(|assumed| line("assumed", assumed)));
+    Ok(explanation)
+}
+
+async fn describe(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
+    let config = engine.config();
+    let (decision, trace) = engine.trace(&config, attempt).await;
+    let (now, mut steps, mut records) = (decision.at, identity(&config, attempt), Vec::new());
+    for step in trace {
+        steps.extend(lines(&config, &step));
+        if let Step::Store(_, Ok(rows)) = step {
+            records = rows;
+        }
+    }
+    steps.extend(decision.unproven.map(|retry| {
+        line("trust", format!("this retry earns nothing, {}", unproven(retry == Retry::Late)))
+    }));
+    let passes_at =
+        decision.defer.filter(|_| decision.reason != Reason::StoreError).map(|wait| now + wait);
+    if let Some(at) = passes_at {
+        let tried = if decision.reason == Reason::New { "if first tried now, " } else { "" };
+        let wait = text::spoken(at.since(now));
+        steps.push(line("passes", format!("{tried}on a retry in {wait}, at {at}")));
+    }
+    Explanation {
+        action: if decision.defer.is_some() { "defer" } else { "pass" }.into(),
+        reason: decision.reason.phrase().into(),
+        passes_at,
+        dry_run: config.settings.greylist.dry_run,
+        steps,
+        records,
+        hints: decision.defer.map(|_| hints(engine, &config, attempt, now)).unwrap_or_default(),
+    }
+}
+
+fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt<'_>) -> Vec<Line> {
+    let (origin, name) = (config.settings.greylist.origin_of(client), client.name_or_unknown());
+    let folded = folded(config.settings.greylist.fold_senders, sender);
+    let folded =
+        if folded == sender.as_str() { String::new() } else { format!(", folded to {folded}") };
+    let geoip = &config.rules.geoip;
+    let place = client.ip.filter(|_| !geoip.is_empty()).map(|ip| {
+        let asn = geoip.asn(ip).map_or("unknown".into(), |asn| asn.to_string());
+        format!(", country {}, AS {asn}", geoip.country(ip).unwrap_or("unknown"))
+    });
+    let place = place.unwrap_or_default();
+    vec![
+        line("client", format!("{name}[{}], in {}{place}", origin.address, origin.network)),
+        line("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
+        line("sender", format!("{sender}{folded}")),
+        line("recipient", recipient),
+    ]
+}
+
+fn lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
+    vec![match step {
+        Step::Outbound => {
+            line("exempt", "our own users and greylist.local_networks are never greylisted")
+        }
+        Step::Trap => {
+            line("trap", "the recipient is a spam trap, so the client would lose its trust")
+        }
+        Step::Whitelist(Some(entry)) => line("whitelist", entry),
+        Step::Whitelist(None) => line("whitelist", "no entry matches"),
+        Step::ExemptBounce => line("exempt", "greylist.bounces is \"never\""),
+        Step::Rules(rule, lookups) => {
+            let spf = lookups.spf.map(|result| match result {
+                Spf::Pass => line("spf", "pass, so the hosts that this domain allows are one pool"),
+                result => line("spf", format!("{result:?}").to_lowercase()),
+            });
+            let lists = lookups.listings.iter().map(|(zone, listing)| match listing {
+                Ok(answers) if answers.is_empty() => line("dns list", format!("not in {zone}")),
+                Ok(answers) => line("dns list", format!("in {zone}, as {answers:?}")),
+                Err(why) => line("dns list", format!("{zone} failed: {why}")),
+            });
+            let rule = rule.map_or_else(|| line("rule", "none matches"), |rule| line("rule", rule));
+            return spf
+                .into_iter()
+                .chain(lists)
+                .chain((!config.rules.is_empty()).then_some(rule))
+                .collect();
+        }
+        Step::Store(_, Err(error)) => line("store", error),
+        Step::Store(terms, Ok(rows)) => return stored(rows, terms),
+    }]
+}
+
+fn stored(rows: &[Row], terms: &Terms) -> Vec<Line> {
+    let mut lines = Vec::new();
+    if terms.ignore_trust {
+        lines.push(line("trust", "earned trust does not count for this attempt"));
+    }
+    if !terms.may_earn {
+        lines.push(line("trust", "this attempt cannot earn trust"));
+    }
+    lines.extend(rows.iter().filter_map(|row| record(row, terms)));
+    if !rows.iter().any(|row| row.key.kind.is_tuple()) {
+        lines.push(line("record", format!("none; the delay is {}", Span(terms.delay))));
+    }
+    lines
+}
+
+fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
+    let (who, mut until) = (&key.client, record.expires);
+    let from = if who.is_empty() { String::new() } else { format!(" from {who}") };
+    let typed = Typed::of(key.kind, record.clone());
+    let learnt = if typed.is_learnt() { " (learnt from past mail)" } else { "" };
+    let (step, state) = match typed {
+        Typed::Reply(_) => ("reply", "the recipient has written to this sender".into()),
+        Typed::Client(client) if client.trusted => {
+            ("trust", format!("client {who} is on the auto-whitelist"))
+        }
+        Typed::Client(client) => {
+            let revoked = client.revoked.map(|at| format!("; its trust was revoked at {at}"));
+            let (passes, after, revoked) =
+                (client.passes, terms.after, revoked.unwrap_or_default());
+            ("trust", format!("client {who} has {passes} of {after} passes{revoked}"))
+        }
+        Typed::Domain(_) => ("trust", format!("{} is trusted{from}", key.sender)),
+        Typed::Pool(pool) => {
+            let state = if pool.trusted { "is trusted" } else { "is not trusted" };
+            ("trust", format!("pool {who} {state}: {}", standing(&pool)))
+        }
+        Typed::Tuple(tuple) if tuple.passed => {
+            until = tuple.pass_ends.or(until);
+            let mut state = format!("passed{from}, last used at {}", tuple.last_use);
+            if tuple.pass_ends.is_some() && !tuple.proven && terms.strict {
+                state = format!("{state}; it earned nothing, {}", unproven(tuple.was_late));
+            }
+            ("record", state)
+        }
+        Typed::Tuple(tuple) => {
+            ("record", format!("pending{from}, first seen at {}", tuple.first_attempt))
+        }
+        _ => return None,
+    };
+    Some(line(
+        step,
+        state + learnt + &until.map(|time| format!(", until {time}")).unwrap_or_default(),
+    ))
+}
+
+fn unproven(was_late: bool) -> String {
+    if was_late {
+        format!("being over {} after the delay", Span(PROMPT))
+    } else {
+        "being from another pool and network than the first attempt".into()
+    }
+}
+
+/// How far a pool is from trust.
+pub(super) fn standing(pool: &Pool) -> String {
+    let Pool { retried, tested, .. } = *pool;
+    if pool.learnt {
+        return format!("{retried} of its hosts delivered regularly");
+    }
+    // Release 1 counted messages.
+    let noun = if pool.hosts.is_empty() { "deferral" } else { "host" };
+    let missing =
+        if pool.trusted { String::new() } else { format!("; {} more must", pool.hosts_missing()) };
+    format!("{retried} of its {} retried{missing}", text::counted(tested.into(), noun))
+}
+
+fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> Vec<String> {
+    let entries = engine.memory.entries();
+    let lists = [&config.whitelists.clients, &entries.whitelists.clients];
+    let domain = attempt.sender.domain();
+    let mistaken = lists.into_iter().find_map(|list| list.find_name(domain, now)).map(|entry| {
+            format!(
+                "the client entry {entry} tests the client's confirmed host name ({}), not the sender's \
+                 address; for a sender entry, run: greygate whitelist add sender {domain}",
+                attempt.client.name_or_unknown()
+            )
+        });
+    let unnamed = attempt.client.name.is_empty().then(|| {
+        "without a confirmed host name (--name), no pool and no client entry by name can match"
+            .to_string()
+    });
+    let doubts = [attempt.sender, attempt.recipient].into_iter().filter_map(|address| {
+        let effect = match address.clarity() {
+            Clarity::Clear => return None,
+            Clarity::Partial => "in full, so it",
+            Clarity::Unclear => "at all, so it matches no whitelist and",
+        };
+        Some(format!("{address} cannot be understood {effect} escapes no greylisting rule"))
+    });
+    mistaken.into_iter().chain(doubts).chain(unnamed).collect()
+}

@@ -1,0 +1,129 @@
+//! Finds mail's records and puts them in time order, in bounded memory.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::ops::{Range, RangeInclusive};
+
+use anyhow::{Context, Result};
+use data_encoding::BASE64_NOPAD;
+use futures_util::future::join_all;
+use greygate_store::pace::Pace;
+use greygate_store::records::Tuple;
+use greygate_store::{Class, Glimpse, Kind, Row, Time, codec};
+
+use super::answer::Arrival;
+use super::filter::Filter;
+use super::{Answer, Answers};
+use crate::base::system::Sorter;
+use crate::engine::Engine;
+
+/// Of a whole listing, so many of the newest are judged. Each may cost DNS look-ups.
+const JUDGED: usize = 200;
+/// Judged at once, so that their look-ups share a deadline.
+const TOGETHER: usize = 64;
+
+pub(super) fn classes(pending: bool) -> RangeInclusive<Class> {
+    (if pending { Class::Pending } else { Class::Kept })..=Class::Pending
+}
+
+/// Whether a record of mail belongs in a listing.
+pub(super) fn shows(Row { record, .. }: &Row, pending: bool, now: Time) -> bool {
+    record.is_live(now)
+        && !(record.passed && (pending || Tuple::from(record.clone()).has_lapsed(now)))
+}
+
+/// Sorts by first attempt, and is the same for all records of one delivery.
+fn rank(row: &Glimpse<'_>) -> u128 {
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one((row.sender, row.recipient));
+    u128::from(row.first.millis()) << 64 | u128::from(hash)
+}
+
+/// The records of the `count` highest ranks, the lowest first. The others go to `older`, and
+/// without that most of them need not be read.
+async fn newest(
+    engine: &Engine,
+    wanted: impl Fn(&Glimpse<'_>) -> bool + Sync,
+    pending: bool,
+    count: usize,
+    mut older: Option<&mut Sorter>,
+) -> Result<Vec<Vec<Row>>> {
+    let (mut scan, now) = (engine.store().scan(classes(pending)).await?, engine.now());
+    let mut kept = BTreeMap::<u128, Vec<Row>>::new();
+    loop {
+        let is_full = kept.len() >= count && older.is_none();
+        let lowest = kept.keys().next().copied().filter(|_| is_full).unwrap_or(0);
+        let sieve = |row: &Glimpse<'_>| {
+            // The cheapest test first.
+            let order = u128::from(row.first.millis()).cmp(&(lowest >> 64));
+            order.then_with(|| rank(row).cmp(&lowest)).is_ge() && wanted(row)
+        };
+        let Some(rows) = scan.next_where(&sieve).await? else {
+            return Ok(kept.into_values().collect());
+        };
+        let has_arrived = |row: &Row| pending && row.record.let_in().is_some();
+        for row in rows.into_iter().filter(|row| shows(row, pending, now) && !has_arrived(row)) {
+            kept.entry(rank(&row.glimpse())).or_default().push(row);
+            if kept.len() > count
+                && let Some((rank, rows)) = kept.pop_first()
+                && let Some(older) = &mut older
+            {
+                rows.iter().try_for_each(|row| older.push(rank, pack(row)))?;
+            }
+        }
+    }
+}
+
+fn pack(row: &Row) -> String {
+    BASE64_NOPAD.encode(&codec::write_row(row))
+}
+
+fn unpack(text: &str) -> Option<Row> {
+    codec::read_row(&BASE64_NOPAD.decode(text.as_bytes()).ok()?)
+}
+
+/// The latest tuple of mail that the filter selects.
+pub(super) async fn latest(engine: &Engine, filter: &Filter) -> Result<Option<Row>> {
+    let wanted = |row: &Glimpse<'_>| {
+        let [_, address, ..] = row.clients;
+        row.kind != Kind::FormTuple && !address.is_empty() && filter.selects(row)
+    };
+    let rows = newest(engine, wanted, false, 1, None).await?.into_iter().flatten();
+    Ok(rows.max_by_key(|row| row.record.last))
+}
+
+pub(super) async fn arrivals(
+    engine: &Engine,
+    filter: &Filter,
+    pending: bool,
+    only: Option<Range<usize>>,
+    answers: Answers<'_>,
+) -> Result<()> {
+    let (config, now) = (engine.config(), engine.now());
+    let arrivals = |rows: &[Row]| Arrival::of(rows, &config, filter, now);
+    let mut show = |arrival: Arrival| answers(Answer::Arrival(Box::new(arrival)));
+    let mut older = only.is_none().then(Sorter::unfailing);
+    let count = only.as_ref().map_or(JUDGED, |only| only.end);
+    let newest = newest(engine, |row| filter.selects(row), pending, count, older.as_mut()).await?;
+
+    let (mut last, mut rows, mut pace) = (0, Vec::new(), Pace::default());
+    older.unwrap_or_default().drain(|rank, row| {
+        if std::mem::replace(&mut last, rank) != rank {
+            arrivals(&std::mem::take(&mut rows)).into_iter().try_for_each(&mut show)?;
+        }
+        pace.step();
+        rows.push(unpack(row).context("a temporary file was damaged; run this again")?);
+        Ok(())
+    })?;
+    arrivals(&rows).into_iter().try_for_each(&mut show)?;
+
+    let mut newest: Vec<Arrival> = newest.iter().flat_map(|rows| arrivals(rows)).collect();
+    if let Some(Range { start, end }) = only {
+        newest.drain(..newest.len().saturating_sub(end));
+        newest.truncate(newest.len().saturating_sub(start));
+    }
+    let judged = newest.len().saturating_sub(JUDGED);
+    for together in newest[judged..].chunks_mut(TOGETHER) {
+        join_all(together.iter_mut().map(|arrival| arrival.judge(engine, &config))).await;
+    }
+    newest.into_iter().try_for_each(show)
+}

@@ -1,0 +1,157 @@
+//! Withdraws what let a spam in. It only removes what was learnt, so the worst that a false report
+//! can do is one more delay.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use anyhow::Result;
+use greygate_store::greylist::Query;
+use greygate_store::{Key, Kind, Origin, Row, Tag};
+
+use super::rows::remove_where;
+use super::{Answer, Answers};
+use crate::base::system::is_routable;
+use crate::engine::{self, Engine};
+use crate::mail::{Address, Attempt, Client, before_forwarding};
+use crate::past_mail::{Delivery, MAX_RECIPIENTS};
+
+/// Of a client's passes to one user, so many are withdrawn when none has the reported sender.
+const MAX_SUSPECTS: usize = 100;
+
+fn query(engine: &Engine, client: &Client, sender: &Address, recipient: &Address) -> Query {
+    // It may have come in as part of the sender's SPF pool.
+    let attempt = Attempt::new(client, sender, recipient);
+    engine::query(&engine.config(), &engine.memory, &attempt, None, true, engine.now())
+}
+
+/// Those who may only report are told nothing about the Internet's addresses.
+pub(super) async fn is_client(engine: &Engine, ip: IpAddr) -> Result<bool> {
+    let (client, nobody) = (Client::new(Some(ip), b""), Address::default());
+    let query = query(engine, &client, &nobody, &nobody);
+    let mark = Key::of_client(Kind::Client, query.origin.machine());
+    Ok(is_routable(ip)
+        || !engine.store().get(vec![mark], query.now).await?.is_empty()
+        || Known::of(engine, &[query]).await?.origin.is_some())
+}
+
+/// What the store knows of a client, which is surer than the headers.
+#[derive(Default)]
+struct Known {
+    /// With a name, if it ever had one.
+    origin: Option<Origin>,
+    has_sender: bool,
+    /// The senders of its passes to the recipients.
+    suspects: BTreeSet<String>,
+}
+
+impl Known {
+    /// The queries all have one client.
+    async fn of(engine: &Engine, queries: &[Query]) -> Result<Self> {
+        let mut known = Self::default();
+        let Some(machine) = queries.first().map(|query| query.origin.machine()) else {
+            return Ok(known);
+        };
+        let mut scan = engine.store().find(&Tag::Client(machine.into())).await?;
+        while let Some(rows) = scan.next().await? {
+            for Row { key, record } in rows {
+                if record.origin.machine() != machine {
+                    continue;
+                }
+                if known.origin.as_ref().is_none_or(|origin| origin.pool.is_empty()) {
+                    known.origin = Some(record.origin);
+                }
+                for query in queries.iter().filter(|_| key.kind == Kind::Tuple) {
+                    known.has_sender |= key.sender == query.sender;
+                    let is_to_them = query.recipient.is_empty() || key.recipient == query.recipient;
+                    if is_to_them && known.suspects.len() < MAX_SUSPECTS {
+                        known.suspects.insert(key.sender.clone());
+                    }
+                }
+            }
+        }
+        Ok(known)
+    }
+}
+
+pub(super) async fn withdraw(
+    engine: &Engine,
+    delivery: &Delivery,
+    answers: Answers<'_>,
+) -> Result<u64> {
+    let client = Client::new(Some(delivery.client), delivery.client_name.as_bytes());
+    let address = |text: &String| Address::from_operator(text.as_bytes());
+    let sender = delivery.sender.as_ref().map(address).unwrap_or_default();
+    // Our own site may have been the forwarder.
+    let senders: Vec<Address> =
+        before_forwarding(&sender).into_iter().chain([sender.clone()]).collect();
+    let mut recipients: Vec<Address> =
+        delivery.recipients.iter().take(MAX_RECIPIENTS).map(address).collect();
+    recipients.resize(recipients.len().max(1), Address::default());
+    let (mut queries, mut notices) = (Vec::new(), BTreeSet::new());
+    for sender in &senders {
+        for recipient in &recipients {
+            queries.push(query(engine, &client, sender, recipient));
+            let attempt = Attempt::new(&client, sender, recipient);
+            let listed = engine.memory.listed(&engine.config(), &attempt, engine.now());
+            notices.extend(listed.map(|(reason, entry)| {
+                format!(
+                    "this mail is on the {}, as {entry}; only an operator can change that",
+                    reason.phrase()
+                )
+            }));
+        }
+    }
+    if delivery.sender.is_none() {
+        notices.insert("the message has no Return-Path, so a pass that its sender earned from another client stays; see `greygate forget --sender`".into());
+    }
+    let withdrawn = revoke(engine, delivery, queries).await?;
+    if withdrawn == 0 {
+        notices.insert(format!(
+            "nothing was withdrawn, since {} has no pass; if this was not reported before, ask `greygate explain` why it got in, check report.relays, or use `greygate forget --sender`",
+            delivery.client
+        ));
+    }
+    notices.into_iter().try_for_each(|notice| answers(Answer::Notice(notice)))?;
+    log::info!(
+        "spam report: withdrew {withdrawn} records of {}[{}], sender={sender}",
+        client.name_or_unknown(),
+        delivery.client
+    );
+    Ok(withdrawn)
+}
+
+async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -> Result<u64> {
+    let (known, mut withdrawn) = (Known::of(engine, &queries).await?, 0);
+    for query in &mut queries {
+        if let Some(Origin { name, pool, .. }) = known.origin.clone()
+            && query.origin.pool.is_empty()
+        {
+            (query.origin.name, query.origin.pool) = (name, pool);
+        }
+        withdrawn += engine.store().revoke(query.clone()).await?.len() as u64;
+    }
+    let Some(Query { origin, .. }) = queries.first() else { return Ok(withdrawn) };
+    let reported: BTreeSet<&String> = queries.iter().map(|query| &query.sender).collect();
+    // The headers name one recipient at most, and none of the other domains that the client proved.
+    let let_it_in = |Row { key, record }: &Row| {
+        let is_clients = record.origin.machine() == origin.machine();
+        match key.kind {
+            Kind::Domain => is_clients,
+            Kind::Tuple if delivery.sender.is_none() => is_clients,
+            Kind::Tuple if reported.contains(&key.sender) => {
+                is_clients
+                    || delivery.recipients.is_empty()
+                    || origin.groups().any(|group| group == key.client)
+            }
+            // The site may have rewritten the sender.
+            Kind::Tuple => is_clients && !known.has_sender && known.suspects.contains(&key.sender),
+            _ => false,
+        }
+    };
+    let senders = reported.iter().filter(|sender| !sender.is_empty());
+    let tags: Vec<Tag> = senders.map(|&sender| Tag::Sender(sender.clone())).collect();
+    for tag in [Tag::Client(origin.machine().into())].into_iter().chain(tags) {
+        withdrawn += remove_where(engine, engine.store().find(&tag).await?, let_it_in).await?;
+    }
+    Ok(withdrawn)
+}

@@ -1,0 +1,7 @@
+//! Sums up what the daemon has counted, for `stats` and the page.
+
+mod headline;
+pub(crate) mod never_retried;
+mod summary;
+
+pub(crate) use self::summary::{Counts, Since, Summary, summarise};

@@ -1,0 +1,89 @@
+//! Lists the clients that look like real mail servers and never retried.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use greygate_store::records::{self, Typed};
+use greygate_store::{Key, Kind, Store, Tag, Time};
+use serde::{Deserialize, Serialize};
+
+use crate::base::system::parse_ip;
+use crate::config::settings::Greylist;
+use crate::counters::silent::is_senders_own;
+use crate::mail::{Client, registrable, split};
+
+/// Nearly every real server has retried by then.
+const OVERDUE: Duration = Duration::from_secs(3600);
+const LISTED: usize = 1000;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Overdue {
+    pub client: String,
+    pub client_name: String,
+    pub deferred: u32,
+    pub last_sender: String,
+    pub first_seen: Time,
+    pub last_seen: Time,
+    /// What would whitelist it.
+    pub command: String,
+}
+
+/// First those whose pool is known to retry, and last those that send only for their own domain, as
+/// spammers do too. Within each, those with the most mail first.
+pub(crate) async fn list(
+    store: &Store,
+    settings: &Greylist,
+    since: Option<Time>,
+    now: Time,
+    is_listed: impl Fn(&Client) -> bool,
+) -> Result<Vec<Overdue>> {
+    let overdue = OVERDUE.max(settings.delay.0 * 2);
+    let (mut scan, mut found) = (store.find(&Tag::Silent).await?, Vec::new());
+    let keep_most = |found: &mut Vec<(Key, Overdue)>| {
+        found.sort_by_cached_key(|(_, client)| {
+            let is_own = is_senders_own(&client.client_name, split(&client.last_sender).1);
+            (is_own, std::cmp::Reverse((client.deferred, client.last_seen)))
+        });
+        found.truncate(LISTED);
+    };
+    while let Some(rows) = scan.next().await? {
+        for row in rows {
+            if let Typed::Silent(note) = Typed::of(row.key.kind, row.record)
+                && (note.first_seen + overdue..=note.expires).contains(&now)
+                && Some(note.last_seen) >= since
+                && let Some(ip) = parse_ip(note.origin.address.as_bytes())
+                && !is_listed(&Client::new(Some(ip), note.origin.name.as_bytes()))
+            {
+                let client = Overdue {
+                    client: ip.to_string(),
+                    client_name: note.origin.name,
+                    deferred: note.deferrals,
+                    last_sender: note.last_sender,
+                    first_seen: note.first_seen,
+                    last_seen: note.last_seen,
+                    // By address: a name is the client's own choice, and this is for pasting into a shell.
+                    command: format!("greygate whitelist add client {ip}"),
+                };
+                found.push((Key::of_client(Kind::Client, &row.key.client), client));
+            }
+        }
+        if found.len() > 2 * LISTED {
+            keep_most(&mut found);
+        }
+    }
+    keep_most(&mut found);
+    for earlier in store.get(found.iter().map(|(key, _)| key.clone()).collect(), now).await? {
+        if records::Client::from(earlier.record).passes > 0 {
+            found.retain(|(key, _)| *key != earlier.key);
+        }
+    }
+    let pool_of = |client: &Overdue| Key::of_client(Kind::Pool, registrable(&client.client_name));
+    let mut retrying =
+        store.get(found.iter().map(|(_, client)| pool_of(client)).collect(), now).await?;
+    retrying.retain(|pool| records::Pool::from(pool.record.clone()).retried > 0);
+    found.sort_by_cached_key(|(_, client)| {
+        let key = pool_of(client);
+        !retrying.iter().any(|pool| pool.key == key)
+    });
+    Ok(found.into_iter().map(|(_, client)| client).collect())
+}

@@ -1,0 +1,243 @@
+//! Sums up the stored days.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use anyhow::Result;
+use greygate_store::{Store, Time, records};
+use serde::{Deserialize, Serialize};
+
+use crate::config::settings::{Greylist, Span};
+use crate::counters::{
+    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
+    day_of, key_of,
+};
+
+use greygate_store::greylist::Reason;
+
+const BUSIEST: usize = 10;
+/// The histogram's columns end below these many seconds, and the last at no limit.
+const WAIT_BOUNDS: [u64; 7] = [120, 300, 600, 1800, 3600, 4 * 3600, 86_400];
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Since {
+    Ago(Span),
+    Date(Time),
+}
+
+impl FromStr for Since {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let date = humantime::parse_rfc3339(&format!("{text}T00:00:00Z"))
+            .or_else(|_| humantime::parse_rfc3339_weak(text));
+        let date = date.map(|date| Self::Date(date.into()));
+        date.or_else(|_| text.parse().map(Self::Ago))
+            .map_err(|_| "expected a duration such as 7d, or a date such as 2030-01-31")
+    }
+}
+
+impl Since {
+    pub fn time(self, now: Time) -> Time {
+        match self {
+            Self::Ago(span) => now - span.0,
+            Self::Date(time) => time,
+        }
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    /// "Is it working?", answered in one line.
+    #[serde(default)]
+    pub headline: String,
+    /// Deferrals that were only counted, now or on one of the days.
+    pub dry_run: bool,
+    pub totals: Counts,
+    pub days: Vec<Day>,
+    pub waits: Waits,
+    pub busiest_clients: Vec<Busy>,
+    pub store: StoreSize,
+}
+
+/// Of recipients, not of messages.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Counts {
+    pub deferred: u64,
+    pub passed: u64,
+    pub deferred_by_reason: BTreeMap<String, u64>,
+    pub passed_by_reason: BTreeMap<String, u64>,
+    /// What became of the tuples that were new.
+    pub came_back: u64,
+    pub never_came_back: u64,
+    pub may_still_come_back: u64,
+    pub forms_deferred: u64,
+    pub forms_passed: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Day {
+    pub date: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Waits {
+    pub count: u64,
+    /// Those of them that ended late, or with a retry from elsewhere.
+    #[serde(default)]
+    pub unproven: u64,
+    pub median_seconds: Option<u64>,
+    pub p95_seconds: Option<u64>,
+    pub histogram: Vec<Column>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Column {
+    pub below_seconds: Option<u64>,
+    pub count: u64,
+}
+
+impl StoreSize {
+    pub fn size(&self) -> String {
+        format!("{:.1} MiB", self.bytes as f64 / f64::from(1 << 20))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Busy {
+    pub client: String,
+    pub attempts: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct StoreSize {
+    pub records: u64,
+    pub bytes: u64,
+    /// What keeps it from working now.
+    pub fault: Option<String>,
+}
+
+/// Whole days, from the one that `since` falls in.
+pub(crate) async fn summarise(
+    store: &Store,
+    settings: &Greylist,
+    since: Option<Since>,
+    now: Time,
+) -> Result<Summary> {
+    let first = day_of(since.map_or(Time::default(), |since| since.time(now)))
+        .max(day_of(now).saturating_sub(KEPT_DAYS));
+    // Another MX's clock may be in tomorrow already.
+    let rows = store.get((first..=day_of(now) + 1).map(key_of).collect(), now).await?;
+    let size = store.size().await?;
+
+    let store = StoreSize { records: size.records, bytes: size.bytes, fault: store.fault() };
+    let mut summary = Summary { dry_run: settings.dry_run, store, ..Summary::default() };
+    let (mut waits, mut clients) = (BTreeMap::<u64, u64>::new(), BTreeMap::<String, u64>::new());
+    let mut unproven = 0;
+    for row in rows {
+        let day = records::Day::from(row.record);
+        let (mut counts, settled) =
+            (Counts::default(), day.last_new_tuple + settings.retry_window.0 < now);
+        counts.add(&day, settled);
+        summary.totals.add(&day, settled);
+        summary.dry_run |= day.counts.contains_key(DRY_RUN);
+        add_all(
+            &mut waits,
+            named(&day, WAIT).filter_map(|(seconds, count)| Some((seconds.parse().ok()?, count))),
+        );
+        unproven += named(&day, UNPROVEN).map(|(_, count)| count).sum::<u64>();
+        add_all(&mut clients, named(&day, CLIENT));
+        summary.days.push(Day { date: row.key.client, counts });
+    }
+    summary.waits = Waits::of(&waits, unproven);
+    summary.busiest_clients =
+        clients.into_iter().map(|(client, attempts)| Busy { client, attempts }).collect();
+    summary.busiest_clients.sort_by_key(|busy| std::cmp::Reverse(busy.attempts));
+    summary.busiest_clients.truncate(BUSIEST);
+    Ok(summary)
+}
+
+/// The counts whose names begin with `start`, by the rest of their names. Imported ones may be
+/// anything, so they are cut to what can be summed.
+fn named(day: &records::Day, start: &str) -> impl Iterator<Item = (String, u64)> {
+    day.counts.iter().filter_map(move |(name, &count)| {
+        Some((name.strip_prefix(start)?.into(), count.min(1 << 36)))
+    })
+}
+
+fn add_all<K: Ord>(sums: &mut BTreeMap<K, u64>, counts: impl Iterator<Item = (K, u64)>) {
+    counts.for_each(|(key, count)| *sums.entry(key).or_default() += count);
+}
+
+impl Counts {
+    /// Why mail passed, the commonest reason first.
+    pub fn reasons(&self) -> Vec<(String, u64)> {
+        let mut reasons: Vec<_> = self.passed_by_reason.clone().into_iter().collect();
+        reasons.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+        reasons
+    }
+
+    /// The passes of mail from outside.
+    pub fn accepted(&self) -> u64 {
+        let of = |reason: Reason| self.passed_by_reason.get(reason.phrase()).copied().unwrap_or(0);
+        self.passed.saturating_sub(of(Reason::Authenticated) + of(Reason::Local))
+    }
+
+    fn add(&mut self, day: &records::Day, settled: bool) {
+        let sum = |start: &str| named(day, start).map(|(_, count)| count).sum::<u64>();
+        self.deferred += sum(DEFER);
+        self.passed += sum(PASS);
+        add_all(&mut self.deferred_by_reason, named(day, DEFER));
+        add_all(&mut self.passed_by_reason, named(day, PASS));
+        self.came_back += sum(RETURNED);
+        let away = sum(&format!("{DEFER}{}", Reason::New.phrase()))
+            .saturating_sub(sum(RETURNED) + sum(DRY_RUN));
+        *(if settled { &mut self.never_came_back } else { &mut self.may_still_come_back }) += away;
+        self.forms_deferred += sum(FORM_DEFER);
+        self.forms_passed += sum(FORM_PASS);
+    }
+}
+
+impl Waits {
+    /// The histogram, with a name for each column.
+    pub fn columns(&self) -> Vec<(String, u64)> {
+        let mut from = None;
+        let column = |column: &Column| {
+            let below = column.below_seconds.map(Span::secs);
+            let name = match (std::mem::replace(&mut from, below), below) {
+                (None, Some(below)) => format!("under {below}"),
+                (Some(from), Some(below)) => format!("{from} to {below}"),
+                (_, None) => "longer".into(),
+            };
+            (name, column.count)
+        };
+        self.histogram.iter().map(column).collect()
+    }
+
+    fn of(waits: &BTreeMap<u64, u64>, unproven: u64) -> Self {
+        let count: u64 = waits.values().sum();
+        let percentile = |percent: u64| {
+            let mut so_far = 0;
+            let reached = waits.iter().find(|&(_, more)| {
+                so_far += more;
+                so_far * 100 >= count * percent
+            });
+            reached.map(|(&seconds, _)| seconds)
+        };
+        let column = |(from, below): (u64, Option<u64>)| Column {
+            below_seconds: below,
+            count: waits.range(from..below.unwrap_or(u64::MAX)).map(|(_, count)| count).sum(),
+        };
+        let bounds =
+            [0].into_iter().chain(WAIT_BOUNDS).zip(WAIT_BOUNDS.map(Some).into_iter().chain([None]));
+        Self {
+            count,
+            unproven,
+            median_seconds: percentile(50),
+            p95_seconds: percentile(95),
+            histogram: bounds.map(column).collect(),
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Keeps text from the network or a user from meaning anything to a log, a header or a terminal.
+
+pub mod file;
+#[cfg(test)]
+pub mod junk;
+pub mod temporary;
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+
+/// Leaves out controls, and marks that reorder or hide their neighbours.
+fn is_visible(c: char) -> bool {
+    matches!(c, ' '..='~') || c.is_alphanumeric()
+}
+
+fn push_escaped(text: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        let _ = write!(text, "\\x{byte:02x}");
+    }
+}
+
+fn escape(bytes: &[u8], keep: impl Fn(char) -> bool) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if keep(c) {
+                text.push(c);
+            } else {
+                push_escaped(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
+            }
+        }
+        push_escaped(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// Bytes as one word that cannot be mistaken for a field of the log. Different bytes give
+/// different words.
+pub fn word(bytes: &[u8]) -> String {
+    escape(bytes, |c| is_visible(c) && !matches!(c, ' ' | ',' | '\\'))
+}
+
+/// Undoes `word`, so that what the log shows can be typed into a command.
+pub fn unescape(mut text: &[u8]) -> Vec<u8> {
+    let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit as u8);
+    let mut bytes = Vec::with_capacity(text.len());
+    while let [first, rest @ ..] = text {
+        text = rest;
+        match (first, rest) {
+            (b'\\', [b'x', high, low, after @ ..])
+                if let Some((high, low)) = digit(*high).zip(digit(*low)) =>
+            {
+                bytes.push(high << 4 | low);
+                text = after;
+            }
+            _ => bytes.push(*first),
+        }
+    }
+    bytes
+}
+
+/// Text as one harmless line. A `word` is left as it is.
+pub fn line(text: &str) -> Cow<'_, str> {
+    // Prose may also hold dashes, quotation marks currency signs and bars.
+    let keep = |c: char| {
+        is_visible(c)
+            || matches!(c, '\u{a1}'..='\u{ac}' | '\u{2010}'..='\u{2027}' | '€' | '█' | '░')
+    };
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        text.into()
+    } else {
+        escape(text.as_bytes(), keep).into()
+    }
+}
+
+/// For SMTP replies and headers, which carry nothing but ASCII.
+pub fn ascii(text: &str) -> String {
+    escape(text.as_bytes(), |c| matches!(c, ' '..='~'))
+}
+
+/// Cuts text to at most `max` bytes. A digest takes the place of the end, so that different texts
+/// stay different.
+pub fn bounded(text: &str, max: usize) -> Cow<'_, str> {
+    if text.len() <= max {
+        return text.into();
+    }
+    let start = &text[..text.floor_char_boundary(max.saturating_sub(33))];
+    format!("{start}~{}", hex(&Sha256::digest(text)[..16])).into()
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(String::new(), |mut text, byte| {
+        let _ = write!(text, "{byte:02x}");
+        text
+    })
+}
+
+/// Whole seconds, rounded up, so that nobody is told to come back too early.
+pub fn seconds(duration: Duration) -> u64 {
+    duration.as_secs() + u64::from(duration.subsec_nanos() > 0)
+}
+
+/// A wait as a person would say it.
+pub fn spoken(duration: Duration) -> String {
+    let (count, unit) = match seconds(duration) {
+        seconds @ ..120 => (seconds, "second"),
+        seconds @ ..7200 => (seconds.div_ceil(60), "minute"),
+        seconds => (seconds.div_ceil(3600), "hour"),
+    };
+    counted(count, unit)
+}
+
+/// A measured time, to the nearest unit.
+pub fn roughly(seconds: u64) -> String {
+    let unit = match seconds {
+        ..120 => 1,
+        120..7200 => 60,
+        _ => 3600,
+    };
+    spoken(Duration::from_secs(seconds.saturating_add(unit / 2) / unit * unit))
+}
+
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// `12,345`
+pub fn grouped(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
+    }
+}
+
+/// Nothing but none is shown as none.
+pub fn percent(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        _ if part == 0 => "0%".into(),
+        ..0.05 => "under 0.1%".into(),
+        share @ ..10.0 => format!("{share:.1}%"),
+        share => format!("{share:.0}%"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::text::junk;
+
+    #[test]
+    fn a_word_cannot_end_a_line_or_a_field_or_drive_a_terminal() {
+        assert_eq!(word(b"a, b\r\n\x1b[2J\\\xff"), r"a\x2c\x20b\x0d\x0a\x1b[2J\x5c\xff");
+        assert_eq!(word("jörg\u{202e}\u{9b}".as_bytes()), r"jörg\xe2\x80\xae\xc2\x9b");
+    }
+
+    #[test]
+    fn any_bytes_survive_escaping() {
+        junk::for_any_bytes(&["\\x41", "\\", ","], |bytes| {
+            let word = word(bytes);
+            assert_eq!(unescape(word.as_bytes()), bytes);
+            assert_eq!(line(&word), word);
+            assert!(bounded(&word, 40).len() <= 40);
+        });
+    }
+
+    #[test]
+    fn waits_are_rounded_up() {
+        let spoken = |millis| spoken(Duration::from_millis(millis));
+        assert_eq!(
+            [spoken(1), spoken(60_000), spoken(121_000)],
+            ["1 second", "60 seconds", "3 minutes"]
+        );
+    }
+}

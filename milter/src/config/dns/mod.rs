@@ -1,0 +1,136 @@
+//! DNS look-ups for the rules: concurrent, cached, and under one deadline for each attempt.
+//! A failure is only ever "not known", which matches no list and is no SPF pass.
+
+mod list;
+mod resolvers;
+mod spf;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::timeout_at;
+
+use self::list::Listing;
+pub(crate) use self::list::counts_for;
+use self::resolvers::Dns;
+pub(crate) use self::resolvers::Resolvers;
+use crate::base::logging::Throttle;
+use crate::config::settings::{RuleSettings, Spf};
+use crate::mail::Attempt;
+
+static FAILED: Throttle = Throttle::new();
+static FAILURES: AtomicU64 = AtomicU64::new(0);
+
+fn report_failure(what: &str, why: &str) {
+    FAILURES.fetch_add(1, Relaxed);
+    FAILED.warn(format_args!("DNS look-up failed: {what}: {why}; mail is judged without it"));
+}
+
+pub(crate) fn failures() -> u64 {
+    FAILURES.load(Relaxed)
+}
+
+#[derive(Default)]
+pub(crate) struct Lookups<'z> {
+    pub spf: Option<Spf>,
+    pub listings: Vec<(&'z str, Listing)>,
+}
+
+enum Answer<'z> {
+    /// SPF passes, unless the record turns out to allow the world.
+    Allowed,
+    Spf(Spf),
+    Listing(&'z str, Listing),
+}
+
+/// All the look-ups for one attempt. They run together whenever any of them is waited for.
+pub(crate) struct Inquiry<'z, 'a> {
+    running: FuturesUnordered<BoxFuture<'a, Answer<'z>>>,
+    dns: Dns<'a>,
+    attempt: &'a Attempt<'a>,
+    ip: IpAddr,
+    /// The SPF result if time runs out.
+    spf_so_far: Spf,
+    pub lookups: Lookups<'z>,
+}
+
+const TOO_LATE: &str = "no answer within dns.timeout";
+
+impl<'z: 'a, 'a> Inquiry<'z, 'a> {
+    pub fn new(
+        resolvers: &'a Resolvers,
+        attempt: &'a Attempt<'a>,
+        ip: IpAddr,
+        rules: &[&'z RuleSettings],
+    ) -> Self {
+        let (dns, running) = (resolvers.for_attempt(), FuturesUnordered::new());
+        let mut zones = BTreeMap::<&str, Vec<&RuleSettings>>::new();
+        for &rule in rules {
+            for zone in rule.zones() {
+                zones.entry(zone).or_default().push(rule);
+            }
+        }
+        for (zone, rules) in zones {
+            let listing = list::ask(dns.clone(), zone, ip, rules);
+            running.push(listing.map(move |found| Answer::Listing(zone, found)).boxed());
+        }
+        if rules.iter().any(|rule| rule.spf.is_some()) {
+            let answer =
+                |result| if result == Spf::Pass { Answer::Allowed } else { Answer::Spf(result) };
+            running.push(spf::check(dns.clone(), attempt, ip).map(answer).boxed());
+        }
+        Self { running, dns, attempt, ip, spf_so_far: Spf::Temperror, lookups: Lookups::default() }
+    }
+
+    pub async fn spf(&mut self) -> Spf {
+        while self.lookups.spf.is_none() && self.hear_one().await {}
+        *self.lookups.spf.get_or_insert_with(|| {
+            if self.spf_so_far == Spf::Temperror {
+                report_failure("SPF", TOO_LATE);
+            }
+            self.spf_so_far
+        })
+    }
+
+    pub async fn listing(&mut self, zone: &'z str) -> Listing {
+        loop {
+            if let Some((_, listing)) =
+                self.lookups.listings.iter().find(|(asked, _)| *asked == zone)
+            {
+                return listing.clone();
+            }
+            if !self.hear_one().await {
+                self.note(Answer::Listing(zone, Err(TOO_LATE.into())));
+            }
+        }
+    }
+
+    /// False when no more will come.
+    async fn hear_one(&mut self) -> bool {
+        let answer = timeout_at(self.dns.deadline, self.running.next()).await.ok().flatten();
+        answer.map(|answer| self.note(answer)).is_some()
+    }
+
+    fn note(&mut self, answer: Answer<'z>) {
+        match answer {
+            Answer::Allowed => {
+                self.spf_so_far = Spf::Pass;
+                let confirmed = spf::confirm(self.dns.clone(), self.attempt, self.ip);
+                self.running.push(confirmed.map(Answer::Spf).boxed());
+            }
+            Answer::Spf(result) => {
+                if *self.lookups.spf.get_or_insert(result) == Spf::Temperror {
+                    report_failure("SPF", "the sender's name servers or ours failed");
+                }
+            }
+            Answer::Listing(zone, listing) => {
+                listing.as_ref().err().inspect(|why| report_failure(zone, why));
+                self.lookups.listings.push((zone, listing));
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! SPF (RFC 7208), through viaspf.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use async_trait::async_trait;
+use hickory_resolver::proto::rr::{self, RData, RecordType};
+use viaspf::lookup::{Lookup, LookupError, LookupResult, Name};
+use viaspf::{DomainName, Sender, SpfResult};
+
+use super::resolvers::Dns;
+use crate::config::settings::Spf;
+use crate::mail::Attempt;
+
+pub(super) async fn check(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
+    let helo = &attempt.client.helo;
+    let domain = if attempt.sender.is_null() { helo } else { attempt.sender.domain() };
+    let Ok(sender) =
+        Sender::from_address(attempt.sender.as_str()).or_else(|_| Sender::from_domain(domain))
+    else {
+        return Spf::None;
+    };
+    let (config, helo) = (viaspf::Config::default(), DomainName::new(helo).ok());
+    match viaspf::evaluate_sender(&dns, &config, ip, &sender, helo.as_ref()).await.spf_result {
+        SpfResult::Pass => Spf::Pass,
+        SpfResult::None => Spf::None,
+        SpfResult::Neutral => Spf::Neutral,
+        SpfResult::Fail(_) => Spf::Fail,
+        SpfResult::Softfail => Spf::Softfail,
+        SpfResult::Temperror => Spf::Temperror,
+        SpfResult::Permerror => Spf::Permerror,
+    }
+}
+
+/// What becomes of a pass. However a record allows the world, it allows a far address too. That
+/// address reaches terms which the client's never did, so a failure here takes nothing away.
+pub(super) async fn confirm(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
+    if check(dns, attempt, far_from(ip)).await == Spf::Pass { Spf::Neutral } else { Spf::Pass }
+}
+
+/// An address in the next /8, or for IPv6 the next /16. No sender's servers are spread that wide.
+fn far_from(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() ^ (1 << 24)).into(),
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() ^ (1 << 112)).into(),
+    }
+}
+
+impl Dns<'_> {
+    async fn records<T>(
+        &self,
+        name: &str,
+        kind: RecordType,
+        pick: impl Fn(RData) -> Option<T>,
+    ) -> LookupResult<Vec<T>> {
+        let found =
+            self.query(name, kind).await.map_err(|why| LookupError::Dns(Some(why.into())))?;
+        let picked: Vec<T> = found.into_iter().filter_map(pick).collect();
+        if picked.is_empty() { Err(LookupError::NoRecords) } else { Ok(picked) }
+    }
+}
+
+#[async_trait]
+impl Lookup for Dns<'_> {
+    async fn lookup_a<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<Ipv4Addr>> {
+        self.records(name.as_str(), RecordType::A, |data| {
+            if let RData::A(a) = data { Some(a.0) } else { None }
+        })
+        .await
+    }
+
+    async fn lookup_aaaa<'lookup, 'a>(
+        &'lookup self,
+        name: &'a Name,
+    ) -> LookupResult<Vec<Ipv6Addr>> {
+        self.records(name.as_str(), RecordType::AAAA, |data| {
+            if let RData::AAAA(a) = data { Some(a.0) } else { None }
+        })
+        .await
+    }
+
+    async fn lookup_mx<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<Name>> {
+        let exchange = |data: RData| {
+            if let RData::MX(mx) = data { Name::new(&mx.exchange.to_ascii()).ok() } else { None }
+        };
+        self.records(name.as_str(), RecordType::MX, exchange).await
+    }
+
+    async fn lookup_txt<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<String>> {
+        let text = |data: RData| {
+            if let RData::TXT(txt) = data {
+                String::from_utf8(txt.txt_data.concat()).ok()
+            } else {
+                None
+            }
+        };
+        self.records(name.as_str(), RecordType::TXT, text).await
+    }
+
+    async fn lookup_ptr<'lookup>(&'lookup self, ip: IpAddr) -> LookupResult<Vec<Name>> {
+        let host = |data: RData| {
+            if let RData::PTR(ptr) = data { Name::new(&ptr.0.to_ascii()).ok() } else { None }
+        };
+        self.records(&rr::Name::from(ip).to_ascii(), RecordType::PTR, host).await
+    }
+}

@@ -1,0 +1,174 @@
+//! Builds lists from the configuration and from files.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use greygate_store::pace::Pace;
+
+use super::place::Place;
+use super::{Field, List, ListBuilder, Pattern};
+use crate::base::text;
+
+const MAX_ENTRIES: usize = 1_000_000;
+const MAX_REGEXES: usize = 10_000;
+/// With more entries of another kind, the file is the wrong one, and the rest count as bad.
+const MAX_MISPLACED: u64 = 1000;
+/// The bad lines of a file that are named one by one, and likewise its misplaced entries.
+const MAX_NAMED: u64 = 100;
+
+/// What was left out of the list files.
+#[derive(Default)]
+pub(crate) struct BadLines {
+    /// A bounded number for each file.
+    pub messages: Vec<String>,
+    lines: u64,
+    whole_files: u64,
+}
+
+impl BadLines {
+    pub fn is_empty(&self) -> bool {
+        self.lines == 0 && self.whole_files == 0
+    }
+
+    pub fn is_worse_than(&self, other: &Self) -> bool {
+        self.lines > other.lines || self.whole_files > other.whole_files
+    }
+}
+
+impl fmt::Display for BadLines {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = [(self.lines, "bad line"), (self.whole_files, "oversized file")];
+        let counts = counts.into_iter().filter(|&(count, _)| count > 0);
+        let counts: Vec<_> = counts.map(|(count, noun)| text::counted(count, noun)).collect();
+        write!(f, "the list files have {}", counts.join(" and "))
+    }
+}
+
+pub(crate) struct Loader<'a> {
+    /// The configuration's name, and the first line in which it has each quoted text.
+    source: Arc<String>,
+    lines: HashMap<&'a str, usize>,
+    pub warnings: Vec<String>,
+    pub bad_lines: BadLines,
+    pace: Pace,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(name: &str, text: &'a str) -> Self {
+        let (mut lines, mut pace) = (HashMap::new(), Pace::default());
+        let numbered = (1..).zip(text.lines());
+        for (number, line) in numbered.filter(|(_, line)| !line.trim_start().starts_with('#')) {
+            for quoted in line.split(['"', '\'']).skip(1) {
+                lines.entry(quoted).or_insert(number);
+                pace.step();
+            }
+        }
+        Self {
+            source: Arc::new(name.into()),
+            lines,
+            warnings: Vec::new(),
+            bad_lines: BadLines::default(),
+            pace,
+        }
+    }
+
+    /// The entries of the setting `key`, and those in `files`.
+    pub fn list(
+        &mut self,
+        field: Field,
+        key: &str,
+        entries: &[String],
+        files: &[PathBuf],
+    ) -> Result<List> {
+        let mut list = ListBuilder::default();
+        for entry in entries {
+            let place = self.place_of(entry);
+            match Pattern::parse(field, entry) {
+                Ok(pattern) => list.add(pattern, place),
+                Err(bad) if bad.misplaced => self.warnings.push(format!("{place}: {key}: {bad}")),
+                Err(bad) => return Err(bad).context(key.to_string()),
+            }
+            self.pace.step();
+        }
+        for path in files {
+            self.read(&mut list, field, path).with_context(|| {
+                format!("{}_files: {}", key.trim_end_matches('s'), path.display())
+            })?;
+        }
+        Ok(list.build())
+    }
+
+    fn place_of(&self, entry: &str) -> Place {
+        Place::in_file(&self.source, self.lines.get(entry).copied().unwrap_or(0))
+    }
+
+    fn read(&mut self, list: &mut ListBuilder, field: Field, path: &Path) -> Result<()> {
+        let text = match text::file::read(path) {
+            // As with postgrey, a site need not have its own additions.
+            Err(error)
+                if error.kind() == ErrorKind::NotFound
+                    && path.extension().is_some_and(|end| end == "local") =>
+            {
+                return Ok(());
+            }
+            Err(error) if error.kind() == ErrorKind::FileTooLarge => {
+                self.bad_lines.whole_files += 1;
+                self.bad_lines.messages.push(format!("{}: {error}; split it", path.display()));
+                return Ok(());
+            }
+            text => text.context("cannot read it")?,
+        };
+        let source = Arc::new(path.display().to_string());
+        let entries = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
+        let mut entries = (1..).zip(entries).filter(|(_, entry)| !entry.is_empty());
+        let (mut named, mut bad, mut misplaced, mut regexes_over) = (Vec::new(), 0, 0, 0);
+        for (line, entry) in entries.by_ref().take(MAX_ENTRIES) {
+            let place = Place::in_file(&source, line);
+            match Pattern::parse(field, without_permit(entry)) {
+                Ok(Pattern::Regex(_)) if list.regexes.len() >= MAX_REGEXES => regexes_over += 1,
+                Ok(pattern) => list.add(pattern, place),
+                Err(why) if why.misplaced && misplaced < MAX_MISPLACED => {
+                    misplaced += 1;
+                    self.warnings
+                        .extend((misplaced <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                }
+                Err(why) => {
+                    bad += 1;
+                    named.extend((bad <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                }
+            }
+            self.pace.step();
+        }
+        let entries_over = entries.count() as u64;
+        if misplaced > MAX_NAMED {
+            self.warnings.push(format!("{source}: at least {misplaced} entries belong in another list; is it a {field} list?"));
+        }
+        let summaries = [
+            (
+                entries_over > 0,
+                format!("it has more than {MAX_ENTRIES} entries; use networks and domains"),
+            ),
+            (
+                regexes_over > 0,
+                format!("it has more than {MAX_REGEXES} regular expressions; use domains"),
+            ),
+            (bad > MAX_NAMED, format!("it has {bad} bad lines; is it a {field} list?")),
+        ];
+        let summaries = summaries.into_iter().filter(|(holds, _)| *holds);
+        self.bad_lines
+            .messages
+            .extend(summaries.map(|(_, what)| format!("{source}: {what}")).chain(named));
+        self.bad_lines.lines += bad + regexes_over + entries_over;
+        Ok(())
+    }
+}
+
+/// Published lists often come as Postfix's access tables: `192.0.2.0/24 permit`.
+fn without_permit(line: &str) -> &str {
+    let permits = |word: &str| ["permit", "ok"].iter().any(|ok| word.eq_ignore_ascii_case(ok));
+    line.rsplit_once([' ', '\t']).filter(|(_, word)| permits(word)).map_or(line, |(entry, _)| entry)
+}

@@ -1,0 +1,18 @@
+//! The configuration file: read with the environment, checked once, then never wrong.
+
+mod checks;
+mod endpoint;
+mod hours;
+mod schema;
+mod source;
+mod values;
+
+pub(crate) use self::checks::{check_policy_action, is_country, is_macro_name, is_zone, warnings};
+pub use self::endpoint::Endpoint;
+pub(crate) use self::hours::DAYS;
+pub use self::hours::Hours;
+pub use self::schema::*;
+pub use self::source::Source;
+pub use self::values::{Many, Mode, NameServer, Network, RedisUrl, Span};
+pub use crate::base::logging::settings::{Facility, Log, LogLevel, LogTarget};
+pub use crate::mail::{Folding, HeaderTemplate, Reply, ReplyTemplate};

@@ -1,0 +1,186 @@
+//! Where the settings come from: a TOML file, overridden by the environment.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use config::{File, FileFormat};
+use serde_json::Value;
+
+use super::{Settings, checks};
+use crate::base::text;
+
+const DEFAULT_FILE: &str = "/etc/greygate/greygate.toml";
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Source {
+    File(PathBuf),
+    /// TOML that was not read from a file, and what to call it in messages.
+    Text {
+        name: String,
+        toml: String,
+    },
+}
+
+impl Source {
+    /// The named file, or else the system's if there is one, or else nothing but defaults.
+    pub fn find(path: Option<&Path>) -> Result<Self> {
+        Ok(match path {
+            Some(path) => Self::File(std::path::absolute(path).context("--config")?),
+            // A file that we may not even look for must give an error, not the defaults.
+            None if Path::new(DEFAULT_FILE).try_exists().unwrap_or(true) => {
+                Self::File(DEFAULT_FILE.into())
+            }
+            None => Self::Text { name: "the default settings".into(), toml: String::new() },
+        })
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::File(path) => path.display().to_string(),
+            Self::Text { name, .. } => name.clone(),
+        }
+    }
+
+    pub(crate) fn settings(&self) -> Result<Settings> {
+        Ok(self.read()?.0)
+    }
+
+    /// The checked settings, and the text that they were read from.
+    pub(crate) fn read(&self) -> Result<(Settings, String)> {
+        let (text, directory) = match self {
+            Self::File(path) => {
+                let text = text::file::read(path)
+                    .with_context(|| format!("cannot read {}", path.display()))?;
+                (text, path.parent().unwrap_or(path).to_owned())
+            }
+            Self::Text { toml, .. } => (toml.clone(), std::env::current_dir().unwrap_or_default()),
+        };
+        let environment = std::env::vars_os().map(|(name, value)| {
+            (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
+        });
+        let mut settings =
+            parse(&text, environment).map_err(without_passwords).with_context(|| self.name())?;
+        settings.anchor_paths(&directory);
+        Ok((settings, text))
+    }
+}
+
+fn parse(text: &str, environment: impl Iterator<Item = (String, String)>) -> Result<Settings> {
+    let mut layers = config::Config::builder().add_source(File::from_str(text, FileFormat::Toml));
+    let defaults = serde_json::to_value(Settings::default())?;
+    let mut overridden = Vec::new();
+    for (variable, value) in environment {
+        let Some((section, key)) =
+            variable.strip_prefix("GREYGATE_").and_then(|name| name.split_once("__"))
+        else {
+            continue;
+        };
+        let (section, key) = (section.to_lowercase(), key.to_lowercase());
+        let Some(default) = defaults.get(&section).and_then(|section| section.get(&key)) else {
+            bail!("{variable} in the environment: there is no setting {section}.{key}");
+        };
+        let path = format!("{section}.{key}");
+        layers = layers.set_override(&path, from_environment(&value, default))?;
+        overridden.push((path, variable));
+    }
+    // The crate would turn "yes" into true and round 1.5, so it only merges; serde checks the types.
+    let merged: Value = layers
+        .build()
+        .and_then(config::Config::try_deserialize)
+        .map_err(|error| anyhow!("{error}"))?;
+    let has_lifetime = merged.pointer("/greylist/lifetime").is_some();
+    let mut settings: Settings = serde_path_to_error::deserialize(merged).map_err(|error| {
+        let key = error.path().to_string();
+        let variable = overridden.iter().find(|(path, _)| key.starts_with(path));
+        let from = variable.map(|(_, variable)| format!(" (from {variable})")).unwrap_or_default();
+        anyhow!("{key}{from}: {}", in_plain_words(&error.inner().to_string()))
+    })?;
+    // An operator who chose a lifetime chose it for trust too.
+    if has_lifetime {
+        settings.auto_whitelist.lifetime.get_or_insert(settings.greylist.lifetime);
+    }
+    checks::check(&settings)?;
+    Ok(settings)
+}
+
+/// A variable is text, unless the setting is a number, a switch or a list.
+fn from_environment(text: &str, default: &Value) -> config::Value {
+    let as_toml = || {
+        let file = File::from_str(&format!("value = {text}"), FileFormat::Toml);
+        config::Config::builder().add_source(file).build().ok()?.get("value").ok()
+    };
+    match default {
+        Value::Array(_) if let Some(list) = as_toml().filter(|_| text.starts_with('[')) => list,
+        Value::Array(_) => text
+            .split(',')
+            .map(str::trim)
+            .filter(|item| !item.is_empty())
+            .collect::<Vec<_>>()
+            .into(),
+        Value::Bool(_) | Value::Number(_) if let Some(value) = as_toml() => value,
+        _ => text.into(),
+    }
+}
+
+/// A complaint may quote the line that it is about.
+fn without_passwords(error: anyhow::Error) -> anyhow::Error {
+    let message = format!("{error:#}");
+    let logins = regex::Regex::new(r"(://).*@|(pass=)\S*");
+    anyhow!(
+        logins
+            .map(|logins| logins.replace_all(&message, "$1$2***").into_owned())
+            .unwrap_or_default()
+    )
+}
+
+/// serde speaks of Rust's types.
+fn in_plain_words(message: &str) -> String {
+    let words = [
+        ("unknown field", "unknown key"),
+        ("missing field", "missing key"),
+        ("unknown variant", "unknown value"),
+        ("expected a sequence", "expected a list in [brackets]"),
+        ("expected a boolean", "expected true or false, without quotes"),
+        ("expected string or map", "expected a word in quotes"),
+        ("expected u8", "expected a whole number up to 255"),
+        ("expected u16", "expected a whole number up to 65535"),
+        ("expected u32", "expected a whole number"),
+        ("expected u64", "expected a whole number"),
+        ("expected usize", "expected a whole number"),
+    ];
+    words.iter().fold(message.into(), |message: String, (from, to)| message.replace(from, to))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn junk_is_refused_without_a_panic() {
+        let pieces = [
+            "[greylist]\n",
+            "[[rule]]\n",
+            "delay",
+            "key",
+            " = ",
+            "\"",
+            "[",
+            "]",
+            "1",
+            "true",
+            "\n",
+            ".",
+            "''",
+        ];
+        crate::base::text::junk::for_any_text(&pieces, |text| {
+            let variable = ("GREYGATE_WHITELIST__CLIENTS".to_string(), text.to_string());
+            for result in [parse(text, std::iter::empty()), parse("", std::iter::once(variable))] {
+                assert!(
+                    result.is_ok_and(|settings| checks::check(&settings).is_ok())
+                        || !text.is_empty()
+                );
+            }
+        });
+    }
+}

@@ -1,0 +1,46 @@
+//! What the daemon has decided: counted in memory, kept by day in the store, and summed up for
+//! `stats` and for Prometheus.
+
+mod busiest;
+mod decisions;
+pub(crate) mod silent;
+
+use greygate_store::{Key, Kind, Time};
+
+pub(crate) use self::decisions::{Counters, LATENCY_BOUNDS, Totals};
+use crate::config::settings::Span;
+
+pub(crate) const KEPT_DAYS: u64 = 400;
+
+// The names in a day's counts, which are part of the stored format.
+pub(crate) const DEFER: &str = "defer/";
+pub(crate) const PASS: &str = "pass/";
+pub(crate) const FORM_DEFER: &str = "form/defer";
+pub(crate) const FORM_PASS: &str = "form/pass";
+/// Tuples first seen on this day that came back, on whichever day.
+pub(crate) const RETURNED: &str = "returned";
+/// Waits that ended on this day with a retry that proved nothing.
+pub(crate) const UNPROVEN: &str = "unproven";
+/// New tuples in a dry run, which were not told to come back.
+pub(crate) const DRY_RUN: &str = "dry-run";
+/// Followed by seconds, to two significant digits.
+pub(crate) const WAIT: &str = "wait/";
+pub(crate) const CLIENT: &str = greygate_store::BUSY_CLIENT;
+
+/// Days since 1970, in UTC.
+pub(crate) fn day_of(time: Time) -> u64 {
+    time.secs() / 86_400
+}
+
+pub(crate) fn start_of(day: u64) -> Time {
+    Time::default() + Span::days(day).0
+}
+
+pub(crate) fn key_of(day: u64) -> Key {
+    Key::of_client(Kind::Day, &date_of(start_of(day)))
+}
+
+/// The name of the day that a time falls in.
+pub(crate) fn date_of(time: Time) -> String {
+    time.to_string().split('T').next().unwrap_or_default().into()
+}

@@ -1,0 +1,50 @@
+//! Clients that look like real mail servers and never retried: where mail may be getting lost.
+
+use std::net::IpAddr;
+
+use greygate_store::{Key, Kind, Store, Time, records};
+
+use crate::config::settings::{Greylist, Span};
+use crate::mail::{Attempt, Client, registrable};
+
+/// Longer than pending tuples, since people notice missing mail late.
+const KEPT: Span = Span::days(14);
+
+/// What a word of a host's name starts with.
+const SERVER_WORDS: [&str; 8] = ["mail", "mx", "smtp", "mta", "relay", "out", "mout", "exchange"];
+const SUBSCRIBER_WORDS: [&str; 10] =
+    ["dsl", "adsl", "vdsl", "dyn", "dhcp", "dial", "ppp", "cable", "broadband", "pool"];
+
+/// Notes a new tuple. The store drops the note when the client, or another for it, retries.
+pub(crate) fn note(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
+    let Client { name, ip, .. } = attempt.client;
+    if !name.is_empty()
+        && (!is_subscribers(name, *ip) || is_senders_own(name, attempt.sender.domain()))
+    {
+        let mut note = records::Silent::default();
+        (note.first_seen, note.last_seen, note.expires) = (now, now, now + KEPT.0);
+        (note.deferrals, note.last_sender) = (1, attempt.sender.to_string());
+        note.origin = settings.origin_of(attempt.client);
+        store.tally(Key::of_client(Kind::Silent, note.origin.machine()), note.into());
+    }
+}
+
+/// Whether it is the kind of name that an ISP gives to every address.
+fn is_subscribers(name: &str, ip: Option<IpAddr>) -> bool {
+    let host = name.strip_suffix(registrable(name)).unwrap_or(name);
+    let has = |starts: &[&str]| {
+        let mut words = host.split(|c: char| !c.is_ascii_alphabetic());
+        words.any(|word| starts.iter().any(|start| word.starts_with(start)))
+    };
+    let spells_address = || {
+        let Some(IpAddr::V4(ip)) = ip else { return false };
+        let numbers = || host.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse::<u8>);
+        ip.octets().iter().filter(|&&octet| numbers().any(|number| number == octet)).count() >= 3
+    };
+    !has(&SERVER_WORDS) && (has(&SUBSCRIBER_WORDS) || spells_address())
+}
+
+pub(crate) fn is_senders_own(name: &str, sender_domain: &str) -> bool {
+    Some(registrable(name))
+        .is_some_and(|pool| !pool.is_empty() && pool == registrable(sender_domain))
+}

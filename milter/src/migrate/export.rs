@@ -1,0 +1,97 @@
+//! Greygate's own export: a heading, then one record a line.
+
+use std::io::Read;
+
+use anyhow::{Result, anyhow, ensure};
+use greygate_store::{Kind, Row, codec};
+
+use super::stage::Stage;
+use crate::base::export_header::Heading;
+use crate::base::text;
+use crate::whitelist::entries;
+
+/// Room for the longest address.
+const MAX_FIELD: usize = 2048;
+
+enum Line {
+    /// Joined exports have more than one.
+    Heading(Heading),
+    Row(Box<Row>),
+}
+
+pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
+    let (mut heading, mut found) = (None::<Heading>, 0);
+    text::file::for_each_line(input, |_, line| match parse(line)? {
+        Line::Heading(next) => {
+            stage.secrets.extend(next.secret.clone());
+            heading.replace(next).unwrap_or_default().ensure_whole(std::mem::take(&mut found))
+        }
+        Line::Row(row) => {
+            found += 1;
+            stage.take(&row)
+        }
+    })?;
+    ensure!(
+        heading.is_some() || found > 0,
+        "it is empty; expected the output of `greygate export`"
+    );
+    heading.unwrap_or_default().ensure_whole(found)
+}
+
+fn parse(line: &[u8]) -> Result<Line> {
+    let mut row: Row = match serde_json::from_slice(line) {
+        Ok(row) => row,
+        Err(_) if let Ok(heading) = serde_json::from_slice::<Heading>(line) => {
+            let found = heading.greygate_format;
+            ensure!(
+                found <= codec::FORMAT.into(),
+                "it has format version {found}, from a newer Greygate; upgrade this one"
+            );
+            return Ok(Line::Heading(heading));
+        }
+        Err(error) => {
+            let error = error.to_string().replace(" at line 1 column", " at column");
+            return Err(anyhow!(
+                "{error}; expected a line as `greygate export` writes it (for other programs, see --from)"
+            ));
+        }
+    };
+    if row.key.kind == Kind::Whitelist {
+        let (field, pattern) = entries::pattern_of(&row.key)
+            .ok_or_else(|| anyhow!("the key is no valid whitelist entry"))?;
+        row.key = entries::key_of(field, &pattern);
+    } else {
+        ensure!(
+            row.record.expires.is_some(),
+            "expires is missing; only a whitelist entry may last for ever"
+        );
+        for field in [&row.key.client, &row.key.sender, &row.key.recipient] {
+            let is_word = !field.contains(' ') && text::line(field) == **field;
+            ensure!(
+                is_word && field.len() <= MAX_FIELD,
+                "a field of the key is too long, or has a space or control character"
+            );
+        }
+    }
+    Ok(Line::Row(row.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn junk_is_refused_or_expires() {
+        let record = r#""},"record":{"first":"2030-01-01T00:00:00Z","last":"2030-01-01T00:00:00Z","passed":true"#;
+        let pieces = [
+            r#"{"key":{"kind":"tuple","sender":""#,
+            record,
+            "}}",
+            r#","expires":"9999-12-31T23:59:60Z""#,
+            r"\n",
+        ];
+        crate::base::text::junk::for_any_bytes(&pieces, |line| {
+            if let Ok(super::Line::Row(row)) = super::parse(line) {
+                assert!(row.record.expires.is_some());
+            }
+        });
+    }
+}

@@ -1,0 +1,81 @@
+//! A greylist.conf as a whole: its access list in the order of trying, and what that refers to.
+
+use super::acl::Acl;
+use super::item::Syntax;
+use super::words::Statement;
+
+/// The statements that only give a name to something.
+pub(super) const DEFINITIONS: [&str; 3] = ["list", "dnsrbl", "sm_macro"];
+
+pub(super) struct Conf<'a> {
+    pub statements: &'a [Statement],
+    pub acls: Vec<Acl<'a>>,
+    /// The positions for `final_acl`.
+    finals: [Option<usize>; 2],
+    domainexact: bool,
+}
+
+/// What a clause tests, with any list put in its place.
+pub(super) struct Items<'a> {
+    pub kind: &'a str,
+    pub items: Vec<&'a str>,
+    pub syntax: Syntax,
+}
+
+impl<'a> Conf<'a> {
+    pub fn new(statements: &'a [Statement]) -> Self {
+        let (mut acls, rest): (Vec<_>, Vec<_>) =
+            statements.iter().filter_map(Acl::parse).partition(|acl| acl.goes_first);
+        acls.reverse();
+        acls.extend(rest);
+        let domainexact = statements.iter().any(|statement| statement.is(&["domainexact"]));
+        let finals = [false, true]
+            .map(|at_data| acls.iter().position(|acl| acl.at_data == at_data && acl.is_final()));
+        Self { statements, acls, finals, domainexact }
+    }
+
+    /// The last statement with this keyword.
+    pub fn setting(&self, keyword: &str) -> Option<&'a Statement> {
+        self.statements.iter().rfind(|statement| statement.is(&[keyword]))
+    }
+
+    pub fn has(&self, keyword: &str) -> bool {
+        self.setting(keyword).is_some()
+    }
+
+    /// The first line of that stage that matches everything.
+    pub fn final_acl(&self, at_data: bool) -> Option<&Acl<'a>> {
+        self.acls.get(self.finals[usize::from(at_data)]?)
+    }
+
+    /// The line, at the same stage, after which this one was never tried.
+    pub fn hidden_by(&self, acl: &Acl<'_>) -> Option<usize> {
+        let line = self.final_acl(acl.at_data)?.statement.line;
+        (!acl.goes_first && line < acl.statement.line).then_some(line)
+    }
+
+    /// `name` has its quotes.
+    pub fn definition(&self, keyword: &str, name: &str) -> Result<&'a Statement, String> {
+        let is_it = |statement: &&Statement| {
+            statement.is(&[keyword]) && statement.words.get(1).is_some_and(|found| found == name)
+        };
+        self.statements.iter().find(is_it).ok_or_else(|| format!("{keyword} {name} is not defined"))
+    }
+
+    pub fn syntax(&self, statement: &Statement) -> Syntax {
+        Syntax { extended: statement.extended, domainexact: self.domainexact }
+    }
+
+    pub fn items(&self, acl: &Acl<'a>, kind: &'a str, item: &'a str) -> Result<Items<'a>, String> {
+        if kind != "list" {
+            return Ok(Items { kind, items: vec![item], syntax: self.syntax(acl.statement) });
+        }
+        let list = self.definition("list", item)?;
+        match list.words()[..] {
+            [_, _, kind, "{", ref items @ .., "}"] => {
+                Ok(Items { kind, items: items.to_vec(), syntax: self.syntax(list) })
+            }
+            _ => Err(format!("the list in line {} is not closed", list.line)),
+        }
+    }
+}

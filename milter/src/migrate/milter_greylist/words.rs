@@ -1,0 +1,177 @@
+//! Splits a greylist.conf into statements, and those into words.
+
+use std::io::Read;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use crate::base::system::parse_ip;
+use crate::base::text;
+
+const MAX_WORDS: usize = 2_000_000;
+
+pub(super) struct Statement {
+    pub line: usize,
+    /// In lower case, except for quoted text and /regexes/, which keep their marks.
+    pub words: Vec<String>,
+    /// Its regexes are in POSIX's extended syntax, not its basic one.
+    pub extended: bool,
+    /// It comes after `testmode`.
+    pub testmode: bool,
+}
+
+impl Statement {
+    pub fn words(&self) -> Vec<&str> {
+        self.words.iter().map(String::as_str).collect()
+    }
+
+    /// A sentence about it, which starts with its line and its first words.
+    pub fn note(&self, what: &str) -> String {
+        format!("{}: {what}", self.heading())
+    }
+
+    pub fn heading(&self) -> String {
+        // These may hold passwords.
+        let is_secret = self.is(&["ldapconf", "ldapcheck", "urlcheck", "tsig"]);
+        let shown = self.words.iter().take(if is_secret { 1 } else { 40 });
+        let shown = shown.map(String::as_str).collect::<Vec<_>>().join(" ");
+        let cut = &shown[..shown.floor_char_boundary(100)];
+        let more = if cut.len() < shown.len() { "..." } else { "" };
+        text::line(&format!("line {}: {cut}{more}", self.line)).into()
+    }
+
+    /// Whether it starts with one of these keywords.
+    pub fn is(&self, keywords: &[&str]) -> bool {
+        self.words.first().is_some_and(|first| keywords.contains(&first.as_str()))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Statements {
+    pub all: Vec<Statement>,
+    /// The line in which the last statement goes on.
+    continued: Option<usize>,
+    extended: bool,
+    testmode: bool,
+}
+
+impl Statements {
+    /// Whether this line belongs to the statement before it.
+    pub fn goes_on_in(&self, line: usize) -> bool {
+        let is_open_list = |last: &Statement| {
+            last.is(&["list"]) && last.words.last().is_some_and(|word| word != "}")
+        };
+        self.continued == Some(line) || self.all.last().is_some_and(is_open_list)
+    }
+
+    pub fn add(&mut self, line: usize, text: &[u8]) -> Result<()> {
+        let (mut words, continued) = words(&text::file::utf8_or_latin1(text));
+        // A list that lacks its brace must not swallow the rules.
+        let is_rule = words.first().is_some_and(|word| word.ends_with("acl") || word == "list");
+        let goes_on = self.goes_on_in(line) && (self.continued == Some(line) || !is_rule);
+        self.continued = (continued && (goes_on || !words.is_empty())).then_some(line + 1);
+        if let Some(last) = self.all.last_mut().filter(|_| goes_on) {
+            last.words.append(&mut words);
+            let (count, start) = (last.words.len(), last.line);
+            ensure!(count <= MAX_WORDS, "the statement that began in line {start} never ends");
+        } else if let Some(first) = words.first() {
+            self.extended |= first == "extendedregex";
+            self.testmode |= first == "testmode";
+            let Self { extended, testmode, .. } = *self;
+            self.all.push(Statement { line, words, extended, testmode });
+        }
+        Ok(())
+    }
+}
+
+/// Calls `each` with the lines that are not blank and no comments, whatever mixture ends them.
+pub(super) fn for_each_line(
+    input: impl Read,
+    mut each: impl FnMut(usize, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut more = 0;
+    text::file::for_each_line(input, |number, lines| {
+        ensure!(
+            !lines.contains(&0),
+            "this is no text; expected milter-greylist's dump or its greylist.conf"
+        );
+        for (at, line) in lines.split(|&byte| byte == b'\r').map(<[u8]>::trim_ascii).enumerate() {
+            more += usize::from(at > 0);
+            if !line.is_empty() && !line.starts_with(b"#") {
+                each(number + more, line)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// The words before any comment, and whether a backslash carries them on to the next line.
+fn words(mut line: &str) -> (Vec<String>, bool) {
+    let mut words: Vec<String> = Vec::new();
+    loop {
+        line = line.trim_start();
+        let plain = line.find(|c: char| c.is_whitespace() || "{}\\\"".contains(c));
+        let plain = &line[..plain.unwrap_or(line.len())];
+        // Only in a mailbox is `#` no comment.
+        let at = plain.find('@').unwrap_or(0);
+        let plain = &plain[..plain[at..].find('#').map_or(plain.len(), |mark| at + mark)];
+        let last = words.last_mut().filter(|_| plain.starts_with('/'));
+        let is_length = plain.get(1..).is_some_and(|digits| digits.parse::<u8>().is_ok());
+        let (end, is_plain) = match (line.chars().next(), last) {
+            (None | Some('#'), _) => return (words, false),
+            (Some('\\'), _) => return (words, true),
+            (Some('{' | '}' | '!'), _) => (1, false),
+            (_, Some(last)) if is_length && parse_ip(last.as_bytes()).is_some() => {
+                last.push_str(plain);
+                line = &line[plain.len()..];
+                continue;
+            }
+            (_, Some(last)) if last.starts_with("subnetmatch") => (plain.len(), true),
+            (Some(quote @ ('"' | '/')), _) => {
+                let mut ends = line.match_indices(quote).skip(1).map(|(at, _)| at + 1);
+                (ends.find(|&end| !line[..end - 1].ends_with('\\')).unwrap_or(line.len()), false)
+            }
+            _ => (plain.len(), true),
+        };
+        let (word, rest) = line.split_at(end);
+        // A keyword may end in a colon.
+        let keyword = word.strip_suffix(':').filter(|word| word.len() > 3 && !word.contains(':'));
+        words.push(if is_plain {
+            keyword.unwrap_or(word).to_ascii_lowercase()
+        } else {
+            word.into()
+        });
+        line = rest;
+    }
+}
+
+pub(super) fn unquoted(word: &str) -> &str {
+    word.strip_prefix('"').and_then(|word| word.strip_suffix('"')).unwrap_or(word)
+}
+
+/// Seconds, or a number with one of `smhdw`.
+pub(super) fn duration(word: &str) -> Result<Duration, String> {
+    let units = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400), ('w', 604_800)];
+    let unit = units.into_iter().find_map(|(mark, size)| Some((word.strip_suffix(mark)?, size)));
+    let (number, size) = unit.unwrap_or((word, 1));
+    let seconds = number.parse::<u32>().ok().and_then(|number| number.checked_mul(size));
+    let seconds = seconds.filter(|&seconds| seconds <= i32::MAX.unsigned_abs());
+    (seconds.map(|seconds| Duration::from_secs(seconds.into())))
+        .ok_or_else(|| format!("found {word}, expected a time such as 30m"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn words_are_split_as_milter_greylist_splits_them() {
+        let cases = [
+            ("ADDR: 10.0.0.0 /8# ours", "addr|10.0.0.0/8"),
+            ("subnetmatch /24 # a/b", "subnetmatch|/24"),
+            (r#"!from a#b@x msg "A # b" \ rest"#, r#"!|from|a#b@x|msg|"A # b""#),
+            (r"rcpt {/a\/ B/ fe80::}", r"rcpt|{|/a\/ B/|fe80::|}"),
+        ];
+        cases.iter().for_each(|(line, split)| assert_eq!(words(line).0.join("|"), *split));
+    }
+}

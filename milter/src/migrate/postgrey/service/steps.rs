@@ -1,0 +1,143 @@
+//! Changes to the system that can be shown first and taken back. None overwrites a file.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::{fmt, iter};
+
+use anyhow::{Context, Result, ensure};
+use nix::fcntl::OFlag;
+use nix::sys::signal::{SigSet, Signal};
+
+use super::units::systemctl;
+use crate::base::system::users::Account;
+
+/// A new file's owner, or else root, and its mode.
+pub(super) type Rights = (Option<Account>, u32);
+
+pub(super) enum Step {
+    /// A verb, the verb that takes it back, and the units.
+    Systemctl(&'static str, &'static str, &'static [&'static str]),
+    Move(PathBuf, PathBuf),
+    Copy(PathBuf, PathBuf, Rights),
+    Write(PathBuf, String, Rights),
+}
+
+#[derive(Default)]
+pub(crate) struct Steps(Vec<Step>);
+
+impl Steps {
+    pub(super) fn stop(&mut self, units: &'static [&'static str]) {
+        self.0.push(Step::Systemctl("disable", "enable", units));
+        self.0.push(Step::Systemctl("stop", "start", units));
+    }
+
+    pub(super) fn start(&mut self, units: &'static [&'static str]) {
+        self.0.push(Step::Systemctl("enable", "disable", units));
+        self.0.push(Step::Systemctl("start", "stop", units));
+    }
+
+    /// Gives the file, if there is one, a name that is free.
+    pub(super) fn set_aside(&mut self, path: &Path) -> Option<PathBuf> {
+        path.symlink_metadata().ok()?;
+        let mut names =
+            (1..u32::MAX).map(|number| path.with_added_extension(format!("old-{number}")));
+        let name = names.find(|name| name.symlink_metadata().is_err())?;
+        self.0.push(Step::Move(path.into(), name.clone()));
+        Some(name)
+    }
+
+    /// Returns where the file that is there now will be.
+    pub(super) fn put(&mut self, step: Step) -> Option<PathBuf> {
+        let aside = match &step {
+            Step::Move(_, path) | Step::Copy(_, path, _) | Step::Write(path, ..) => {
+                self.set_aside(path)
+            }
+            Step::Systemctl(..) => None,
+        };
+        self.0.push(step);
+        aside
+    }
+
+    pub fn descriptions(&self) -> Vec<String> {
+        self.0.iter().map(ToString::to_string).collect()
+    }
+
+    /// Takes all the steps or, after a failure, takes them back.
+    pub fn take(&self) -> Result<()> {
+        // A lost terminal must not leave the site without either service.
+        SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]).thread_block()?;
+        for (at, step) in self.0.iter().enumerate() {
+            let Err(error) = step.take() else { continue };
+            // A unit that failed to start would go on trying.
+            let begun = at + usize::from(matches!(step, Step::Systemctl(..)));
+            let stuck: Vec<_> = (self.0.iter().take(begun).rev())
+                .filter_map(|step| {
+                    let error = step.take_back().err()?;
+                    Some(format!("take this back by hand: {step}: {error:#}"))
+                })
+                .collect();
+            let end = if stuck.is_empty() { vec!["all is as it was before".into()] } else { stuck };
+            let lines: Vec<_> = iter::once(format!("{step}: {error:#}")).chain(end).collect();
+            anyhow::bail!("{}", lines.join("\n"));
+        }
+        Ok(())
+    }
+}
+
+impl Step {
+    fn take(&self) -> Result<()> {
+        match self {
+            Self::Systemctl(verb, _, units) => systemctl(verb, units).map(drop),
+            Self::Move(from, to) => Ok(fs::rename(from, to)?),
+            Self::Copy(from, to, rights) => create(to, open(from)?, *rights),
+            Self::Write(path, text, rights) => create(path, text.as_bytes(), *rights),
+        }
+    }
+
+    fn take_back(&self) -> Result<()> {
+        match self {
+            Self::Systemctl(_, verb, units) => systemctl(verb, units).map(drop),
+            Self::Move(from, to) => Ok(fs::rename(to, from)?),
+            Self::Copy(_, path, _) | Self::Write(path, ..) => Ok(fs::remove_file(path)?),
+        }
+    }
+}
+
+/// The daemon's user can write to the store's directory, so root follows no link of theirs.
+fn open(path: &Path) -> Result<File> {
+    let follow =
+        if path.symlink_metadata()?.uid() == 0 { OFlag::empty() } else { OFlag::O_NOFOLLOW };
+    let file =
+        File::options().read(true).custom_flags((follow | OFlag::O_NONBLOCK).bits()).open(path);
+    let file = file.context("cannot read it; if it is a link, put the file in its place")?;
+    ensure!(file.metadata()?.is_file(), "it is not a file; move it away");
+    Ok(file)
+}
+
+fn create(path: &Path, mut content: impl Read, (owner, mode): Rights) -> Result<()> {
+    if let Some(directory) = path.parent().filter(|directory| !directory.exists()) {
+        fs::create_dir_all(directory)?;
+        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
+    }
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    let written = io::copy(&mut content, &mut file)
+        .and_then(|_| {
+            fchown(&file, owner.map(|it| it.uid.as_raw()), owner.map(|it| it.gid.as_raw()))
+        })
+        .and_then(|()| file.set_permissions(Permissions::from_mode(mode)))
+        .and_then(|()| file.sync_all());
+    Ok(written.inspect_err(|_| drop(fs::remove_file(path)))?)
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Systemctl(verb, _, units) => write!(f, "{verb} {}", units.join(" and ")),
+            Self::Move(from, to) => write!(f, "move {} to {}", from.display(), to.display()),
+            Self::Copy(from, to, _) => write!(f, "copy {} to {}", from.display(), to.display()),
+            Self::Write(path, ..) => write!(f, "write {}", path.display()),
+        }
+    }
+}

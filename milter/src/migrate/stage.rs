@@ -1,0 +1,132 @@
+//! Holds checked records in a temporary file until the whole input has been read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Seek};
+
+use anyhow::{Context, Result};
+use greygate_store::{Kind, Row, Time, codec};
+use serde::Serialize;
+
+use crate::base::text;
+use crate::base::text::temporary::{self, NO_ROOM};
+
+/// A batch must fit in a control request even as JSON, which may take six times the room.
+const BATCH_BYTES: usize = 256 << 10;
+const MAX_NOTES: usize = 1000;
+
+/// What an import took, and what it did not.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Receipt {
+    pub dry_run: bool,
+    pub taken: u64,
+    pub kinds: BTreeMap<&'static str, u64>,
+    pub expired: u64,
+    pub skipped: u64,
+    /// Why lines were skipped, or mean something else now.
+    pub notes: Vec<String>,
+}
+
+impl fmt::Display for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} {}",
+            if self.dry_run { "would import" } else { "imported" },
+            text::counted(self.taken, "record")
+        )?;
+        if !self.kinds.is_empty() {
+            let kinds: Vec<String> =
+                self.kinds.iter().map(|(kind, count)| format!("{kind}: {count}")).collect();
+            write!(f, " ({})", kinds.join(", "))?;
+        }
+        write!(f, "; skipped {}; {} had expired", self.skipped, self.expired)
+    }
+}
+
+pub(super) struct Stage<'a> {
+    pub now: Time,
+    /// The fingerprints of the secrets that records were hashed with.
+    pub secrets: BTreeSet<String>,
+    file: BufWriter<File>,
+    receipt: Receipt,
+    progress: &'a dyn Fn(),
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(now: Time, progress: &'a dyn Fn()) -> Result<Self> {
+        Ok(Self {
+            now,
+            secrets: BTreeSet::new(),
+            file: BufWriter::new(tempfile::tempfile().context(NO_ROOM)?),
+            receipt: Receipt::default(),
+            progress,
+        })
+    }
+
+    pub fn take(&mut self, row: &Row) -> Result<()> {
+        (self.progress)();
+        if !row.record.is_live(self.now) {
+            self.receipt.expired += 1;
+            return Ok(());
+        }
+        let kind = match row.key.kind {
+            Kind::Whitelist => "whitelist",
+            Kind::Reply => "replies",
+            kind if kind.is_trust() => "trust",
+            kind if kind.is_tuple() && row.record.passed => "passed",
+            kind if kind.is_tuple() => "pending",
+            _ => "other",
+        };
+        *self.receipt.kinds.entry(kind).or_default() += 1;
+        self.receipt.taken += 1;
+        self.write(row)
+    }
+
+    /// As `take`, for a record that is not counted.
+    pub fn write(&mut self, row: &Row) -> Result<()> {
+        temporary::write_record(&mut self.file, &codec::write_row(row)).context(NO_ROOM)
+    }
+
+    pub fn skip(&mut self, why: String) {
+        self.receipt.skipped += 1;
+        self.note(why);
+    }
+
+    pub fn note(&mut self, why: String) {
+        if self.receipt.notes.len() < MAX_NOTES && self.receipt.notes.last() != Some(&why) {
+            self.receipt.notes.push(why);
+        }
+    }
+
+    pub fn finish(self) -> Result<(Staged, Receipt)> {
+        let file = self.file.into_inner().context(NO_ROOM)?;
+        Ok((Staged { file, secrets: self.secrets }, self.receipt))
+    }
+}
+
+pub(crate) struct Staged {
+    file: File,
+    pub secrets: BTreeSet<String>,
+}
+
+impl Staged {
+    pub fn batches(mut self) -> Result<impl Iterator<Item = Result<Vec<Row>>>> {
+        self.file.rewind()?;
+        let mut file = BufReader::new(self.file);
+        Ok(std::iter::from_fn(move || {
+            read_batch(&mut file).map(|rows| Some(rows).filter(|rows| !rows.is_empty())).transpose()
+        }))
+    }
+}
+
+fn read_batch(file: &mut BufReader<File>) -> Result<Vec<Row>> {
+    let (mut rows, mut bytes, mut total) = (Vec::new(), Vec::new(), 0);
+    while total < BATCH_BYTES && temporary::read_record(file, &mut bytes)? {
+        total += bytes.len();
+        let row = codec::read_row(&bytes);
+        rows.push(row.context("the temporary file was damaged")?);
+    }
+    Ok(rows)
+}

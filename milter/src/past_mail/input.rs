@@ -1,0 +1,104 @@
+//! A file of past mail, gzipped or not, which can be read more than once.
+
+use std::fs::File;
+use std::io::{self, BufRead, Read, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+use flate2::read::MultiGzDecoder;
+use greygate_store::Time;
+use indicatif::ProgressBar;
+
+use crate::base::text;
+use crate::base::text::temporary::NO_ROOM;
+
+const START: u64 = 64 << 10;
+/// The rest of a longer line is passed over.
+const MAX_LINE: u64 = 64 << 10;
+
+pub(super) struct Input {
+    pub name: String,
+    pub path: PathBuf,
+    pub modified: Time,
+    /// What came through a pipe.
+    copy: Option<File>,
+    start: Vec<u8>,
+    progress: ProgressBar,
+}
+
+impl Input {
+    /// `-` is standard input.
+    pub fn open(path: &Path, progress: &ProgressBar) -> Result<Self> {
+        let is_stdin = path == Path::new("-");
+        let name = if is_stdin { "standard input".into() } else { path.display().to_string() };
+        let open = || -> Result<Self> {
+            let mut copy = None;
+            if is_stdin || !path.metadata()?.is_file() {
+                let file = tempfile::tempfile().context(NO_ROOM)?;
+                io::copy(&mut text::file::open(path)?, copy.insert(file))?;
+            }
+            let metadata = copy.as_ref().map_or_else(|| path.metadata(), File::metadata)?;
+            let modified =
+                if copy.is_some() { SystemTime::now() } else { metadata.modified()? }.into();
+            let (name, path, start) = (name.clone(), path.into(), Vec::new());
+            let mut input =
+                Self { name, path, modified, copy, start, progress: ProgressBar::hidden() };
+            let mut start = Vec::new();
+            let read = input.reader()?.take(START).read_to_end(&mut start);
+            if start.is_empty() {
+                read?;
+            }
+            (input.start, input.progress) = (start, progress.clone());
+            Ok(input)
+        };
+        open().with_context(|| format!("cannot read {name}"))
+    }
+
+    /// The first 64 KiB of its text.
+    pub fn start(&self) -> &[u8] {
+        &self.start
+    }
+
+    pub fn size(&self) -> u64 {
+        self.file().and_then(|file| file.metadata()).map_or(0, |metadata| metadata.len())
+    }
+
+    /// Calls `each` with every line, without its end.
+    pub fn lines(&self, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let unreadable = || format!("cannot read {}", self.name);
+        let mut reader = self.reader().with_context(unreadable)?;
+        let (end, mut line) = (text::file::line_end(&self.start), Vec::new());
+        loop {
+            line.clear();
+            match reader
+                .by_ref()
+                .take(MAX_LINE)
+                .read_until(end, &mut line)
+                .with_context(unreadable)?
+            {
+                0 => return Ok(()),
+                _ if line.pop_if(|last| *last == end).is_some() => {}
+                _ => _ = reader.skip_until(end).with_context(unreadable)?,
+            }
+            each(line.strip_suffix(b"\r").unwrap_or(&line))?;
+        }
+    }
+
+    fn file(&self) -> io::Result<File> {
+        self.copy.as_ref().map_or_else(|| File::open(&self.path), File::try_clone)
+    }
+
+    fn reader(&self) -> io::Result<Box<dyn BufRead>> {
+        let (mut file, mut magic) = (self.file()?, [0; 2]);
+        file.rewind()?;
+        file.read_at(&mut magic, 0)?;
+        let file = self.progress.wrap_read(file);
+        if magic == [0x1f, 0x8b] {
+            text::file::decoded(MultiGzDecoder::new(file))
+        } else {
+            text::file::decoded(file)
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The time at the start of a line, which may lack its zone and its year.
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+
+use crate::base::system::local_zone;
+
+const MONTHS: [&str; 12] =
+    ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+const DAY: u64 = 86_400;
+/// Every month has room for the days 0 to 31.
+const MONTH: u64 = 32 * DAY;
+const YEAR: u64 = 12 * MONTH;
+
+#[derive(Clone, Copy)]
+pub(super) struct Stamp {
+    pub year: Option<u64>,
+    /// The place in the year.
+    place: u64,
+    /// Seconds east of Greenwich.
+    offset: Option<i64>,
+}
+
+fn number(text: &str) -> Option<u64> {
+    text.bytes().try_fold(0, |sum, byte| Some(sum * 10 + u64::from(char::from(byte).to_digit(10)?)))
+}
+
+impl Stamp {
+    /// Reads `Dec  1 04:37:45` or `2026-12-01T04:37:45.123+01:00`, and returns what follows.
+    pub fn parse(line: &str) -> Option<(Self, &str)> {
+        let (year, month, day, rest) = match line.as_bytes() {
+            [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', ..] => {
+                let month = number(line.get(5..7)?)?.checked_sub(1)?;
+                (Some(number(line.get(..4)?)?), month, line.get(8..10)?, line.get(11..)?)
+            }
+            _ => {
+                let month = MONTHS.iter().position(|month| line.starts_with(month))?;
+                let (day, rest) = line.get(3..)?.trim_start_matches(' ').split_once(' ')?;
+                (None, month as u64, day, rest)
+            }
+        };
+        let [_, _, b':', _, _, b':', ..] = rest.as_bytes() else { return None };
+        let below = |text: &str, limit| number(text).filter(|number| *number < limit);
+        let part = |at: usize, limit| below(rest.get(at..at + 2)?, limit);
+        let second = part(0, 24)? * 3600 + part(3, 60)? * 60 + part(6, 61)?.min(59);
+        if month >= 12 || day.len() > 2 {
+            return None;
+        }
+        let place = month * MONTH + below(day, 32)? * DAY + second;
+        let (zone, rest) = rest.get(8..)?.split_once(' ')?;
+        let zone = zone.trim_start_matches(|c: char| c == '.' || c.is_ascii_digit());
+        let offset = match zone.as_bytes() {
+            [] => None,
+            [b'Z'] => Some(0),
+            [sign @ (b'+' | b'-'), _, _, b':', _, _] | [sign @ (b'+' | b'-'), _, _, _, _] => {
+                let minutes = number(zone.get(1..3)?)? * 60 + number(zone.get(zone.len() - 2..)?)?;
+                Some(minutes as i64 * if *sign == b'+' { 60 } else { -60 })
+            }
+            _ => return None,
+        };
+        Some((Self { year, place, offset }, rest))
+    }
+}
+
+/// Counts the new years in one file whose lines name no year.
+#[derive(Default)]
+pub(super) struct Years {
+    previous: Option<u64>,
+    latest: u64,
+}
+
+impl Years {
+    /// A number that sorts as the time does. Each line is within half a year of the one before.
+    pub fn place(&mut self, stamp: Stamp) -> u64 {
+        let previous = self.previous.unwrap_or((1 << 32) * YEAR + stamp.place);
+        let ahead = (stamp.place + YEAR - previous % YEAR) % YEAR;
+        let place = if ahead > YEAR / 2 { previous + ahead - YEAR } else { previous + ahead };
+        (self.previous, self.latest) = (Some(place), self.latest.max(place));
+        place
+    }
+
+    /// The stamp of a `place`, given that the whole file was written by the second `modified`.
+    pub fn dated(&self, modified: u64) -> impl Fn(u64) -> Stamp + use<> {
+        // The file may come from another zone.
+        let end = Timestamp::from_second((modified + DAY).cast_signed()).unwrap_or_default();
+        let end = TimeZone::UTC.to_datetime(end);
+        let today = (end.month() as u64 - 1) * MONTH + end.day() as u64 * DAY;
+        let latest = self.latest;
+        let last_year = end.year() as u64 - u64::from(latest % YEAR >= today + DAY);
+        move |place| Stamp {
+            year: last_year.checked_sub(latest / YEAR - place / YEAR),
+            place: place % YEAR,
+            offset: None,
+        }
+    }
+}
+
+/// The zone of stamps that name none.
+pub(super) struct Zone(TimeZone);
+
+impl Zone {
+    pub fn local() -> Self {
+        Self(local_zone())
+    }
+
+    /// Seconds since 1970, if there was such a time.
+    pub fn seconds(&self, Stamp { year, place, offset }: Stamp) -> Option<u64> {
+        let [month, day, hour, minute, second] = [
+            place / MONTH + 1,
+            place % MONTH / DAY,
+            place % DAY / 3600,
+            place % 3600 / 60,
+            place % 60,
+        ]
+        .map(|part| part as i8);
+        let time =
+            DateTime::new(year?.try_into().ok()?, month, day, hour, minute, second, 0).ok()?;
+        let zone = if offset.is_some() { &TimeZone::UTC } else { &self.0 };
+        (zone.to_timestamp(time).ok()?.as_second() - offset.unwrap_or(0)).try_into().ok()
+    }
+}

@@ -1,0 +1,182 @@
+//! Postfix's and Sendmail's logs.
+//!
+//! The lines of all files are sorted by time, their facts are joined into messages, and the
+//! messages' deferrals with their retries. Both sorts spill to disk, so memory is bounded.
+
+mod clock;
+mod echoes;
+mod fact;
+mod filters;
+mod message;
+mod postfix;
+mod queue;
+mod recent;
+mod reply;
+mod retries;
+mod sendmail;
+mod syslog;
+
+use std::borrow::Cow;
+
+use anyhow::Result;
+
+use self::clock::{Stamp, Years, Zone};
+use self::fact::Fact;
+use self::queue::Queue;
+use self::recent::{Recent, key};
+use self::syslog::Line;
+use super::input::Input;
+use super::spool::Spool;
+use crate::base::system::Sorter;
+use crate::config::settings::Settings;
+
+/// No logger writes longer lines.
+const MAX_LINE: usize = 16 << 10;
+
+/// Whether a file that starts like this is a log, of mail or not.
+pub(super) fn recognises(start: &[u8]) -> bool {
+    first_stamp(start).is_some()
+}
+
+fn first_stamp(start: &[u8]) -> Option<Stamp> {
+    let start = String::from_utf8_lossy(start);
+    // The first lines may be the end of one that was cut, or a logger's own.
+    let mut lines = start.lines().filter(|line| !syslog::is_remark(line)).take(20);
+    lines
+        .find_map(|line| syslog::stamped(line).and_then(|(at, rest)| Line::parse(rest).map(|_| at)))
+}
+
+fn beginning(input: &Input, zone: &Zone) -> Option<u64> {
+    let (stamp, mut years) = (first_stamp(input.start())?, Years::default());
+    let place = years.place(stamp);
+    zone.seconds(stamp).or_else(|| zone.seconds(years.dated(input.modified.secs())(place)))
+}
+
+pub(super) fn read(inputs: &[Input], settings: &Settings, spool: &mut Spool) -> Result<()> {
+    let (zone, mut lines, mut end) = (Zone::local(), Sorter::default(), 0);
+    // Where a log was rotated within a second, the older file's lines must come first.
+    let mut inputs = Vec::from_iter(inputs);
+    inputs.sort_by_cached_key(|input| (beginning(input, &zone), input.modified));
+    for (number, input) in inputs.iter().enumerate() {
+        let (last, not_understood) = gather(input, number, &zone, &mut lines)?;
+        end = end.max(last);
+        spool.not_understood(not_understood);
+    }
+
+    let (mut queue, mut seen) = (Queue::new(settings), Recent::default());
+    lines.drain(|order, text| {
+        let (time, number) = ((order >> 64) as u64, order as usize);
+        let Some(line) = Line::parse(text) else { return Ok(()) };
+        // Two loggers may stamp one line a second apart.
+        let same = key((line.host, line.pid, line.text.trim_end()));
+        if seen.get(same).is_some_and(|&(at, by)| time == at || (time == at + 1 && by != number)) {
+            return Ok(());
+        }
+        seen.insert(same, (time, number), 0);
+        seen.trim(1 << 20);
+        fact(&line).map_or(Ok(()), |fact| queue.take(number, time, &line, fact))
+    })?;
+    queue.finish()?.join(&settings.greylist, end, |number, past| spool.add(inputs[number], past))
+}
+
+/// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
+fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Result<(u64, u64)> {
+    let (mut end, mut not_understood, mut undatable) = (0, 0, 0);
+    let mut keep = |stamp, text: Option<&str>| {
+        let Some(time) = zone.seconds(stamp) else {
+            undatable += 1;
+            return Ok(());
+        };
+        end = end.max(time);
+        text.map_or(Ok(()), |text| lines.push(u128::from(time) << 64 | number as u128, text))
+    };
+    // Their years are known only at the end of the file.
+    let (mut yearless, mut years, mut last_yearless) = (Sorter::default(), Years::default(), None);
+    input.lines(|bytes| {
+        let text = printable(bytes);
+        let parsed = syslog::stamped(&text).and_then(|(stamp, rest)| {
+            let line = Line::parse(rest)?;
+            let is_useful = !matches!(fact(&line)?, Fact::Nothing);
+            let is_mail = postfix::wrote(line.program) || sendmail::wrote(line.program);
+            Some((stamp, is_useful.then_some(rest), is_useful || is_mail))
+        });
+        let Some((stamp, useful, is_mail)) = parsed else {
+            not_understood += u64::from(!syslog::is_remark(&text));
+            return Ok(());
+        };
+        if stamp.year.is_some() {
+            return if is_mail { keep(stamp, useful) } else { Ok(()) };
+        }
+        let place = years.place(stamp);
+        last_yearless = last_yearless.max(is_mail.then_some(place));
+        useful.map_or(Ok(()), |text| yearless.push(place.into(), text))
+    })?;
+    let dated = years.dated(input.modified.secs());
+    yearless.drain(|place, text| keep(dated(place as u64), Some(text)))?;
+    last_yearless.map_or(Ok(()), |place| keep(dated(place), None))?;
+    Ok((end, not_understood + undatable))
+}
+
+/// Without the bytes that separate records and fields in the sorters. A crash leaves NULs in a log.
+fn printable(bytes: &[u8]) -> Cow<'_, str> {
+    let bytes = bytes[..bytes.len().min(MAX_LINE)].trim_ascii_end();
+    let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
+    if bytes.contains(&0) { text.replace('\0', "").into() } else { text }
+}
+
+fn fact<'a>(line: &Line<'a>) -> Option<Fact<'a>> {
+    if postfix::wrote(line.program) {
+        postfix::fact(line.text)
+    } else if sendmail::wrote(line.program) {
+        sendmail::fact(line.text)
+    } else {
+        Some(filters::verdict(line.program, line.text).unwrap_or(Fact::Nothing))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::text::junk::for_any_text;
+
+    #[test]
+    fn junk_is_no_trouble_as_a_time() {
+        let zone = Zone::local();
+        let pieces = ["Feb ", "29 ", "9999-12-31T", "0000-01-00 ", "23:59:60", "+99:99", "Z", " "];
+        for_any_text(&pieces, |junk| {
+            recognises(junk.as_bytes());
+            for line in [junk.into(), format!("Dec 31 {junk} "), format!("{junk}00:00:00 ")] {
+                let Some((stamp, _)) = syslog::stamped(&line) else { continue };
+                let mut years = Years::default();
+                let place = years.place(stamp);
+                zone.seconds(stamp);
+                zone.seconds(years.dated(0)(place));
+            }
+        });
+    }
+
+    #[test]
+    fn junk_is_no_trouble_in_a_message() {
+        let pieces = "<a@b>|<|>|\"|\\|é|, |: |n[192.0.2.1]|[|]|, size=1|, relay=|, status=sent |\
+            stat=Sent|; from=<a@b> to=|, reject=|451 Greylisted|queued as A1|, orig_to=|, msgid=<";
+        let postfix = "client=|from=|to=|reject: RCPT from |reject: header |proxy-accept: |uid=";
+        let sendmail = "from=|to=|Milter: to=|Milter: data|AUTH=server, relay=";
+        let settings = Settings::default();
+        for_any_text(&Vec::from_iter(pieces.split('|')), |junk| {
+            let mut queue = Queue::new(&settings);
+            for (program, starts) in [("p/smtpd", postfix), ("sendmail", sendmail), ("amavis", "")]
+            {
+                for start in starts.split('|') {
+                    let text = format!("mx {program}[1]: A1: {start}{junk}").replace('\n', "");
+                    let text = printable(text.as_bytes());
+                    if let Some(line) = Line::parse(&text)
+                        && let Some(fact) = fact(&line)
+                    {
+                        queue.take(0, 0, &line, fact).unwrap();
+                    }
+                }
+            }
+            queue.finish().unwrap().join(&settings.greylist, 0, |_, _| Ok(())).unwrap();
+        });
+    }
+}

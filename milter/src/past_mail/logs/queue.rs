@@ -1,0 +1,257 @@
+//! Joins facts, in the order of time, into messages.
+//!
+//! Sendmail logs no end of a message, and a filter's verdict may follow Postfix's. So a message
+//! ends only when its id is used again or its room is needed.
+
+use anyhow::Result;
+
+use super::echoes::Echoes;
+use super::fact::{Envelope, Fact, Peer, Status};
+use super::message::{Message, Recipient, Source};
+use super::recent::{Recent, key};
+use super::reply::{self, Outcome, Replies};
+use super::retries::Attempts;
+use super::syslog::Line;
+use crate::config::settings::{Network, Settings};
+
+/// Half of the memory for messages: some ten thousand of them.
+const GENERATION: usize = 8 << 20;
+/// After this long, a process id is probably another process's.
+const SESSION_SECONDS: u64 = 3600;
+/// An MTA tries a deferred delivery again within this time.
+const BACKOFF_SECONDS: u64 = 6 * 3600;
+
+pub(super) struct Queue<'a> {
+    settings: &'a Settings,
+    replies: Replies,
+    messages: Recent<Box<Message>>,
+    sessions: Recent<(u64, Source)>,
+    echoes: Echoes,
+    attempts: Attempts,
+    /// Of the line in hand.
+    input: usize,
+    time: u64,
+    host: u64,
+}
+
+impl<'a> Queue<'a> {
+    pub fn new(settings: &'a Settings) -> Self {
+        Self {
+            settings,
+            replies: Replies::new(settings),
+            messages: Recent::default(),
+            sessions: Recent::default(),
+            echoes: Echoes::default(),
+            attempts: Attempts::default(),
+            input: 0,
+            time: 0,
+            host: 0,
+        }
+    }
+
+    pub fn take(&mut self, input: usize, time: u64, line: &Line<'_>, fact: Fact<'_>) -> Result<()> {
+        (self.input, self.time, self.host) = (input, time, key(line.host));
+        match fact {
+            Fact::Session(peer) => {
+                let session = (time, self.source(peer));
+                self.sessions.insert(self.key(line.pid), session, peer.name.len());
+                self.sessions.trim(GENERATION / 8);
+            }
+            Fact::Opened { id, peer, is_copy } => {
+                self.end(id)?;
+                let source = Some(self.source(peer));
+                self.change(id, |message, _| (message.source, message.is_copy) = (source, is_copy));
+            }
+            Fact::MessageId { id, message_id } => {
+                // The MTA's own notices start here, perhaps with a used id.
+                if self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some()) {
+                    self.end(id)?;
+                }
+                self.change(id, |message, _| message.message_id = hashed(message_id));
+            }
+            Fact::Sender { id, sender } => {
+                self.change(id, |message, echoes| set_sender(message, sender, echoes));
+            }
+            Fact::Received { id, mut peer, sender, message_id } => {
+                if self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some()) {
+                    self.end(id)?;
+                }
+                peer.authenticated |= self.session(line).is_some_and(|known| known.ip == peer.ip);
+                let source = Some(self.source(peer));
+                self.change(id, |message, echoes| {
+                    (message.source, message.message_id) = (source, hashed(message_id));
+                    message.hides_aliases = true;
+                    set_sender(message, sender, echoes);
+                });
+            }
+            Fact::Delivery { id, recipients, is_expanded, status } => {
+                self.change(id, |message, _| {
+                    for address in recipients {
+                        message.add(address, Recipient { stopped: None, is_expanded });
+                    }
+                    message.deferred = matches!(status, Status::Deferred).then_some(time);
+                });
+                if reply::condemns(status) {
+                    self.mark(id, "");
+                }
+                if let Status::Sent(reply) = status
+                    && let Some(copy) = reply::queued_as(reply).filter(|copy| *copy != id)
+                    && let Some(copy) = self.messages.get_mut(self.key(copy))
+                {
+                    copy.is_copy = true;
+                }
+            }
+            Fact::Refusal { id, peer, envelope, stop } => {
+                let known = self.messages.get(self.key(id)).and_then(|open| open.source.clone());
+                let source = known.unwrap_or_else(|| self.source(peer));
+                self.unqueued(source, &envelope, self.replies.outcome(stop))?;
+            }
+            Fact::RecipientStopped { id, recipient, stop } => {
+                let stopped = Some(self.replies.outcome(stop));
+                let how = Recipient { stopped, is_expanded: false };
+                self.change(id, |message, _| message.add(recipient, how));
+            }
+            Fact::MessageStopped { id, envelope, stop } => {
+                let outcome = self.replies.outcome(stop);
+                self.change(id, |message, _| {
+                    message.outcome = outcome;
+                    if let Some(Envelope { sender, recipient }) = envelope {
+                        message.sender = Some(sender.into());
+                        message.add(recipient, Recipient::default());
+                    }
+                });
+                if outcome == Outcome::Spam {
+                    self.mark(id, "");
+                }
+            }
+            Fact::Proxied { queued_as, envelope, stop } => {
+                let Some(source) = self.session(line).cloned() else { return Ok(()) };
+                let outcome = stop.map_or(Outcome::Accepted, |stop| self.replies.outcome(stop));
+                match queued_as.filter(|id| self.messages.get(self.key(id)).is_some()) {
+                    // Only the copy has all the recipients, so it takes the original's place.
+                    Some(id) => self.change(id, |message, echoes| {
+                        (message.source, message.is_copy) = (Some(source), false);
+                        echoes.arrived(message);
+                    }),
+                    None => self.unqueued(source, &envelope, outcome)?,
+                }
+            }
+            Fact::Marked { id, message_id } => self.mark(id, message_id),
+            Fact::Nothing => {}
+        }
+        self.make_room(GENERATION)
+    }
+
+    pub fn finish(mut self) -> Result<Attempts> {
+        self.time = u64::MAX;
+        self.make_room(0)?;
+        self.make_room(0)?;
+        Ok(self.attempts)
+    }
+
+    fn key(&self, id: &str) -> u64 {
+        key((self.host, id))
+    }
+
+    fn source(&self, peer: Peer<'_>) -> Source {
+        Source::new(peer, |ip| {
+            Network::any_contains(&self.settings.greylist.local_networks, ip)
+                || Network::any_contains(&self.settings.report.relays, ip)
+        })
+    }
+
+    fn session(&self, line: &Line<'_>) -> Option<&Source> {
+        let (since, source) = self.sessions.get(self.key(line.pid))?;
+        (self.time <= since + SESSION_SECONDS).then_some(source)
+    }
+
+    fn change(&mut self, id: &str, change: impl FnOnce(&mut Message, &mut Echoes)) {
+        let key = self.key(id);
+        if let Some(message) = self.messages.get_mut(key) {
+            let before = message.weight();
+            change(message, &mut self.echoes);
+            let growth = message.weight().saturating_sub(before);
+            self.messages.grow(growth);
+        } else {
+            let mut message = Box::new(Message::new(self.input, self.time, self.host));
+            change(&mut message, &mut self.echoes);
+            let weight = message.weight();
+            self.messages.insert(key, message, weight);
+        }
+    }
+
+    /// The Message-ID carries a mark from a copy, or from another host, to the original.
+    fn mark(&mut self, id: &str, message_id: &str) {
+        let mut message_id = hashed(message_id);
+        if let Some(message) = self.messages.get_mut(self.key(id)) {
+            message.outcome = Outcome::Spam;
+            message_id = message.message_id.or(message_id);
+        }
+        if let Some(message_id) = message_id {
+            self.echoes.mark(message_id, self.time);
+        }
+    }
+
+    /// Mail that is told in one line.
+    fn unqueued(&mut self, source: Source, to: &Envelope<'_>, outcome: Outcome) -> Result<()> {
+        let mut message = Message::new(self.input, self.time, self.host);
+        (message.source, message.outcome) = (Some(source), outcome);
+        message.sender = Some(to.sender.into());
+        message.add(to.recipient, Recipient::default());
+        if outcome == Outcome::Accepted {
+            self.echoes.arrived(&mut message);
+        }
+        self.attempts.add(&message)
+    }
+
+    fn make_room(&mut self, limit: usize) -> Result<()> {
+        let mut oldest = Vec::from_iter(self.messages.trim(limit));
+        oldest.sort_by_key(|(_, message)| (message.time, message.message_id.is_some()));
+        let mut kept = 0;
+        for (key, message) in oldest {
+            // Its verdict is still to come if it waits for a filter that is down.
+            let is_waiting = message.source.is_some()
+                && message.deferred.is_some_and(|at| self.time < at + BACKOFF_SECONDS);
+            if is_waiting && message.outcome == Outcome::Accepted && kept < limit / 2 {
+                let weight = message.weight();
+                kept += weight;
+                self.messages.insert(key, message, weight);
+            } else {
+                self.count(message)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, id: &str) -> Result<()> {
+        self.messages.remove(self.key(id)).map_or(Ok(()), |message| self.count(message))
+    }
+
+    fn count(&mut self, mut message: Box<Message>) -> Result<()> {
+        let Some(is_ours) = message.source.as_ref().map(|source| source.is_ours) else {
+            return Ok(());
+        };
+        if message.is_copy || (is_ours && self.echoes.came_from_outside(&message)) {
+            return Ok(());
+        }
+        if message.outcome == Outcome::Accepted && self.echoes.is_marked(&message) {
+            message.outcome = Outcome::Spam;
+        }
+        if message.hides_aliases && !is_ours {
+            self.echoes.restore_aliases(&mut message);
+        }
+        self.attempts.add(&message)
+    }
+}
+
+fn hashed(message_id: &str) -> Option<u64> {
+    (!message_id.is_empty()).then(|| key(message_id))
+}
+
+/// Postfix repeats the sender with every attempt to deliver.
+fn set_sender(message: &mut Message, sender: &str, echoes: &mut Echoes) {
+    if message.sender.is_none() {
+        message.sender = Some(sender.into());
+        echoes.arrived(message);
+    }
+}

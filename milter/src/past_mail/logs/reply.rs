@@ -1,0 +1,89 @@
+//! What a reply in the log means for the mail that got it.
+
+use super::fact::{Status, Stop, between};
+use crate::config::settings::Settings;
+
+/// What came of one attempt. Within a second, this is their order.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Outcome {
+    Greylisted,
+    Refused,
+    Spam,
+    #[default]
+    Accepted,
+}
+
+impl Outcome {
+    pub const ALL: [Self; 4] = [Self::Greylisted, Self::Refused, Self::Spam, Self::Accepted];
+}
+
+pub(super) struct Replies {
+    /// Parts of greylisters' replies, in lower case.
+    greylisting: Vec<String>,
+}
+
+impl Replies {
+    pub fn new(settings: &Settings) -> Self {
+        // The last two are rspamd's and iRedAPD's.
+        let known = [
+            "greylist",
+            "graylist",
+            "grey-list",
+            "gray-list",
+            "4.7.1 try again later",
+            "intentional policy rejection",
+        ];
+        let mut greylisting = Vec::from(known.map(String::from));
+        let ours = settings.greylist.reply.to_string().to_ascii_lowercase();
+        let text = ours.splitn(3, ' ').last().unwrap_or_default();
+        let fixed = text.split(['{', '}']).step_by(2).max_by_key(|part| part.len());
+        greylisting.extend(fixed.filter(|part| part.len() >= 8).map(String::from));
+        Self { greylisting }
+    }
+
+    pub fn outcome(&self, stop: Stop<'_>) -> Outcome {
+        match stop {
+            Stop::Envelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
+                let reply = prose(reply);
+                // Address verification quotes another server.
+                let ours = reply.split(" said: ").next().unwrap_or_default();
+                let is_greylisting = self.greylisting.iter().any(|part| ours.contains(part));
+                if is_greylisting { Outcome::Greylisted } else { Outcome::Refused }
+            }
+            Stop::Envelope(_) => Outcome::Refused,
+            // Too big
+            Stop::Content(reply) if reply.starts_with("552") || reply.contains("5.3.4") => {
+                Outcome::Refused
+            }
+            // Mailing lists fail it too.
+            Stop::Content(reply) if prose(reply).contains("dmarc") => Outcome::Refused,
+            Stop::Content(_) | Stop::Dropped => Outcome::Spam,
+        }
+    }
+}
+
+/// In lower case, and without the addresses, whose words the sender chose.
+fn prose(reply: &str) -> String {
+    let parts = reply.split('<').map(|part| part.split_once('>').map_or(part, |(_, after)| after));
+    let mut prose: String = parts.collect();
+    prose.make_ascii_lowercase();
+    prose
+}
+
+/// Whether the next hop, a filter after the queue, threw the message out.
+pub(super) fn condemns(status: Status<'_>) -> bool {
+    match status {
+        Status::Sent(reply) => reply.contains("Ok, discarded"),
+        Status::Failed(reply) => prose(reply).split([' ', ',', ':', '(', ')']).any(|word| {
+            matches!(word.trim_end_matches('.'), "spam" | "ube" | "virus" | "infected")
+        }),
+        Status::Deferred => false,
+    }
+}
+
+/// The queue id that the next hop gave the message.
+pub(super) fn queued_as(reply: &str) -> Option<&str> {
+    let sendmail = || reply.split_once(" Message accepted")?.0.rsplit([' ', '(']).next();
+    let postfix = between(reply, "queued as ", ')');
+    postfix.or_else(sendmail)?.split(|c: char| !c.is_ascii_alphanumeric()).next()
+}

@@ -1,0 +1,159 @@
+//! Joins a greylister's deferrals with their retries.
+//!
+//! Attempts are sorted by sender and recipient, so only one pair's deferrals are ever in memory.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use greygate_store::Time;
+
+use super::message::Message;
+use super::recent::key;
+use super::reply::Outcome;
+use crate::base::system::Sorter;
+use crate::config::settings::Greylist;
+use crate::mail::{Address, Client, fold};
+use crate::past_mail::past::{Fate, Past};
+
+/// Senders that are deferred at once with the same sender and recipient.
+const MAX_WAITING: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Attempts(Sorter);
+
+struct Deferred {
+    input: usize,
+    first: Past,
+    network: String,
+    pool: String,
+    /// It came back after a proper wait, and was deferred again.
+    persisted: bool,
+}
+
+impl Attempts {
+    pub fn add(&mut self, message: &Message) -> Result<()> {
+        let (Some(source), Some(sender)) = (&message.source, &message.sender) else {
+            return Ok(());
+        };
+        let from = key(fold(Address::from_smtp(sender.as_bytes()).as_str()));
+        let ip = source.ip.map(|ip| ip.to_string()).unwrap_or_default();
+        let (input, name) = (message.input, &source.name);
+        let way = if source.is_ours { "out" } else { "in" };
+        for (recipient, how) in &message.recipients {
+            let outcome = how.stopped.unwrap_or(message.outcome);
+            if source.is_ours && outcome != Outcome::Accepted {
+                continue;
+            }
+            let pair = key((from, Address::from_smtp(recipient.as_bytes()).as_str()));
+            let order = u128::from(pair) << 64 | u128::from(message.time << 2 | outcome as u64);
+            self.0
+                .push(order, format_args!("{input}\0{way}\0{ip}\0{name}\0{sender}\0{recipient}"))?;
+        }
+        Ok(())
+    }
+
+    /// `end` is the log's last second. `emit` gets the number of the input too.
+    pub fn join(
+        self,
+        settings: &Greylist,
+        end: u64,
+        emit: impl FnMut(usize, Past) -> Result<()>,
+    ) -> Result<()> {
+        let mut pair = Pair { settings, end: Time::from_secs(end), waiting: VecDeque::new(), emit };
+        let mut current = 0;
+        self.0.drain(|order, record| {
+            if order >> 64 != current {
+                current = order >> 64;
+                pair.give_up(Time::MAX)?;
+            }
+            let outcome = Outcome::ALL[order as usize & 3];
+            let (input, past) = decode(record, Time::from_secs(order as u64 >> 2), outcome)
+                .context("a temporary file is damaged")?;
+            pair.take(input, past, outcome)
+        })?;
+        pair.give_up(Time::MAX)
+    }
+}
+
+fn decode(record: &str, time: Time, outcome: Outcome) -> Option<(usize, Past)> {
+    let mut fields = record.split('\0');
+    let input = fields.next()?.parse().ok()?;
+    let fate = match (fields.next()?, outcome) {
+        ("out", _) => Fate::Outbound,
+        (_, Outcome::Accepted) => Fate::Accepted,
+        (_, Outcome::Spam) => Fate::Spam,
+        (_, Outcome::Refused | Outcome::Greylisted) => Fate::Refused,
+    };
+    let client = Client::new(fields.next()?.parse().ok(), fields.next()?.as_bytes());
+    let mut address = || Some(Address::from_smtp(fields.next()?.as_bytes()));
+    let (sender, recipient) = (address()?, address()?);
+    Some((input, Past { time, client, sender, recipient, fate, waited: Duration::ZERO }))
+}
+
+/// The attempts of one sender to reach one recipient.
+struct Pair<'a, F> {
+    settings: &'a Greylist,
+    end: Time,
+    waiting: VecDeque<Deferred>,
+    emit: F,
+}
+
+impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
+    fn take(&mut self, input: usize, mut past: Past, outcome: Outcome) -> Result<()> {
+        self.give_up(past.time)?;
+        let is_greylisted = outcome == Outcome::Greylisted;
+        if past.fate == Fate::Outbound || (self.waiting.is_empty() && !is_greylisted) {
+            return (self.emit)(input, past);
+        }
+        let origin = self.settings.origin_of(&past.client);
+        let is_related = |earlier: &Deferred| {
+            earlier.network == origin.network
+                || (!origin.pool.is_empty() && earlier.pool == origin.pool)
+        };
+        if is_greylisted {
+            if let Some(earlier) = self.waiting.iter_mut().find(|earlier| is_related(earlier)) {
+                earlier.persisted |= past.time.since(earlier.first.time) >= self.settings.delay.0;
+                return Ok(());
+            }
+            let (network, pool) = (origin.network, origin.pool);
+            self.waiting.push_back(Deferred {
+                input,
+                first: past,
+                network,
+                pool,
+                persisted: false,
+            });
+            let crowded = self.waiting.len() > MAX_WAITING;
+            let untold = self.waiting.pop_front_if(|_| crowded);
+            return untold.map_or(Ok(()), |untold| (self.emit)(untold.input, untold.first));
+        }
+        // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
+        let from_anywhere = outcome == Outcome::Accepted && !past.sender.is_null();
+        let mut first = None;
+        self.waiting.retain(|earlier| {
+            let is_retried = from_anywhere || is_related(earlier);
+            first = first.or(is_retried.then_some(earlier.first.time));
+            !is_retried
+        });
+        if let Some(first) = first {
+            (past.time, past.waited) = (first, past.time.since(first));
+        }
+        (self.emit)(input, past)
+    }
+
+    /// Ends the deferrals for which a retry at `now` is too late.
+    fn give_up(&mut self, now: Time) -> Result<()> {
+        let window = self.settings.retry_window.0;
+        let is_over = |deferred: &Deferred, now: Time| now.since(deferred.first.time) > window;
+        while let Some(mut oldest) =
+            self.waiting.pop_front_if(|oldest| now == Time::MAX || is_over(oldest, now))
+        {
+            if !oldest.persisted && is_over(&oldest, self.end) {
+                oldest.first.fate = Fate::NeverRetried;
+            }
+            (self.emit)(oldest.input, oldest.first)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,198 @@
+//! Finds out how a spam got in, from the message as a user hands it over.
+
+use std::net::IpAddr;
+
+use anyhow::{Result, ensure};
+use greygate_store::Time;
+use mail_parser::mailbox::mbox::MessageIterator;
+use mail_parser::{DateTime, Message, MessageParser, MessagePart, MimeHeaders};
+use serde::{Deserialize, Serialize};
+
+use super::received::Hop;
+use crate::base::system::is_routable;
+use crate::config::settings::{Network, Settings};
+use crate::mail::Address;
+
+/// A forward of a forward, and no deeper.
+const MAX_DEPTH: usize = 2;
+pub(crate) const MAX_RECIPIENTS: usize = 8;
+
+/// The delivery, as our own servers recorded it. Addresses are in their escaped form.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Delivery {
+    pub client: IpAddr,
+    pub client_name: String,
+    pub sender: Option<String>,
+    pub recipients: Vec<String>,
+}
+
+/// Says of an address that is not routable whether it has still sent us mail as a client.
+pub(crate) type IsClient<'a> = &'a mut dyn FnMut(IpAddr) -> bool;
+
+/// One for each spam in a message or an mbox. What an MTA pipes `is_one` message, even though it
+/// starts like an mbox and lines in it that do too are not quoted.
+pub(crate) fn deliveries(
+    input: &[u8],
+    is_one: bool,
+    settings: &Settings,
+    is_client: IsClient<'_>,
+) -> Result<Vec<Delivery>> {
+    let input = input.trim_ascii_start();
+    let mut found = Vec::new();
+    if !input.starts_with(b"From ") {
+        search(input, None, settings, is_client, MAX_DEPTH, &mut found);
+    } else if is_one {
+        search(
+            input.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default(),
+            None,
+            settings,
+            is_client,
+            MAX_DEPTH,
+            &mut found,
+        );
+    } else {
+        for message in MessageIterator::new(input) {
+            let message = message?;
+            let sender = Some(message.from()).filter(|from| from.contains('@'));
+            search(message.contents(), sender, settings, is_client, MAX_DEPTH, &mut found);
+        }
+    }
+    ensure!(
+        !found.is_empty(),
+        "no Received header of ours shows this coming from outside; give the whole message with its headers, or forward it as an attachment (see also report.mx_names and report.relays)"
+    );
+    found.dedup();
+    Ok(found)
+}
+
+/// A message that came from outside is the spam, whatever it has attached. Only one from our own
+/// user is a forward.
+fn search(
+    raw: &[u8],
+    mbox_sender: Option<&str>,
+    settings: &Settings,
+    is_client: IsClient<'_>,
+    depth: usize,
+    found: &mut Vec<Delivery>,
+) {
+    let Some(message) = MessageParser::new().with_mime_headers().parse(raw) else { return };
+    let mut attached = message.parts.iter().filter(|part| depth > 0 && may_be_mail(part));
+    let Some((delivery, _)) = delivery(&message, mbox_sender, settings, is_client) else {
+        return attached
+            .for_each(|part| search(part.contents(), None, settings, is_client, depth - 1, found));
+    };
+    if attached.any(|part| part.is_message()) {
+        log::warn!(
+            "the message came from outside, so it is taken as the spam and its attachment is ignored; forward spam through our own server"
+        );
+    }
+    found.push(delivery);
+}
+
+fn may_be_mail(part: &MessagePart<'_>) -> bool {
+    let name = part.attachment_name().unwrap_or_default().to_ascii_lowercase();
+    part.is_message()
+        || part.is_content_type("text", "rfc822-headers")
+        || [".eml", ".txt"].iter().any(|end| name.ends_with(end))
+}
+
+/// Each server puts its headers on top. So down to the first that names a client outside, they
+/// are ours, and all below it are the sender's. The time is that header's.
+pub(super) fn delivery(
+    message: &Message<'_>,
+    mbox_sender: Option<&str>,
+    settings: &Settings,
+    is_client: IsClient<'_>,
+) -> Option<(Delivery, Option<Time>)> {
+    let mut is_inside = |ip: IpAddr| {
+        Network::any_contains(&settings.greylist.local_networks, ip)
+            || Network::any_contains(&settings.report.relays, ip)
+            || !(is_routable(ip) || is_client(ip))
+    };
+    let names = &settings.report.mx_names;
+    let escaped = |address: &[u8]| Address::from_smtp(address).to_string();
+    let (mut sender, mut recipients) = (None, Vec::new());
+    for header in message.headers() {
+        let value =
+            message.raw_message().get(header.offset_start as usize..header.offset_end as usize)?;
+        match header.name().to_ascii_lowercase().as_str() {
+            // The lowest is nearest to what the MX saw.
+            "return-path" | "x-envelope-from" => sender = Some(escaped(value)),
+            "delivered-to" | "x-original-to" | "envelope-to" => recipients.push(escaped(value)),
+            "received" => {
+                let hop = Hop::parse(value);
+                let by_our_mx =
+                    names.is_empty() || names.iter().any(|name| name.eq_ignore_ascii_case(&hop.by));
+                match hop.client {
+                    _ if !by_our_mx || hop.is_delivery => continue,
+                    // It may be a filter that hands mail back, but only known names can tell.
+                    None if hop.is_submission && !names.is_empty() => continue,
+                    _ if hop.is_submission || hop.is_authenticated => return None,
+                    Some(client) if !is_inside(client) => {
+                        recipients.extend(hop.recipient.as_deref().map(escaped));
+                        recipients.reverse();
+                        recipients.dedup();
+                        recipients.truncate(MAX_RECIPIENTS);
+                        let sender = hop
+                            .sender
+                            .as_deref()
+                            .map(escaped)
+                            .or(sender)
+                            .or(mbox_sender.map(|from| escaped(from.as_bytes())));
+                        let date = str::from_utf8(value.rsplit(|&byte| byte == b';').next()?).ok();
+                        let date = date.and_then(DateTime::parse_rfc822).filter(DateTime::is_valid);
+                        let time = date
+                            .and_then(|date| date.to_timestamp().try_into().ok())
+                            .map(Time::from_secs);
+                        return Some((
+                            Delivery { client, client_name: hop.name, sender, recipients },
+                            time,
+                        ));
+                    }
+                    None if hop.has_from => return None,
+                    _ => {}
+                }
+            }
+            _ => {}
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_below_our_header_changes_the_client() {
+        let ours = "Received: from helo (mx.example.net [192.0.2.1])\n\tby mx.example.com with ESMTP; date\n";
+        let pieces = [
+            "Received: from a (b [203.0.113.1]) by mx.example.com\n",
+            "Return-Path: <x@y>\n",
+            "\n",
+            " ",
+            "Content-Type: message/rfc822\n",
+            " with LMTP",
+            "(",
+        ];
+        crate::base::text::junk::for_any_bytes(&pieces, |junk| {
+            let found = deliveries(
+                &[ours.as_bytes(), b"X: y\n", junk].concat(),
+                false,
+                &Settings::default(),
+                &mut |_| false,
+            )
+            .unwrap();
+            assert_eq!(
+                found,
+                [Delivery {
+                    client: [192, 0, 2, 1].into(),
+                    client_name: "mx.example.net".into(),
+                    sender: None,
+                    recipients: Vec::new()
+                }]
+            );
+            let _ = deliveries(junk, false, &Settings::default(), &mut |_| false);
+        });
+    }
+}

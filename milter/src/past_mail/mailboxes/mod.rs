@@ -1,0 +1,146 @@
+//! An mbox, or one message of a Maildir. Only the headers are read.
+
+pub(super) mod message;
+mod received;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use greygate_store::Time;
+use mail_parser::{Message, MessageParser};
+
+use self::message::{Delivery, delivery};
+use super::input::Input;
+use super::past::{Fate, Past};
+use super::spool::Spool;
+use crate::config::settings::Settings;
+use crate::mail::{Address, Client};
+
+const MAX_HEADERS: usize = 256 << 10;
+
+pub(super) fn recognises(start: &[u8]) -> bool {
+    let mut lines = start
+        .trim_ascii_start()
+        .split(|byte| b"\n".contains(byte))
+        .take_while(|line| !line.trim_ascii().is_empty())
+        .peekable();
+    let is_header = |line: &[u8]| {
+        let name =
+            line.iter().take_while(|byte| byte.is_ascii_alphabetic() || **byte == b'-').count();
+        name > 0 && line[name..].starts_with(b":")
+    };
+    let is_ours = |line: &[u8]| {
+        ["received:", "from:"]
+            .iter()
+            .any(|name| line.to_ascii_lowercase().starts_with(name.as_bytes()))
+    };
+    lines.peek().is_some_and(|first| first.starts_with(b"From ") || is_header(first))
+        && lines.any(is_ours)
+}
+
+pub(super) fn read(input: &Input, settings: &Settings, spool: &mut Spool) -> Result<()> {
+    let (folder, is_mbox) =
+        (folder_of(&input.path), input.start().trim_ascii_start().starts_with(b"From "));
+    let mut take = |headers: &[u8], from_line: &str| {
+        let found = MessageParser::new().parse_headers(headers).map(|message| {
+            let sender = from_line.split(' ').nth(1).filter(|sender| sender.contains('@'));
+            if folder == Fate::Outbound {
+                sent(&message)
+            } else {
+                received(&message, sender, folder, settings)
+            }
+        });
+        let found = found.flatten().unwrap_or_default();
+        spool.not_understood(found.is_empty().into());
+        found.into_iter().try_for_each(|past| spool.add_from_mailbox(input, past))
+    };
+    // `None` in a body.
+    let (mut headers, mut from_line, mut after_blank) = (Some(Vec::new()), String::new(), true);
+    input.lines(|line| {
+        if is_mbox && after_blank && line.starts_with(b"From ") {
+            (headers, from_line) = (Some(Vec::new()), String::from_utf8_lossy(line).into());
+        } else if let Some(whole) =
+            headers.take_if(|headers| line.is_empty() && !headers.is_empty())
+        {
+            take(&whole, &from_line)?;
+        } else if let Some(headers) =
+            headers.as_mut().filter(|headers| !line.is_empty() && headers.len() < MAX_HEADERS)
+        {
+            headers.extend(line.iter().chain(b"\n"));
+        }
+        after_blank = line.is_empty();
+        Ok(())
+    })?;
+    headers
+        .filter(|headers| !headers.is_empty())
+        .map_or(Ok(()), |headers| take(&headers, &from_line))
+}
+
+/// What the folder's name says of its mail. In a Maildir that is the directory above cur or new.
+pub(super) fn folder_of(path: &Path) -> Fate {
+    let path = std::path::absolute(path).unwrap_or_default();
+    let in_maildir =
+        path.parent().filter(|parent| parent.ends_with("cur") || parent.ends_with("new"));
+    let folder = in_maildir.and_then(Path::parent).unwrap_or(&path);
+    // A folder in a Junk folder, where they are nested as directories. /var/spam is no such folder.
+    let is_junk = |above: &&Path| above.ends_with("Junk") || above.ends_with("Spam");
+    let folder = folder.ancestors().take(3).find(is_junk).unwrap_or(folder);
+    let name = folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let has = |wanted: &[&str]| {
+        name.split(|c: char| !c.is_alphabetic()).any(|word| wanted.contains(&word))
+    };
+    match () {
+        () if has(&["junk", "spam"]) && !has(&["not", "non", "no"]) => Fate::Spam,
+        () if has(&["sent"]) => Fate::Outbound,
+        () => Fate::Accepted,
+    }
+}
+
+fn received(
+    message: &Message<'_>,
+    sender: Option<&str>,
+    folder: Fate,
+    settings: &Settings,
+) -> Option<Vec<Past>> {
+    let (Delivery { client, client_name, sender, recipients }, time) =
+        delivery(message, sender, settings, &mut |_| false)?;
+    let header =
+        |name: &'static str| message.header_raw(name).unwrap_or_default().trim().to_lowercase();
+    let is_marked = ["X-Spam-Flag", "X-Spam-Status", "X-Spam"]
+        .into_iter()
+        .any(|name| header(name).starts_with("yes"));
+    let waited = header("X-Greylist")
+        .strip_prefix("delayed ")
+        .and_then(|rest| rest.split(' ').next()?.parse().ok());
+    let waited = Duration::from_secs(waited.unwrap_or(0_u32).min(7 * 86_400).into());
+    let to = || Some(message.to()?.first()?.address()?.to_string());
+    let [sender, recipient] = [sender?, recipients.into_iter().next().or_else(to)?]
+        .map(|text| Address::from_operator(text.as_bytes()));
+    let (client, fate) = (
+        Client::new(Some(client), client_name.as_bytes()),
+        if is_marked { Fate::Spam } else { folder },
+    );
+    Some(vec![Past { time: time? - waited, client, sender, recipient, fate, waited }])
+}
+
+fn sent(message: &Message<'_>) -> Option<Vec<Past>> {
+    let time = Time::from_secs(message.date()?.to_timestamp().try_into().ok()?);
+    let sender = Address::from_smtp(message.from()?.first()?.address()?.as_bytes());
+    let recipients = [message.to(), message.cc(), message.bcc()]
+        .into_iter()
+        .flatten()
+        .flat_map(|list| list.iter());
+    let past = |recipient: &str| {
+        let (client, recipient) = (Client::default(), Address::from_smtp(recipient.as_bytes()));
+        Past {
+            time,
+            client,
+            sender: sender.clone(),
+            recipient,
+            fate: Fate::Outbound,
+            waited: Duration::ZERO,
+        }
+    };
+    Some(recipients.filter_map(|recipient| recipient.address()).map(past).collect())
+}

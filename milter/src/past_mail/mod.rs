@@ -1,0 +1,18 @@
+//! What past mail tells of how it was delivered: logs, mailboxes, traces, and one reported spam.
+
+mod copies;
+mod input;
+mod learn;
+mod logs;
+mod mailboxes;
+mod past;
+mod read;
+pub(crate) mod replay;
+mod spool;
+mod trace;
+
+pub(crate) use self::learn::lessons;
+pub(crate) use self::mailboxes::message::{Delivery, MAX_RECIPIENTS, deliveries};
+pub(crate) use self::past::{Fate, Past};
+pub(crate) use self::read::read;
+pub(crate) use self::spool::{Counts, History};

@@ -1,0 +1,105 @@
+//! Finds past mail in files and directories, and tells each file's format by its content.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::ProgressBar;
+
+use super::input::Input;
+use super::past::Fate;
+use super::spool::{History, Spool};
+use super::{logs, mailboxes, trace};
+use crate::config::settings::Settings;
+
+const EXPECTED: &str = "expected a Postfix or Sendmail log, an mbox, a Maildir or a trace, plain or \
+    gzipped, with mail that came from outside or from our users";
+
+const UNPACKERS: [(&[u8], &str); 3] =
+    [(b"BZh", "bzcat"), (b"\xfd7zXZ", "xzcat"), (b"\x28\xb5\x2f\xfd", "zstdcat")];
+
+/// `progress` counts bytes.
+pub(crate) fn read(
+    paths: &[PathBuf],
+    settings: &Settings,
+    progress: &ProgressBar,
+) -> Result<History> {
+    let mut files = Vec::new();
+    for path in paths {
+        if path.is_dir() {
+            find_files(path, &mut files)
+                .with_context(|| format!("cannot read {}", path.display()))?;
+        } else {
+            files.push((path.clone(), true));
+        }
+    }
+    let mut seen = HashSet::new();
+    files.retain(|(path, _)| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
+    files.sort_by_cached_key(|(path, _)| mailboxes::folder_of(path) != Fate::Spam);
+    progress
+        .set_length(files.iter().filter_map(|(path, _)| Some(path.metadata().ok()?.len())).sum());
+
+    let (mut spool, mut logs, mut barren) = (Spool::default(), Vec::new(), Vec::new());
+    for (path, was_named) in &files {
+        let input = match Input::open(path, progress) {
+            Err(error) if !was_named => {
+                ::log::warn!("{error:#}");
+                continue;
+            }
+            input => input?,
+        };
+        barren.extend(was_named.then(|| input.name.clone()));
+        let start = input.start();
+        if trace::recognises(start) {
+            trace::read(&input, &mut spool)?;
+        } else if mailboxes::recognises(start) {
+            mailboxes::read(&input, settings, &mut spool)?;
+        } else if logs::recognises(start) {
+            logs.push(input);
+        } else if *was_named
+            && let Some((_, tool)) = UNPACKERS.iter().find(|(magic, _)| start.starts_with(magic))
+        {
+            bail!(
+                "{} is compressed, but not by gzip; pipe it through {tool} and give - instead",
+                input.name
+            );
+        } else if *was_named && !start.trim_ascii().is_empty() {
+            bail!("{} has no mail in it; {EXPECTED}", input.name);
+        } else {
+            progress.inc(input.size());
+        }
+    }
+    logs::read(&logs, settings, &mut spool)?;
+
+    let fruitful = spool.take_fruitful();
+    let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
+    ensure!(!fruitful.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
+    // A rotated log may well be empty.
+    for name in barren.iter().filter(|name| !fruitful.contains(*name)) {
+        ::log::warn!("{name} has no mail in it, or none that another file lacks");
+    }
+    spool.counts.files = fruitful.len() as u64;
+    spool.counts.files_skipped = files.len().saturating_sub(fruitful.len()) as u64;
+    spool.finish()
+}
+
+/// Adds the plain files under `directory`. Links to directories are not followed.
+fn find_files(directory: &Path, files: &mut Vec<(PathBuf, bool)>) -> std::io::Result<()> {
+    let mut entries = fs::read_dir(directory)?.collect::<Result<Vec<_>, _>>()?;
+    entries.sort_by_key(fs::DirEntry::file_name);
+    for entry in entries {
+        let path = entry.path();
+        // A Maildir's tmp holds messages that are half written.
+        let is_draft = entry.file_name() == "tmp" && directory.join("cur").is_dir();
+        if path.is_file() {
+            files.push((path, false));
+        } else if entry.file_type()?.is_dir()
+            && !is_draft
+            && let Err(error) = find_files(&path, files)
+        {
+            ::log::warn!("cannot read {}: {error}", path.display());
+        }
+    }
+    Ok(())
+}

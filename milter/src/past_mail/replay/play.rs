@@ -1,0 +1,169 @@
+//! One configuration's turn.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use greygate_store::embedded::{Embedded, Options};
+use greygate_store::{KeyMode, Store, Time};
+use indicatif::ProgressBar;
+
+use super::score::{Score, Scoring};
+use super::{Contacts, Period};
+use crate::config::Config;
+use crate::config::settings::{Source, Span};
+use crate::engine::{Engine, Message};
+use crate::past_mail::{self, Fate, History, Past};
+
+pub(crate) const ASSUMPTIONS: &str = "Deferred wanted mail comes back from the same host: when it \
+    really did, if the input tells, and then at gaps of 5, 10, 20 and 40 minutes and every 67 minutes for 5 \
+    days. Spam is tried once, so spam that would have retried counts as stopped. Accepted mail that \
+    nothing marked counts as wanted. Entries added with the whitelist command are left out.";
+
+const GAPS: [u64; 5] = [300, 600, 1200, 2400, 4000];
+const GIVES_UP: Span = Span::days(5);
+/// The scratch store is swept after this many attempts, and must have written them by then.
+const ATTEMPTS_A_SWEEP: u64 = 20_000;
+
+pub(crate) struct Trial {
+    name: String,
+    config: Config,
+    /// It first learns from the mail before the period.
+    learns: bool,
+    notes: Vec<String>,
+}
+
+impl Trial {
+    /// The configuration, with another key if one is given, and with nothing that reaches outside.
+    pub fn new(name: &str, source: &Source, key: Option<KeyMode>, learns: bool) -> Result<Self> {
+        let mut notes = Vec::new();
+        let config = Config::load_changed(source, |settings| {
+            settings.greylist.key = key.unwrap_or(settings.greylist.key);
+            (settings.greylist.dry_run, settings.greylist.max_tarpits) = (false, 0);
+            (settings.store.privacy, settings.http.token_file) = (false, None);
+            for (at, rule) in std::mem::take(&mut settings.rule).into_iter().enumerate() {
+                let lack = if rule.needs_dns() {
+                    "DNS, which a replay never asks"
+                } else if rule.needs_macros() {
+                    "TLS or macros, which past mail does not show"
+                } else {
+                    settings.rule.push(rule);
+                    continue;
+                };
+                let label = rule.name.unwrap_or_else(|| format!("rule[{at}]"));
+                notes.push(format!("the rule {label} needs {lack}, so it matches nothing"));
+            }
+        })?;
+        notes.extend((!config.bad_lines.is_empty()).then(|| config.bad_lines.to_string()));
+        Ok(Self { name: name.into(), config, learns, notes })
+    }
+
+    pub fn key(&self) -> KeyMode {
+        self.config.settings.greylist.key
+    }
+
+    /// `progress` counts the history's mail.
+    pub fn play(
+        self,
+        history: &History,
+        period: &Period,
+        contacts: &Contacts,
+        progress: &ProgressBar,
+    ) -> Result<Score> {
+        let directory =
+            tempfile::tempdir().context("cannot make a temporary directory; set TMPDIR")?;
+        let max_records = self.config.settings.store.max_records;
+        let options = Options { flush_interval: Duration::from_secs(3600), max_records };
+        let store = Store::new(Embedded::open(directory.path(), options)?);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+        if self.learns {
+            for rows in past_mail::lessons(history, &self.config, period.start)?
+                .chunks(ATTEMPTS_A_SWEEP as usize)
+            {
+                runtime.block_on(store.learn(rows.into(), period.start))?;
+            }
+        }
+        let clock = Arc::new(AtomicU64::new(0));
+        let hand = clock.clone();
+        // Past mail does not tell our own users' mail from what a filter handed back.
+        let config = Config { pause_address: None, ..self.config };
+        let engine =
+            Engine::new(config, store, Box::new(move || Time::from_millis(hand.load(Relaxed))));
+        let mut site = Site {
+            engine,
+            clock,
+            queue: BTreeMap::new(),
+            attempts: 0,
+            scoring: Scoring::default(),
+            contacts,
+        };
+        history.for_each(|past| {
+            progress.inc(1);
+            if !period.contains(&past.time) || past.fate == Fate::Refused {
+                return Ok(());
+            }
+            runtime.block_on(async {
+                site.retry_until(past.time).await?;
+                site.attempt(past.time, past, 0).await
+            })
+        })?;
+        runtime.block_on(site.retry_until(Time::MAX))?;
+        Ok(site.scoring.finish(self.name, self.notes))
+    }
+}
+
+struct Site<'a> {
+    engine: Engine,
+    clock: Arc<AtomicU64>,
+    /// The senders' deferred mail and its retries so far, by when it is due and the order of deferral.
+    queue: BTreeMap<(Time, u64), (Past, usize)>,
+    attempts: u64,
+    scoring: Scoring,
+    contacts: &'a Contacts,
+}
+
+impl Site<'_> {
+    async fn retry_until(&mut self, time: Time) -> Result<()> {
+        while let Some(due) = self.queue.first_entry().filter(|due| due.key().0 <= time) {
+            let ((now, _), (past, retries)) = due.remove_entry();
+            self.attempt(now, past, retries).await?;
+        }
+        Ok(())
+    }
+
+    async fn attempt(&mut self, now: Time, past: Past, retries: usize) -> Result<()> {
+        let (engine, store) = (&self.engine, self.engine.store());
+        self.attempts += 1;
+        // As the daemon does once a second.
+        if Time::from_millis(self.clock.swap(now.millis(), Relaxed)).secs() != now.secs() {
+            store.write_tallies(now).await?;
+        }
+        if self.attempts.is_multiple_of(ATTEMPTS_A_SWEEP) {
+            store.sync().await?;
+            store.tick(now).await?;
+        }
+        let mut message = Message::new(past.sender.clone(), past.fate == Fate::Outbound);
+        let passed =
+            message.recipient(engine, &past.client, past.recipient.clone()).await.is_none()
+                && message.end(engine, &past.client).await.is_none();
+        if let Some(fault) = store.fault() {
+            bail!(
+                "the scratch store failed: {fault}; raise store.max_records, or point TMPDIR at a directory with room"
+            );
+        }
+        let waited = now.since(past.time);
+        match past.fate {
+            Fate::Outbound => {}
+            Fate::Accepted if !passed && waited < GIVES_UP.0 && now < Time::MAX => {
+                let known = Some(past.waited).filter(|waited| !waited.is_zero());
+                let mut gaps = known.into_iter().chain(GAPS.map(Duration::from_secs));
+                let gap = gaps.nth(retries).unwrap_or(Duration::from_secs(GAPS[GAPS.len() - 1]));
+                self.queue.insert((now + gap, self.attempts), (past, retries + 1));
+            }
+            _ => self.scoring.count(&past, passed.then_some(waited), self.contacts),
+        }
+        Ok(())
+    }
+}

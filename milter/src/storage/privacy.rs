@@ -1,0 +1,103 @@
+//! `store.privacy`: addresses are stored only as hashes under the site's secret. Equal texts have
+//! equal hashes, which is all that the store's rules need.
+
+use greygate_store::greylist::Query;
+use greygate_store::records::Pool;
+use greygate_store::{BUSY_CLIENT, Key, Kind, Origin, Row};
+use sha2::{Digest, Sha256};
+use siphasher::sip128::SipHasher24;
+
+use crate::base::text;
+
+/// Does nothing unless it has a secret.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Privacy(Option<SipHasher24>);
+
+impl Privacy {
+    pub fn with_secret(secret: &[u8]) -> Self {
+        Self(Sha256::digest(secret).first_chunk().map(SipHasher24::new_with_key))
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn fingerprint(&self) -> Option<String> {
+        // No address has a space.
+        self.is_on().then(|| self.stored("the secret".into()))
+    }
+
+    /// Text as it is stored. Empty text stays empty, since that means "none".
+    pub fn stored(&self, text: String) -> String {
+        match self.0 {
+            Some(hasher) if !text.is_empty() => {
+                format!("#{}", text::hex(&hasher.hash(text.as_bytes()).as_bytes()))
+            }
+            _ => text,
+        }
+    }
+
+    pub fn conceal_query(&self, query: &mut Query) {
+        if self.is_on() {
+            let Query {
+                origin,
+                neighbourhood,
+                sender,
+                spelling,
+                domain,
+                recipient,
+                user,
+                imported,
+                ..
+            } = query;
+            let texts = [neighbourhood, sender, spelling, domain, recipient, user]
+                .into_iter()
+                .chain(texts_of_origin(origin));
+            texts
+                .chain(imported.iter_mut().flat_map(texts_of_key))
+                .for_each(|text| self.conceal(text));
+        }
+    }
+
+    /// For a record from elsewhere, which may be concealed already. False if it cannot be kept.
+    pub fn conceal_row(&self, Row { key, record }: &mut Row) -> bool {
+        match key.kind {
+            _ if !self.is_on() => {}
+            // Operators' entries are patterns, which cannot be matched against a hash.
+            Kind::Whitelist | Kind::Import => {}
+            Kind::Day => record.counts.retain(|name, _| !name.starts_with(BUSY_CLIENT)),
+            Kind::Silent => return false,
+            _ => {
+                let mut pool = (key.kind == Kind::Pool).then(|| Pool::from(record.clone()));
+                let hosts = pool.iter_mut().flat_map(|pool| &mut pool.hosts);
+                let hosts = hosts.flat_map(|host| [&mut host.machine, &mut host.network]);
+                hosts.filter(|text| !is_hash(text)).for_each(|text| self.conceal(text));
+                pool.into_iter().for_each(|pool| *record = pool.into());
+                let texts =
+                    texts_of_key(key).into_iter().chain(texts_of_origin(&mut record.origin));
+                texts.filter(|text| !is_hash(text)).for_each(|text| self.conceal(text));
+            }
+        }
+        true
+    }
+
+    fn conceal(&self, text: &mut String) {
+        *text = self.stored(std::mem::take(text));
+    }
+}
+
+/// Whether the text has the form that `stored` gives.
+pub(crate) fn is_hash(text: &str) -> bool {
+    text.len() == 33
+        && text.strip_prefix('#').is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()))
+}
+
+fn texts_of_key(Key { client, sender, recipient, .. }: &mut Key) -> [&mut String; 3] {
+    [client, sender, recipient]
+}
+
+fn texts_of_origin(
+    Origin { address, block, name, network, pool, spf }: &mut Origin,
+) -> [&mut String; 6] {
+    [address, block, name, network, pool, spf]
+}

@@ -1,0 +1,89 @@
+//! The whitelist entries that operators added with the `whitelist` command. They live in the
+//! store, and a copy in memory keeps them working when the store does not.
+
+use greygate_store::pace::Pace;
+use greygate_store::{Key, Kind, Row, Time, records};
+
+use super::replica::Copy;
+use crate::config::lists::Place;
+use crate::config::lists::{Field, ListBuilder, Pattern, Whitelists};
+use crate::mail::Program;
+
+#[derive(Default)]
+pub(crate) struct Entries {
+    /// The store's `entries_version` when these were read.
+    pub version: Option<u64>,
+    pub whitelists: Whitelists,
+    /// Those that only this MX's copy still has. They work too.
+    pub lost: Vec<Row>,
+    /// Programs whose tuples the store holds, and until when.
+    imports: Vec<(Program, Option<Time>)>,
+}
+
+impl Entries {
+    pub(crate) fn of(copy: &Copy, version: Option<u64>) -> Self {
+        let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
+        let (mut imports, mut pace) = (Vec::new(), Pace::default());
+        for Row { key, record } in copy.stored.iter().chain(&copy.lost) {
+            let expires = record.expires;
+            match pattern_of(key) {
+                Some((Field::Client, pattern)) => clients.add(pattern, Place::command(expires)),
+                Some((Field::Sender, pattern)) => senders.add(pattern, Place::command(expires)),
+                Some((Field::Recipient, pattern)) => {
+                    recipients.add(pattern, Place::command(expires))
+                }
+                None => imports.extend(
+                    Program::ALL
+                        .into_iter()
+                        .filter(|program| program.marker() == *key)
+                        .zip([expires]),
+                ),
+            }
+            pace.step();
+        }
+        let whitelists = Whitelists {
+            clients: clients.build(),
+            senders: senders.build(),
+            recipients: recipients.build(),
+        };
+        Self { version, whitelists, lost: copy.lost.clone(), imports }
+    }
+
+    /// One of `lost` that has not ended.
+    pub fn lost_entry(&self, key: &Key, now: Time) -> Option<&Row> {
+        self.lost.iter().find(|lost| lost.key == *key && lost.record.is_live(now))
+    }
+
+    pub fn imported(&self, now: Time) -> impl Iterator<Item = Program> {
+        self.imports
+            .iter()
+            .filter(move |(_, until)| until.is_none_or(|until| now <= until))
+            .map(|&(program, _)| program)
+    }
+}
+
+pub(crate) fn key_of(field: Field, pattern: &Pattern) -> Key {
+    let value = pattern.to_string();
+    let part = |part: Field| if part == field { value.as_str() } else { "" };
+    Key::new(Kind::Whitelist, part(Field::Client), part(Field::Sender), part(Field::Recipient))
+}
+
+pub(crate) fn row_of(
+    field: Field,
+    pattern: &Pattern,
+    note: String,
+    now: Time,
+    expires: Option<Time>,
+) -> Row {
+    let mut entry = records::Entry::default();
+    (entry.added, entry.changed, entry.expires, entry.note) = (now, now, expires, note);
+    Row { key: key_of(field, pattern), record: entry.into() }
+}
+
+/// `None` unless the key is a well-formed whitelist entry.
+pub(crate) fn pattern_of(key: &Key) -> Option<(Field, Pattern)> {
+    let mut parts = Field::ALL.into_iter().zip([&key.client, &key.sender, &key.recipient]);
+    let (field, value) =
+        parts.find(|(_, value)| key.kind == Kind::Whitelist && !value.is_empty())?;
+    Some((field, Pattern::parse(field, value).ok()?))
+}

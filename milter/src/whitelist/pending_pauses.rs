@@ -1,0 +1,30 @@
+//! Recipients whose entries this daemon has stored since it last read the entries. Reading them all
+//! takes long, and a pause must hold for the very next mail.
+
+use greygate_store::Time;
+
+use crate::config::lists::{Place, Whitelists};
+
+#[derive(Default)]
+pub(crate) struct Fresh {
+    /// Each mailbox and its end, oldest first.
+    added: Vec<(String, Time)>,
+    pub whitelists: Whitelists,
+}
+
+impl Fresh {
+    pub fn add(&mut self, mailbox: &str, until: Time) {
+        self.whitelists.recipients.put_mailbox(mailbox, Place::command(Some(until)));
+        self.added.push((mailbox.into(), until));
+    }
+
+    pub fn count(&self) -> usize {
+        self.added.len()
+    }
+
+    pub fn drop_first(&mut self, count: usize) {
+        for (mailbox, until) in std::mem::take(self).added.into_iter().skip(count) {
+            self.add(&mailbox, until);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The operators' entries, in a checksummed file of their own beside the database.
+//!
+//! A change is committed to the database first, and counts once it is in this file. Both carry the
+//! same generation then, so whichever has been damaged, deleted or put back since can be told.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::Key;
+use crate::codec::FORMAT;
+use crate::embedded::fault::Fault;
+use crate::embedded::row::{self, Secret};
+
+/// The name of the file beside the database that holds the operators' entries.
+pub const ENTRIES_FILE_NAME: &str = "greygate.entries";
+
+#[derive(Clone, Default, PartialEq)]
+pub(in crate::embedded) struct Ledger {
+    /// The database's. One that replaces a lost database inherits it, so it names the store.
+    pub secret: Secret,
+    pub generation: u64,
+    pub rows: BTreeMap<Key, Vec<u8>>,
+}
+
+type Fields<'a> = (u8, Secret, u64, Vec<&'a [u8]>);
+
+pub(in crate::embedded) fn path_beside(database: &Path) -> PathBuf {
+    database.with_file_name(ENTRIES_FILE_NAME)
+}
+
+impl Ledger {
+    pub fn read(database: &Path) -> Result<Option<Self>, Fault> {
+        let path = path_beside(database);
+        match fs::read(&path) {
+            Ok(bytes) => Self::decode(&bytes).map(Some).ok_or_else(|| {
+                Fault::Damaged(format!("{} does not match its checksum", path.display()))
+            }),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(Fault::Io(format!("cannot read {}: {error}", path.display()))),
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (body, sum) = bytes.split_last_chunk()?;
+        (xxh3_64(body) == u64::from_le_bytes(*sum)).then_some(())?;
+        let (_, secret, generation, rows): Fields = postcard::from_bytes(body).ok()?;
+        let rows = rows.into_iter().map(|bytes| Some((row::decode(bytes)?.key, bytes.to_vec())));
+        Some(Self { secret, generation, rows: rows.collect::<Option<_>>()? })
+    }
+
+    pub fn save(&self, database: &Path) -> io::Result<()> {
+        let rows = self.rows.values().map(Vec::as_slice).collect();
+        let fields: Fields = (FORMAT, self.secret, self.generation, rows);
+        let mut bytes = postcard::to_extend(&fields, Vec::new()).map_err(io::Error::other)?;
+        bytes.extend(xxh3_64(&bytes).to_le_bytes());
+        let draft = database.with_extension("entries.new");
+        let mut file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        (file.write_all(&bytes).and_then(|()| file.sync_data()))
+            .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        fs::rename(draft, path_beside(database))?;
+        database.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+    }
+
+    /// The entries that count, given what the database and the file hold.
+    pub fn agreed(database: &Self, file: Option<&Self>) -> Self {
+        // A step of one is left to changes, so that an unfinished one can be told.
+        let generation = database.generation.max(file.map_or(0, |file| file.generation)) + 2;
+        let newer = Self { generation, ..database.clone() };
+        match file {
+            None => newer,
+            // Another store's database was put here, and neither's entries may be lost.
+            Some(file) if file.secret != database.secret => {
+                Self { rows: newer.rows.into_iter().chain(file.rows.clone()).collect(), ..newer }
+            }
+            // Release 1 has changed the database, and knows no such file.
+            Some(file) if file.generation == database.generation && file != database => newer,
+            // An old file was put back.
+            Some(file) if file.generation + 1 < database.generation => newer,
+            Some(file) => file.clone(),
+        }
+    }
+}
