@@ -10,10 +10,10 @@ use crate::{Error, Result};
 const REPORTS_A_MINUTE: usize = 3;
 
 #[derive(Default)]
-pub(crate) struct Health(Mutex<State>);
+pub(crate) struct Health(Mutex<Condition>);
 
 #[derive(Default)]
-struct State {
+struct Condition {
     fault: Option<String>,
     reported: bool,
     reports: Vec<Instant>,

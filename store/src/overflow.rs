@@ -17,7 +17,7 @@ const DROPPED: &str = "it is full, and has dropped this mail's record";
 const BITS_A_KEY: u64 = 4;
 
 #[derive(Clone, Copy, Hash)]
-enum Note {
+enum Mark {
     Tried,
     Lost,
 }
@@ -29,15 +29,15 @@ pub(crate) struct Overflow {
     flooded_at: Option<Time>,
     hasher: RandomState,
     /// The newer is last. Each takes keys for one retry window, and is kept for another.
-    filters: Vec<Filter>,
+    filters: Vec<BloomFilter>,
 }
 
-struct Filter {
+struct BloomFilter {
     bits: Vec<u8>,
     since: Time,
 }
 
-impl Filter {
+impl BloomFilter {
     /// Eight bytes for each record of the store, within bounds.
     fn new(capacity: u64, since: Time) -> Self {
         Self { bits: vec![0; capacity.clamp(1 << 16, 1 << 23) as usize * 8], since }
@@ -91,17 +91,17 @@ impl Overflow {
 
     /// Fails if mail that would be deferred under these keys could not count on its record.
     pub fn check(&self, keys: &[Key], reason: Reason, now: Time) -> Result<()> {
-        let has = |note: Note| {
-            let hashes = || keys.iter().map(|key| self.hasher.hash_one((note, key)));
+        let has = |mark: Mark| {
+            let hashes = || keys.iter().map(|key| self.hasher.hash_one((mark, key)));
             self.filters.iter().any(|filter| hashes().any(|hash| filter.has(hash)))
         };
         match reason {
             Reason::New if self.flooded_at.is_some_and(|at| is_within(FLOOD, at, now)) => {
                 Err(Error::unavailable(FLOODED))
             }
-            Reason::New if has(Note::Tried) => Err(Error::unavailable(DROPPED)),
+            Reason::New if has(Mark::Tried) => Err(Error::unavailable(DROPPED)),
             // The record was made anew, and says nothing about how long this message has waited.
-            Reason::EarlyRetry | Reason::LateRetry if has(Note::Lost) => {
+            Reason::EarlyRetry | Reason::LateRetry if has(Mark::Lost) => {
                 Err(Error::unavailable(DROPPED))
             }
             _ => Ok(()),
@@ -119,17 +119,17 @@ impl Overflow {
         self.filters.retain(|filter| is_within(window * 2, filter.since, now));
         self.last_loss = self.last_loss.filter(|&at| is_within(window, at, now));
         let checked = self.check(keys, reason, now);
-        let note = match checked {
-            Ok(()) if self.last_loss.is_some() => Note::Tried,
-            Err(_) if self.flooded_at.is_none() => Note::Lost,
+        let mark = match checked {
+            Ok(()) if self.last_loss.is_some() => Mark::Tried,
+            Err(_) if self.flooded_at.is_none() => Mark::Lost,
             _ => return checked,
         };
         if self.filters.last().is_none_or(|newer| !is_within(window, newer.since, now)) {
             self.filters.drain(..self.filters.len().saturating_sub(1));
-            self.filters.push(Filter::new(self.losses.capacity, now));
+            self.filters.push(BloomFilter::new(self.losses.capacity, now));
         }
         if let Some(newer) = self.filters.last_mut() {
-            keys.iter().for_each(|key| newer.add(self.hasher.hash_one((note, key))));
+            keys.iter().for_each(|key| newer.add(self.hasher.hash_one((mark, key))));
         }
         checked
     }

@@ -214,7 +214,7 @@ impl Record {
         self.counts.get(LET_IN).map(|&millis| Time::from_millis(millis))
     }
 
-    pub(crate) fn note_let_in(&mut self, now: Time) {
+    pub(crate) fn mark_let_in(&mut self, now: Time) {
         self.counts.entry(LET_IN.into()).or_insert(now.millis());
     }
 }

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use parking_lot::Mutex;
 
 use crate::backend::{Backend, Change, Ledger, Scan, Size, Slot};
-use crate::greylist::known::{Keys, Known};
+use crate::greylist::found::{FoundRecords, QueryKeys};
 use crate::greylist::{Query, Reason, Verdict, judge, lessons, trust};
 use crate::overflow::Overflow;
 use crate::records::{Pool, Typed};
@@ -44,10 +44,10 @@ impl Store {
 
     /// What `judge` would say, and the records that it would rest on. Changes nothing.
     pub async fn preview(&self, query: &Query) -> Result<(Verdict, Vec<Row>)> {
-        let keys = Keys::of(query);
+        let keys = QueryKeys::of(query);
         let slots = self.backend.get(&keys.all).await?;
         let records = slots.iter().map(|slot| slot.live(query.now).cloned());
-        let (verdict, _) = judge::judge(&Known::new(&keys, records), query);
+        let (verdict, _) = judge::judge(&FoundRecords::new(&keys, records), query);
         self.overflow.lock().check(keys.own(), verdict.reason, query.now)?;
         Ok((verdict, live_rows(keys.all, &slots, query.now)))
     }
@@ -71,7 +71,7 @@ impl Store {
         let edit = |_: &Key, old: Option<&Record>| {
             let mut tuple = old?.clone();
             if !tuple.passed {
-                tuple.note_let_in(query.now);
+                tuple.mark_let_in(query.now);
             }
             Some(tuple)
         };
@@ -91,7 +91,8 @@ impl Store {
     pub async fn revoke(&self, mut query: Query) -> Result<Vec<Row>> {
         (query.terms.sender_domains, query.terms.pools, query.terms.replies) = (true, true, true);
         let edit = typed(|kind, old| trust::revoked(kind, old, &query));
-        let mut before = self.for_mail(self.update(Keys::of(&query).all, query.now, edit)).await?;
+        let mut before =
+            self.for_mail(self.update(QueryKeys::of(&query).all, query.now, edit)).await?;
         before.retain(|row| row.record.passed);
         Ok(before)
     }
@@ -297,12 +298,12 @@ impl Store {
     }
 
     async fn judge_until_written(&self, query: &Query) -> Result<Verdict> {
-        let (keys, now) = (Keys::of(query), query.now);
+        let (keys, now) = (QueryKeys::of(query), query.now);
         for _ in 0..TRIES {
             let mut slots = self.backend.get(&keys.all).await?;
             let records =
                 slots.iter_mut().map(|slot| slot.record.take().filter(|r| r.is_live(now)));
-            let (verdict, writes) = judge::judge(&Known::new(&keys, records), query);
+            let (verdict, writes) = judge::judge(&FoundRecords::new(&keys, records), query);
             let must_win = writes.decisive.is_some();
             let changes =
                 writes.decisive.into_iter().chain(writes.others).filter_map(|(key, record)| {

@@ -5,7 +5,7 @@ use greygate_store::codec;
 use serde::{Deserialize, Serialize};
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Heading {
+pub(crate) struct ExportHeader {
     pub greygate_format: u64,
     /// How many follow. Release 1 does not say.
     records: Option<u64>,
@@ -14,7 +14,7 @@ pub(crate) struct Heading {
     pub secret: Option<String>,
 }
 
-impl Heading {
+impl ExportHeader {
     pub fn new(records: u64, secret: Option<String>) -> Self {
         Self { greygate_format: codec::FORMAT.into(), records: Some(records), secret }
     }

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{Output, json};
 use crate::admin::requests::{Answer, Control, Request};
-use crate::base::export_header::Heading;
-use crate::base::system::home::Home;
+use crate::base::export_header::ExportHeader;
+use crate::base::system::state_dir::StateDir;
 use crate::base::text;
 use crate::config::settings::Source;
 
@@ -24,21 +24,21 @@ pub(super) struct Arguments {
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
     // First, since opening the store may give up root, and with it the right to read the settings.
     let store = source.settings()?.store;
-    let is_missing = !store.uses_redis() && !Home::at(store.directory()?).has_database();
-    let (mut held, mut records, mut secret) = (Held::default(), 0, None);
+    let is_missing = !store.uses_redis() && !StateDir::at(store.directory()?).has_database();
+    let (mut spooled, mut records, mut secret) = (Spooled::default(), 0, None);
     Control::open_to_read(source)?.send(Request::Export, &mut |answer| {
         match answer {
             Answer::Secret(fingerprint) => secret = fingerprint,
             Answer::Row(row) => {
                 records += 1;
-                held.add(&json(&row)?);
+                spooled.add(&json(&row)?);
             }
             _ => {}
         }
         Ok(())
     })?;
-    let heading = json(&Heading::new(records, secret))? + "\n";
-    let mut export = heading.as_bytes().chain(held.into_reader()?);
+    let header = json(&ExportHeader::new(records, secret))? + "\n";
+    let mut export = header.as_bytes().chain(spooled.into_reader()?);
     let hint = "check the settings under [store]";
     let is_blank = records == 0 || is_missing;
     let Some(path) = arguments.output.as_ref().filter(|path| path.as_os_str() != "-") else {
@@ -64,7 +64,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
 /// The records wait here until all are counted: in a temporary file, and in memory if there is no
 /// room for that.
 #[derive(Default)]
-struct Held {
+struct Spooled {
     file: Option<std::fs::File>,
     /// What the file holds whole.
     length: u64,
@@ -72,7 +72,7 @@ struct Held {
     is_full: bool,
 }
 
-impl Held {
+impl Spooled {
     fn add(&mut self, line: &str) {
         self.rest.extend(line.bytes().chain([b'\n']));
         if self.rest.len() >= CHUNK_BYTES && !self.is_full {

@@ -40,20 +40,20 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         return output.result(&json!({ "removed": removed }), &sentence);
     }
     let config = Config::load_changed(source, |settings| settings.http.token_file = None)?;
-    let (history, now) =
+    let (timeline, now) =
         (past::read(&arguments.paths, &config.settings)?, Time::from(SystemTime::now()));
     let until = now + CLOCK_MARGIN.0;
     ensure!(
-        history.counts.first < Some(until),
+        timeline.counts.first < Some(until),
         "all this mail is dated in the future; check the clock"
     );
-    let (rows, expired): (Vec<Row>, Vec<Row>) = past_mail::lessons(&history, &config, until)?
+    let (rows, expired): (Vec<Row>, Vec<Row>) = past_mail::lessons(&timeline, &config, until)?
         .into_iter()
         .partition(|row| row.record.is_live(now));
     ensure!(
         !rows.is_empty() || expired.is_empty(),
         "all that this mail teaches has expired, since it ends on {}; give newer mail",
-        past::date(history.counts.last.unwrap_or_default())
+        past::date(timeline.counts.last.unwrap_or_default())
     );
     let mut changed = 0;
     if !arguments.dry_run {
@@ -71,11 +71,11 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         .map(|kind| rows.iter().filter(|row| row.key.kind == kind).count() as u64);
     if output.json {
         return output.json_line(&json!({
-            "dry_run": arguments.dry_run, "input": history.counts, "changed": changed, "expired": expired.len(),
+            "dry_run": arguments.dry_run, "input": timeline.counts, "changed": changed, "expired": expired.len(),
             "learnt": { "domains": domains, "clients": clients, "pools": pools, "replies": replies },
         }));
     }
-    output.line(&past::summary(&history.counts))?;
+    output.line(&past::summary(&timeline.counts))?;
     let kinds = [
         (domains, "sender domain"),
         (clients, "client"),

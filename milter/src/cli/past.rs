@@ -8,20 +8,20 @@ use greygate_store::Time;
 use super::output::progress;
 use crate::base::text;
 use crate::config::settings::Settings;
-use crate::past_mail::{self, Counts, History};
+use crate::past_mail::{self, ReadCounts, Timeline};
 
-pub(super) fn read(paths: &[PathBuf], settings: &Settings) -> Result<History> {
+pub(super) fn read(paths: &[PathBuf], settings: &Settings) -> Result<Timeline> {
     let reading = progress("reading {wide_bar} {bytes}/{total_bytes} {eta}", Some(0));
-    let history = past_mail::read(paths, settings, &reading);
+    let timeline = past_mail::read(paths, settings, &reading);
     reading.finish_and_clear();
-    history
+    timeline
 }
 
 pub(super) fn date(time: Time) -> String {
     time.to_string().split('T').next().unwrap_or_default().into()
 }
 
-pub(super) fn summary(counts: &Counts) -> String {
+pub(super) fn summary(counts: &ReadCounts) -> String {
     let kinds = [
         (counts.accepted, "accepted"),
         (counts.spam, "spam"),

@@ -54,22 +54,22 @@ fn trials(source: &Source, Arguments { compare, learn, .. }: &Arguments) -> Resu
 
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
     let trials = trials(source, arguments)?;
-    let history = &past::read(&arguments.paths, &source.settings()?)?;
-    let start = history.counts.first.unwrap_or_default() + arguments.learn.unwrap_or_default().0;
+    let timeline = &past::read(&arguments.paths, &source.settings()?)?;
+    let start = timeline.counts.first.unwrap_or_default() + arguments.learn.unwrap_or_default().0;
     ensure!(
-        Some(start) <= history.counts.last,
+        Some(start) <= timeline.counts.last,
         "--learn: no mail is left to play; give a shorter time"
     );
     let period = &(start..arguments.lasting.map_or(Time::MAX, |span| start + span.0));
-    let contacts = &Contacts::of(history, period)?;
+    let contacts = &Contacts::of(timeline, period)?;
     let playing = &progress(
         "playing {wide_bar} {percent}% {eta}",
-        Some(history.counts.total() * trials.len() as u64),
+        Some(timeline.counts.total() * trials.len() as u64),
     );
     let played = std::thread::scope(|scope| {
         let threads: Vec<_> = trials
             .into_iter()
-            .map(|trial| scope.spawn(move || trial.play(history, period, contacts, playing)))
+            .map(|trial| scope.spawn(move || trial.play(timeline, period, contacts, playing)))
             .collect();
         let scores = threads
             .into_iter()
@@ -84,10 +84,10 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     if output.json {
         return output.json_line(&json!({
             "wanted": scores[0].wanted, "spam": scores[0].spam, "first_contacts": first_contacts,
-            "configurations": scores, "input": history.counts, "assumptions": ASSUMPTIONS,
+            "configurations": scores, "input": timeline.counts, "assumptions": ASSUMPTIONS,
         }));
     }
-    output.line(&past::summary(&history.counts))?;
+    output.line(&past::summary(&timeline.counts))?;
     print(&scores, first_contacts, output)
 }
 

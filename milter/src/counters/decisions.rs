@@ -29,18 +29,18 @@ pub(crate) struct Totals {
 }
 
 #[derive(Default)]
-pub(crate) struct Counters(Mutex<State>);
+pub(crate) struct Counters(Mutex<Unwritten>);
 
 #[derive(Default)]
-struct State {
+struct Unwritten {
     totals: Totals,
     /// What the store has not been given yet.
-    days: BTreeMap<u64, Day>,
+    days: BTreeMap<u64, DayCounts>,
     busiest: (u64, Busiest),
 }
 
 #[derive(Default)]
-struct Day {
+struct DayCounts {
     /// When the last tuple was new. After the retry window, the day's outcome is known.
     last_new: Time,
     counts: BTreeMap<Counted, u64>,
@@ -53,8 +53,8 @@ enum Counted {
     Client(std::net::IpAddr),
 }
 
-impl State {
-    fn add(&mut self, day: u64, counted: Counted, count: u64) -> &mut Day {
+impl Unwritten {
+    fn add(&mut self, day: u64, counted: Counted, count: u64) -> &mut DayCounts {
         let day = self.days.entry(day).or_default();
         *day.counts.entry(counted).or_default() += count;
         day
@@ -130,7 +130,7 @@ impl Counters {
             state.report_busiest();
             std::mem::take(&mut state.days)
         };
-        for (day, Day { last_new, counts }) in days {
+        for (day, DayCounts { last_new, counts }) in days {
             let name = |counted: Counted| match counted {
                 Counted::Named(start, end) => format!("{start}{end}"),
                 Counted::Wait(seconds) => format!("{WAIT}{seconds}"),

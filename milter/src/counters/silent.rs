@@ -16,16 +16,16 @@ const SUBSCRIBER_WORDS: [&str; 10] =
     ["dsl", "adsl", "vdsl", "dyn", "dhcp", "dial", "ppp", "cable", "broadband", "pool"];
 
 /// Notes a new tuple. The store drops the note when the client, or another for it, retries.
-pub(crate) fn note(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
+pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
     let Client { name, ip, .. } = attempt.client;
     if !name.is_empty()
         && (!is_subscribers(name, *ip) || is_senders_own(name, attempt.sender.domain()))
     {
-        let mut note = records::Silent::default();
-        (note.first_seen, note.last_seen, note.expires) = (now, now, now + KEPT.0);
-        (note.deferrals, note.last_sender) = (1, attempt.sender.to_string());
-        note.origin = settings.origin_of(attempt.client);
-        store.tally(Key::of_client(Kind::Silent, note.origin.machine()), note.into());
+        let mut record = records::Silent::default();
+        (record.first_seen, record.last_seen, record.expires) = (now, now, now + KEPT.0);
+        (record.deferrals, record.last_sender) = (1, attempt.sender.to_string());
+        record.origin = settings.origin_of(attempt.client);
+        store.tally(Key::of_client(Kind::Silent, record.origin.machine()), record.into());
     }
 }
 

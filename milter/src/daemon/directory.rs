@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 
 use super::sockets::Sockets;
 use crate::admin::requests::daemon_answers;
-use crate::base::system::home::{Door, Held, Home};
+use crate::base::system::state_dir::{ControlSocket, DirLock, StateDir};
 use crate::base::system::users::Account;
 use crate::frontend::Acceptor;
 use crate::storage::Secret;
@@ -16,20 +16,22 @@ use crate::storage::Secret;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Directory<'a> {
-    home: &'a Home,
+    state_dir: &'a StateDir,
     /// `None` while the directory cannot be made or opened.
-    held: Option<Held>,
+    lock: Option<DirLock>,
 }
 
 impl<'a> Directory<'a> {
-    pub fn take(home: &'a Home, account: Option<Account>) -> Result<Self> {
-        let held = match home.create(account).and_then(|()| hold(home)) {
-            Ok(held) => Some(held),
+    pub fn take(state_dir: &'a StateDir, account: Option<Account>) -> Result<Self> {
+        let lock = match state_dir.create(account).and_then(|()| hold(state_dir)) {
+            Ok(lock) => Some(lock),
             // Where nothing can be written, nothing needs the lock.
-            Err(error) if home.is_read_only(&error) && home.check_writable().is_err() => None,
+            Err(error) if state_dir.is_read_only(&error) && state_dir.check_writable().is_err() => {
+                None
+            }
             Err(error) => return Err(error),
         };
-        Ok(Self { home, held })
+        Ok(Self { state_dir, lock })
     }
 
     /// Does all that needs writing, and returns the sockets for commands. It can be tried again.
@@ -37,43 +39,43 @@ impl<'a> Directory<'a> {
         &mut self,
         secret: &mut Secret,
         sockets: &mut Sockets,
-    ) -> Result<Vec<(Door, Acceptor)>> {
-        if self.held.is_none() {
-            self.home.create(None)?;
-            self.held = Some(self.home.try_hold()?.with_context(|| in_use(self.home))?);
+    ) -> Result<Vec<(ControlSocket, Acceptor)>> {
+        if self.lock.is_none() {
+            self.state_dir.create(None)?;
+            self.lock = Some(self.state_dir.try_lock()?.with_context(|| in_use(self.state_dir))?);
         }
-        self.home.check_writable()?;
+        self.state_dir.check_writable()?;
         secret.save()?;
-        sockets.open_control(self.home)
+        sockets.open_control(self.state_dir)
     }
 }
 
-fn refuse_second_copy(home: &Home) -> Result<()> {
-    if daemon_answers(home) {
+fn refuse_second_copy(state_dir: &StateDir) -> Result<()> {
+    if daemon_answers(state_dir) {
         bail!(
             "another greygate is already running on {}; stop it, or choose another store.path",
-            home.path().display()
+            state_dir.path().display()
         );
     }
     Ok(())
 }
 
-fn hold(home: &Home) -> Result<Held> {
+fn hold(state_dir: &StateDir) -> Result<DirLock> {
     let began = Instant::now();
-    let mut held = home.try_hold()?;
-    if held.is_none() {
-        refuse_second_copy(home)?;
-        log::info!("waiting for another greygate to finish with {}", home.path().display());
+    let mut lock = state_dir.try_lock()?;
+    if lock.is_none() {
+        refuse_second_copy(state_dir)?;
+        log::info!("waiting for another greygate to finish with {}", state_dir.path().display());
     }
-    while held.is_none() && began.elapsed() < PATIENCE {
-        refuse_second_copy(home)?;
+    while lock.is_none() && began.elapsed() < PATIENCE {
+        refuse_second_copy(state_dir)?;
         std::thread::sleep(Duration::from_millis(20));
-        held = home.try_hold()?;
+        lock = state_dir.try_lock()?;
     }
-    held.with_context(|| in_use(home))
+    lock.with_context(|| in_use(state_dir))
 }
 
-fn in_use(home: &Home) -> String {
-    let path = home.path().display();
+fn in_use(state_dir: &StateDir) -> String {
+    let path = state_dir.path().display();
     format!("another greygate is using {path}; stop it, or start again when it has finished")
 }

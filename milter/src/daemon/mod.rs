@@ -21,15 +21,15 @@ pub(crate) use self::detach::run_detached;
 use self::directory::Directory;
 use self::sockets::{PidFile, Protocol, Sockets};
 use crate::base::logging;
-use crate::base::system::home::Home;
+use crate::base::system::state_dir::StateDir;
 use crate::base::system::users;
 use crate::base::system::users::Account;
 use crate::config::Config;
 use crate::config::settings::Source;
 use crate::engine::Engine;
 use crate::frontend::{control, http, milter, policy};
+use crate::storage::OpenMode;
 use crate::storage::Secret;
-use crate::storage::Waiting;
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -63,15 +63,15 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let _too_large = signal(SignalKind::from_raw(nix::sys::signal::SIGXFSZ as i32))?;
 
     let settings = config.settings.clone();
-    let (home, account) = (Home::at(settings.store.directory()?), account(&config)?);
+    let (state_dir, account) = (StateDir::at(settings.store.directory()?), account(&config)?);
     // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
-    let mut directory = Directory::take(&home, account)?;
+    let mut directory = Directory::take(&state_dir, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
     let pid_file = settings.daemon.pid_file.as_deref();
     let _pid_file = match pid_file.map(PidFile::write).transpose() {
         Err(error)
-            if pid_file.is_some_and(|file| file.starts_with(home.path()))
-                && home.is_read_only(&error) =>
+            if pid_file.is_some_and(|file| file.starts_with(state_dir.path()))
+                && state_dir.is_read_only(&error) =>
         {
             log::warn!("{error:#}; running without it");
             None
@@ -81,7 +81,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     account.map_or(Ok(()), Account::assume)?;
     let mut secret = Secret::of(&settings.store)?;
     let doors = match directory.move_in(&mut secret, &mut sockets) {
-        Err(error) if home.is_read_only(&error) => {
+        Err(error) if state_dir.is_read_only(&error) => {
             log::error!(
                 "{error:#}; mail is answered, but commands cannot reach the daemon until that is mended"
             );
@@ -92,19 +92,19 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let mut moved_in = !doors.is_empty();
     if moved_in
         && !settings.store.uses_redis()
-        && let Err(error) = home.check_database_writable()
+        && let Err(error) = state_dir.check_database_writable()
     {
         log::error!("{error:#}");
     }
     upkeep::log_complaints(&config);
-    let mut engine = Engine::open(config, &secret, Waiting::Mail).await?;
+    let mut engine = Engine::open(config, &secret, OpenMode::Daemon).await?;
     if settings.store.uses_redis() {
-        engine.memory.copy_entries_to(home.copy_of_entries());
+        engine.memory.keep_replica_in(state_dir.whitelist_replica());
     }
     let engine = Arc::new(engine);
     // If this fails, the store has said why, and upkeep tries again.
     if engine.memory.read_entries().await.is_ok() && settings.store.import_postgrey {
-        takeover::import_postgrey(&engine, &home).await;
+        takeover::import_postgrey(&engine, &state_dir).await;
     }
 
     let (stop, stopped) = watch::channel(());
@@ -122,8 +122,9 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         stopped(),
     ));
     background.spawn(systemd::feed_watchdog());
-    let serve_door = |(door, acceptor)| control::serve(acceptor, door, engine.clone());
-    doors.into_iter().for_each(|door| drop(background.spawn(serve_door(door))));
+    let serve_door =
+        |(socket_kind, acceptor)| control::serve(acceptor, socket_kind, engine.clone());
+    doors.into_iter().for_each(|socket_kind| drop(background.spawn(serve_door(socket_kind))));
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
     // Not cut off with the others at a stop, since it may hold counts that are not yet written.
     tokio::spawn(upkeep::tend_store(engine.clone()));
@@ -136,7 +137,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
             .redis
             .0
             .first()
-            .map_or_else(|| home.path().display().to_string(), ToString::to_string)
+            .map_or_else(|| state_dir.path().display().to_string(), ToString::to_string)
     );
     systemd::notify(NotifyState::Ready);
     when_ready()?;
@@ -152,10 +153,12 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         match directory.move_in(&mut secret, &mut sockets) {
             Ok(doors) => {
                 moved_in = true;
-                doors.into_iter().for_each(|door| drop(background.spawn(serve_door(door))));
+                doors
+                    .into_iter()
+                    .for_each(|socket_kind| drop(background.spawn(serve_door(socket_kind))));
                 // This saves their copy, too.
                 background.spawn(upkeep::read_entries(engine.clone()));
-                log::warn!("{} is writable again", home.path().display());
+                log::warn!("{} is writable again", state_dir.path().display());
             }
             Err(error) => log::debug!("{error:#}"),
         }

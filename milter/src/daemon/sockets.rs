@@ -13,7 +13,7 @@ use socket2::Socket;
 
 use super::systemd;
 use crate::base::system::bind::{Access, SocketFile};
-use crate::base::system::home::{Door, Home};
+use crate::base::system::state_dir::{ControlSocket, StateDir};
 use crate::base::system::users::Account;
 use crate::base::system::{bind, users};
 use crate::config::settings::{Endpoint, Listen, Settings};
@@ -132,18 +132,20 @@ impl Sockets {
 
     /// Opens both or neither. Each has a limit of its own, so that reporters cannot lock the
     /// operator out.
-    pub fn open_control(&mut self, home: &Home) -> Result<Vec<(Door, Acceptor)>> {
+    pub fn open_control(&mut self, state_dir: &StateDir) -> Result<Vec<(ControlSocket, Acceptor)>> {
         let (mut doors, mut files) = (Vec::new(), Vec::new());
         // Who may report is checked for each connection, since no mode could say it.
-        for (door, mode) in [(Door::Reporter, 0o666), (Door::Operator, 0o600)] {
-            let path = home.socket(door);
+        for (socket_kind, mode) in
+            [(ControlSocket::Reporter, 0o666), (ControlSocket::Operator, 0o600)]
+        {
+            let path = state_dir.socket(socket_kind);
             let access = Access { mode, owner: None, group: None, backlog: 128 };
             let (socket, file) = bind::listen_unix(&path, access).with_context(|| {
                 format!("user {} cannot listen on {}", users::current(), path.display())
             })?;
             files.push(file);
             let limit = ConnectionLimit::new(MAX_CONTROL_CONNECTIONS, "run fewer commands at once");
-            doors.push((door, Acceptor::new(vec![socket], limit)?));
+            doors.push((socket_kind, Acceptor::new(vec![socket], limit)?));
         }
         self.files.extend(files);
         Ok(doors)

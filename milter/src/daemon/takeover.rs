@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::base::system::home::Home;
+use crate::base::system::state_dir::StateDir;
 use crate::engine::Engine;
 use crate::mail::Program;
 use crate::migrate;
@@ -10,22 +10,25 @@ use crate::migrate::Format;
 
 /// A failure is only logged, and the next start tries again: delaying known senders once more is
 /// better than answering nobody.
-pub(super) async fn import_postgrey(engine: &Engine, home: &Home) {
+pub(super) async fn import_postgrey(engine: &Engine, state_dir: &StateDir) {
     if engine.memory.entries().imported(engine.now()).any(|program| program == Program::Postgrey)
-        || !migrate::has_postgrey_database(home.path())
+        || !migrate::has_postgrey_database(state_dir.path())
     {
         return;
     }
-    if let Err(error) = import(engine, home).await {
-        log::error!("postgrey's database in {} was not imported: {error:#}", home.path().display());
+    if let Err(error) = import(engine, state_dir).await {
+        log::error!(
+            "postgrey's database in {} was not imported: {error:#}",
+            state_dir.path().display()
+        );
     }
 }
 
-async fn import(engine: &Engine, home: &Home) -> Result<()> {
+async fn import(engine: &Engine, state_dir: &StateDir) -> Result<()> {
     let settings = &engine.config().settings;
     let (staged, receipt) = migrate::stage(
         Format::Postgrey,
-        home.path(),
+        state_dir.path(),
         settings,
         Some(settings.greylist.delay.0),
         &|| (),

@@ -35,24 +35,25 @@ pub(super) fn victim<'a>(
 }
 
 /// Returns the decision, which follows `store.on_error` if the note has to wait.
-pub(super) async fn note(
+pub(super) async fn remember(
     config: &Config,
     memory: &Memory,
     victim: &Address,
     decision: Decision,
 ) -> Decision {
-    let (mut note, now) = (Forgery::default(), decision.at);
-    (note.first_seen, note.last_seen, note.expires) = (now, now, now + KEPT);
-    let noted = memory.store.note(Row { key: key(memory, victim), record: note.into() }, now).await;
+    let (mut forgery, now) = (Forgery::default(), decision.at);
+    (forgery.first_seen, forgery.last_seen, forgery.expires) = (now, now, now + KEPT);
+    let stored =
+        memory.store.note(Row { key: key(memory, victim), record: forgery.into() }, now).await;
     match on_error(&config.settings) {
-        defer @ Some(_) if noted.is_err() => {
+        defer @ Some(_) if stored.is_err() => {
             Decision { defer, ..Decision::pass(Reason::StoreError, now) }
         }
         _ => decision,
     }
 }
 
-pub(super) async fn is_noted(memory: &Memory, sender: &Address, now: Time) -> Result<bool> {
+pub(super) async fn is_remembered(memory: &Memory, sender: &Address, now: Time) -> Result<bool> {
     memory.store.has_note(key(memory, sender), now).await
 }
 

@@ -14,15 +14,15 @@ pub(super) const KEPT: Duration = Duration::from_secs(5 * 86_400);
 const MOST: usize = 100_000;
 
 #[derive(Default)]
-pub(super) struct Inbound {
+pub(super) struct RecentInboundSenders {
     hasher: RandomState,
     newer: HashSet<u64>,
     older: HashSet<u64>,
     since: Time,
 }
 
-impl Inbound {
-    pub fn note(&mut self, attempt: &Attempt<'_>, now: Time) {
+impl RecentInboundSenders {
+    pub fn remember(&mut self, attempt: &Attempt<'_>, now: Time) {
         if self.newer.len() >= MOST || now > self.since + KEPT {
             (self.older, self.since) = (std::mem::take(&mut self.newer), now);
         }

@@ -33,14 +33,14 @@ pub(super) async fn judge<'a>(
     mut trace: Option<&mut Vec<Step<'a>>>,
 ) -> Decision {
     let records = trace.is_none();
-    let mut note = |step: Step<'a>| _ = trace.as_mut().map(|trace| trace.push(step));
+    let mut record_step = |step: Step<'a>| _ = trace.as_mut().map(|trace| trace.push(step));
 
     if let Some(reason) = outbound(config, attempt.client, attempt.authenticated) {
-        note(Step::Outbound);
+        record_step(Step::Outbound);
         return Decision::pass(reason, now);
     }
     if is_trapped(config, attempt, now) {
-        note(Step::Trap);
+        record_step(Step::Trap);
         if records {
             Box::pin(spring_trap(config, memory, attempt, now)).await;
         }
@@ -48,7 +48,7 @@ pub(super) async fn judge<'a>(
     let (listed, entry) = memory.listed(config, attempt, now).unzip();
     // Entries are often added for mail that is waiting, and whoever did so wants to see it arrive.
     let may_end_a_wait = records && entry.as_ref().is_some_and(|entry| entry.place.is_command());
-    note(Step::Whitelist(entry));
+    record_step(Step::Whitelist(entry));
     if let Some(reason) = listed {
         let mut decision = Decision::pass(reason, now);
         if may_end_a_wait {
@@ -59,7 +59,7 @@ pub(super) async fn judge<'a>(
     }
     let bounces = config.settings.greylist.bounces;
     if attempt.sender.is_null() && !attempt.form && bounces == Bounces::Never {
-        note(Step::ExemptBounce);
+        record_step(Step::ExemptBounce);
         return Decision::pass(Reason::Bounce, now);
     }
     let (rule, lookups) = match attempt.client.ip {
@@ -69,7 +69,7 @@ pub(super) async fn judge<'a>(
         _ => Default::default(),
     };
     let (passes_spf, label) = (lookups.spf == Some(Spf::Pass), rule.map(|rule| rule.label.clone()));
-    note(Step::Rules(rule, lookups));
+    record_step(Step::Rules(rule, lookups));
     if rule.is_some_and(Rule::passes) {
         return Decision { rule: label, ..Decision::pass(Reason::Rule, now) };
     }
@@ -79,7 +79,7 @@ pub(super) async fn judge<'a>(
     } else {
         let preview = Box::pin(memory.store.preview(&query)).await;
         let verdict = preview.as_ref().ok().map(|(verdict, _)| verdict.clone());
-        note(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
+        record_step(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
         verdict
     };
     let retry = verdict.as_ref().and_then(|verdict| verdict.retry);

@@ -18,14 +18,14 @@ use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::forgery::key as forgery_key;
-use self::inbound::Inbound;
+use self::inbound::RecentInboundSenders;
 pub(crate) use self::judge::{Step, outbound};
 pub use self::message::Message;
 use self::pause::Pauses;
 pub(crate) use self::query::{past_query, query, teaches_reply};
 pub(crate) use self::tarpit::Tarpit;
 use crate::config::Config;
-use crate::storage::{self, Memory, Secret, Waiting};
+use crate::storage::{self, Memory, OpenMode, Secret};
 // Programs find these here.
 pub use crate::base::system::parse_ip;
 use crate::counters::{Counters, silent};
@@ -42,7 +42,7 @@ pub fn wall_clock() -> Clock {
 pub struct Engine {
     config: RwLock<Arc<Config>>,
     clock: Clock,
-    inbound: Mutex<Inbound>,
+    inbound: Mutex<RecentInboundSenders>,
     pauses: Pauses,
     pub(crate) memory: Memory,
     pub(crate) counters: Counters,
@@ -66,9 +66,9 @@ impl Engine {
     pub(crate) async fn open(
         config: Config,
         secret: &Secret,
-        waiting: Waiting,
+        mode: OpenMode,
     ) -> anyhow::Result<Self> {
-        let store = storage::open(&config.settings.store, waiting).await?;
+        let store = storage::open(&config.settings.store, mode).await?;
         let mut engine = Self::new(config, store, wall_clock());
         engine.memory.privacy = secret.privacy;
         Ok(engine)
@@ -119,10 +119,10 @@ impl Engine {
             if attempt.form {
                 decision
             } else if decision.reason.is_outbound() {
-                Box::pin(self.hear_user(&config, attempt, decision.at)).await;
+                Box::pin(self.handle_outbound(&config, attempt, decision.at)).await;
                 decision
             } else if let Some(name) = forgery::victim(&config, attempt, &decision) {
-                Box::pin(forgery::note(&config, &self.memory, name, decision)).await
+                Box::pin(forgery::remember(&config, &self.memory, name, decision)).await
             } else {
                 decision
             }
@@ -132,19 +132,19 @@ impl Engine {
             .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
         decision.dry_run = config.settings.greylist.dry_run;
         if decision.enforced().is_none() && !decision.reason.is_outbound() && !attempt.form {
-            self.inbound.lock().note(attempt, decision.at);
+            self.inbound.lock().remember(attempt, decision.at);
         }
         let by_client = !self.memory.privacy.is_on();
         self.counters.count(attempt, &decision, began.elapsed(), by_client);
         if decision.reason == Reason::New && !decision.dry_run && by_client {
-            silent::note(self.store(), &config.settings.greylist, attempt, decision.at);
+            silent::count_deferral(self.store(), &config.settings.greylist, attempt, decision.at);
         }
         log::info!("{}", LogLine(attempt, &decision));
         decision
     }
 
     /// Starts the pause that our user asks for, or remembers whom they wrote to.
-    async fn hear_user(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
+    async fn handle_outbound(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);
         if config.pause_address.as_ref().is_some_and(|pause| pause.is(recipient)) {

@@ -49,7 +49,9 @@ impl Pauses {
             Err(why) => return log::info!("no pause for {sender}: {why}"),
         };
         let start = async {
-            if !is_ours || !attempt.authenticated && forgery::is_noted(memory, sender, now).await? {
+            if !is_ours
+                || !attempt.authenticated && forgery::is_remembered(memory, sender, now).await?
+            {
                 return Ok(None);
             }
             self.store(memory, &user, config.settings.greylist.pause.0, now).await.map(Some)
@@ -97,7 +99,7 @@ impl Pauses {
             _ => memory.store.prolong(row, now).await?,
         };
         let end = stands.record.expires.unwrap_or(Time::MAX);
-        memory.heed(&mailbox, end);
+        memory.add_pending_pause(&mailbox, end);
         Ok(end)
     }
 }

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 
 use super::{Acceptor, Connection};
 use crate::admin::requests::{Answer, Request, execute};
-use crate::base::system::home::Door;
+use crate::base::system::state_dir::ControlSocket;
 use crate::base::system::users::Account;
 use crate::engine::Engine;
 
@@ -22,12 +22,12 @@ const READ_PATIENCE: Duration = Duration::from_secs(60);
 /// Long enough to page through a listing.
 const WRITE_PATIENCE: Duration = Duration::from_secs(600);
 
-pub(crate) async fn serve(mut acceptor: Acceptor, door: Door, engine: Arc<Engine>) {
+pub(crate) async fn serve(mut acceptor: Acceptor, socket_kind: ControlSocket, engine: Arc<Engine>) {
     loop {
         let (connection, engine, runtime) =
             (acceptor.accept().await, engine.clone(), Handle::current());
         let thread = std::thread::Builder::new().name("control".into()).spawn(move || {
-            if let Err(error) = converse(connection, door, &engine, &runtime) {
+            if let Err(error) = converse(connection, socket_kind, &engine, &runtime) {
                 log::debug!("control connection ended: {error:#}");
             }
         });
@@ -37,14 +37,21 @@ pub(crate) async fn serve(mut acceptor: Acceptor, door: Door, engine: Arc<Engine
     }
 }
 
-fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handle) -> Result<()> {
+fn converse(
+    connection: Connection,
+    socket_kind: ControlSocket,
+    engine: &Engine,
+    runtime: &Handle,
+) -> Result<()> {
     let (stream, peer, _admission) = connection.into_blocking()?;
     // The file's mode says the same, but anyone who can chmod it could undo that.
     let is_operator = peer.uid.is_root() || peer.uid == Uid::effective();
-    if !(is_operator || (door == Door::Reporter && may_report(engine, peer))) {
-        let refusal = match door {
-            Door::Operator => "only root and the daemon's user may give commands",
-            Door::Reporter => "this user may not report spam; see report.users and report.groups",
+    if !(is_operator || (socket_kind == ControlSocket::Reporter && may_report(engine, peer))) {
+        let refusal = match socket_kind {
+            ControlSocket::Operator => "only root and the daemon's user may give commands",
+            ControlSocket::Reporter => {
+                "this user may not report spam; see report.users and report.groups"
+            }
         };
         return Ok(writeln!(
             &stream,
@@ -64,7 +71,7 @@ fn converse(connection: Connection, door: Door, engine: &Engine, runtime: &Handl
         };
         let request = read_request(&mut input).and_then(|request| {
             ensure!(
-                door == Door::Operator
+                socket_kind == ControlSocket::Operator
                     || matches!(
                         request,
                         Request::ReportSpam(_) | Request::IsClient(_) | Request::IsStore(_)

@@ -6,48 +6,45 @@ use anyhow::{Result, anyhow, ensure};
 use greygate_store::{Kind, Row, codec};
 
 use super::stage::Stage;
-use crate::base::export_header::Heading;
+use crate::base::export_header::ExportHeader;
 use crate::base::text;
 use crate::whitelist::entries;
 
 /// Room for the longest address.
 const MAX_FIELD: usize = 2048;
 
-enum Line {
+enum ExportLine {
     /// Joined exports have more than one.
-    Heading(Heading),
+    Header(ExportHeader),
     Row(Box<Row>),
 }
 
 pub(super) fn read(input: impl Read, stage: &mut Stage<'_>) -> Result<()> {
-    let (mut heading, mut found) = (None::<Heading>, 0);
+    let (mut header, mut found) = (None::<ExportHeader>, 0);
     text::file::for_each_line(input, |_, line| match parse(line)? {
-        Line::Heading(next) => {
+        ExportLine::Header(next) => {
             stage.secrets.extend(next.secret.clone());
-            heading.replace(next).unwrap_or_default().ensure_whole(std::mem::take(&mut found))
+            header.replace(next).unwrap_or_default().ensure_whole(std::mem::take(&mut found))
         }
-        Line::Row(row) => {
+        ExportLine::Row(row) => {
             found += 1;
             stage.take(&row)
         }
     })?;
-    ensure!(
-        heading.is_some() || found > 0,
-        "it is empty; expected the output of `greygate export`"
-    );
-    heading.unwrap_or_default().ensure_whole(found)
+    ensure!(header.is_some() || found > 0, "it is empty; expected the output of `greygate export`");
+    header.unwrap_or_default().ensure_whole(found)
 }
 
-fn parse(line: &[u8]) -> Result<Line> {
+fn parse(line: &[u8]) -> Result<ExportLine> {
     let mut row: Row = match serde_json::from_slice(line) {
         Ok(row) => row,
-        Err(_) if let Ok(heading) = serde_json::from_slice::<Heading>(line) => {
-            let found = heading.greygate_format;
+        Err(_) if let Ok(header) = serde_json::from_slice::<ExportHeader>(line) => {
+            let found = header.greygate_format;
             ensure!(
                 found <= codec::FORMAT.into(),
                 "it has format version {found}, from a newer Greygate; upgrade this one"
             );
-            return Ok(Line::Heading(heading));
+            return Ok(ExportLine::Header(header));
         }
         Err(error) => {
             let error = error.to_string().replace(" at line 1 column", " at column");
@@ -73,7 +70,7 @@ fn parse(line: &[u8]) -> Result<Line> {
             );
         }
     }
-    Ok(Line::Row(row.into()))
+    Ok(ExportLine::Row(row.into()))
 }
 
 #[cfg(test)]
@@ -89,7 +86,7 @@ mod tests {
             r"\n",
         ];
         crate::base::text::junk::for_any_bytes(&pieces, |line| {
-            if let Ok(super::Line::Row(row)) = super::parse(line) {
+            if let Ok(super::ExportLine::Row(row)) = super::parse(line) {
                 assert!(row.record.expires.is_some());
             }
         });

@@ -9,14 +9,14 @@ use super::stage::Stage;
 use crate::config::settings::Greylist;
 use crate::mail::{Address, Client, Program};
 
-pub(super) struct Tuples<'a> {
+pub(super) struct ForeignTuples<'a> {
     program: Program,
     settings: &'a Greylist,
     /// The expiry and last use of the tuple that lasts longest.
     latest: Option<(Time, Time)>,
 }
 
-pub(super) struct Tuple {
+pub(super) struct ForeignTuple {
     pub client: IpAddr,
     /// As the program folded it.
     pub sender: String,
@@ -26,13 +26,13 @@ pub(super) struct Tuple {
     pub passed: bool,
 }
 
-impl<'a> Tuples<'a> {
+impl<'a> ForeignTuples<'a> {
     pub fn new(program: Program, settings: &'a Greylist) -> Self {
         Self { program, settings, latest: None }
     }
 
-    pub fn take(&mut self, tuple: &Tuple, stage: &mut Stage<'_>) -> Result<()> {
-        let Tuple { first, last, passed, .. } = *tuple;
+    pub fn take(&mut self, tuple: &ForeignTuple, stage: &mut Stage<'_>) -> Result<()> {
+        let ForeignTuple { first, last, passed, .. } = *tuple;
         let origin = self.settings.origin_of(&Client::new(Some(tuple.client), b""));
         let expires = if passed {
             last + self.settings.lifetime.0

@@ -91,10 +91,10 @@ impl<'a> Stage<'a> {
 
     pub fn skip(&mut self, why: String) {
         self.receipt.skipped += 1;
-        self.note(why);
+        self.remark(why);
     }
 
-    pub fn note(&mut self, why: String) {
+    pub fn remark(&mut self, why: String) {
         if self.receipt.notes.len() < MAX_NOTES && self.receipt.notes.last() != Some(&why) {
             self.receipt.notes.push(why);
         }

@@ -5,15 +5,15 @@ use greygate_store::greylist::Lessons;
 use greygate_store::{Row, Time};
 
 use super::past::{Fate, Past};
-use super::spool::History;
+use super::timeline::Timeline;
 use crate::config::Config;
 use crate::engine::{outbound, past_query, teaches_reply};
 use crate::mail::Attempt;
 
 /// From the mail before `until`. The records are not yet hashed, and some may have expired.
-pub(crate) fn lessons(history: &History, config: &Config, until: Time) -> Result<Vec<Row>> {
+pub(crate) fn lessons(timeline: &Timeline, config: &Config, until: Time) -> Result<Vec<Row>> {
     let mut lessons = Lessons::default();
-    history.for_each(|Past { time, client, sender, recipient, fate, .. }| {
+    timeline.for_each(|Past { time, client, sender, recipient, fate, .. }| {
         let attempt = Attempt::new(&client, &sender, &recipient);
         match fate {
             _ if time >= until => {}

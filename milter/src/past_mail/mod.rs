@@ -8,11 +8,11 @@ mod mailboxes;
 mod past;
 mod read;
 pub(crate) mod replay;
-mod spool;
+mod timeline;
 mod trace;
 
 pub(crate) use self::learn::lessons;
 pub(crate) use self::mailboxes::message::{Delivery, MAX_RECIPIENTS, deliveries};
 pub(crate) use self::past::{Fate, Past};
 pub(crate) use self::read::read;
-pub(crate) use self::spool::{Counts, History};
+pub(crate) use self::timeline::{ReadCounts, Timeline};

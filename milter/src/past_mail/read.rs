@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 
 use super::input::Input;
 use super::past::Fate;
-use super::spool::{History, Spool};
+use super::timeline::{Timeline, TimelineBuilder};
 use super::{logs, mailboxes, trace};
 use crate::config::settings::Settings;
 
@@ -24,7 +24,7 @@ pub(crate) fn read(
     paths: &[PathBuf],
     settings: &Settings,
     progress: &ProgressBar,
-) -> Result<History> {
+) -> Result<Timeline> {
     let mut files = Vec::new();
     for path in paths {
         if path.is_dir() {
@@ -40,7 +40,7 @@ pub(crate) fn read(
     progress
         .set_length(files.iter().filter_map(|(path, _)| Some(path.metadata().ok()?.len())).sum());
 
-    let (mut spool, mut logs, mut barren) = (Spool::default(), Vec::new(), Vec::new());
+    let (mut timeline, mut logs, mut barren) = (TimelineBuilder::default(), Vec::new(), Vec::new());
     for (path, was_named) in &files {
         let input = match Input::open(path, progress) {
             Err(error) if !was_named => {
@@ -52,9 +52,9 @@ pub(crate) fn read(
         barren.extend(was_named.then(|| input.name.clone()));
         let start = input.start();
         if trace::recognises(start) {
-            trace::read(&input, &mut spool)?;
+            trace::read(&input, &mut timeline)?;
         } else if mailboxes::recognises(start) {
-            mailboxes::read(&input, settings, &mut spool)?;
+            mailboxes::read(&input, settings, &mut timeline)?;
         } else if logs::recognises(start) {
             logs.push(input);
         } else if *was_named
@@ -70,18 +70,18 @@ pub(crate) fn read(
             progress.inc(input.size());
         }
     }
-    logs::read(&logs, settings, &mut spool)?;
+    logs::read(&logs, settings, &mut timeline)?;
 
-    let fruitful = spool.take_fruitful();
+    let fruitful = timeline.take_fruitful();
     let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
     ensure!(!fruitful.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
     // A rotated log may well be empty.
     for name in barren.iter().filter(|name| !fruitful.contains(*name)) {
         ::log::warn!("{name} has no mail in it, or none that another file lacks");
     }
-    spool.counts.files = fruitful.len() as u64;
-    spool.counts.files_skipped = files.len().saturating_sub(fruitful.len()) as u64;
-    spool.finish()
+    timeline.counts.files = fruitful.len() as u64;
+    timeline.counts.files_skipped = files.len().saturating_sub(fruitful.len()) as u64;
+    timeline.finish()
 }
 
 /// Adds the plain files under `directory`. Links to directories are not followed.

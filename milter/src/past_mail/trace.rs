@@ -7,7 +7,7 @@ use greygate_store::Time;
 
 use super::input::Input;
 use super::past::{Fate, Past};
-use super::spool::Spool;
+use super::timeline::TimelineBuilder;
 use crate::base::system::parse_ip;
 use crate::mail::{Address, Client};
 
@@ -35,13 +35,13 @@ pub(super) fn recognises(start: &[u8]) -> bool {
     places(heading).iter().flatten().count() >= 2
 }
 
-pub(super) fn read(input: &Input, spool: &mut Spool) -> Result<()> {
+pub(super) fn read(input: &Input, timeline: &mut TimelineBuilder) -> Result<()> {
     let mut heading: Option<Places> = None;
     input.lines(|line| {
         match &heading {
             _ if line.trim_ascii().is_empty() => {}
-            Some(places) if let Some(past) = row(line, places) => spool.add(input, past)?,
-            Some(_) => spool.not_understood(1),
+            Some(places) if let Some(past) = row(line, places) => timeline.add(input, past)?,
+            Some(_) => timeline.not_understood(1),
             None => {
                 for (place, column) in heading.insert(places(line)).iter().zip(COLUMNS).take(4) {
                     ensure!(place.is_some(), "{}: the trace has no column {column}; expected time, ip, sender and recipient", input.name);

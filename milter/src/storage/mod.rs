@@ -11,62 +11,66 @@ use greygate_store::greylist::Reason;
 use greygate_store::{Class, Error, Key, Result, Row, Store, Time};
 use parking_lot::RwLock;
 
-pub(crate) use self::open::{Waiting, open, redis_options};
+pub(crate) use self::open::{OpenMode, open, redis_options};
 use self::privacy::Privacy;
 pub(crate) use self::privacy::is_hash;
 pub(crate) use self::secret::Secret;
-use crate::base::system::home::{Held, Home};
+use crate::base::system::state_dir::{DirLock, StateDir};
 use crate::base::text;
 use crate::config::Config;
 use crate::config::lists::Match;
 use crate::mail::{Attempt, Client};
 use crate::whitelist::entries::Entries;
-use crate::whitelist::pending_pauses::Fresh;
-use crate::whitelist::replica::{Copy, file_of_lost};
+use crate::whitelist::pending_pauses::PendingPauses;
+use crate::whitelist::replica::{WhitelistReplica, file_of_lost};
 
 pub(crate) struct Memory {
     pub store: Store,
     pub privacy: Privacy,
     entries: RwLock<Arc<Entries>>,
-    fresh: RwLock<Fresh>,
+    pending_pauses: RwLock<PendingPauses>,
     /// Its lock keeps an older reading of the entries from replacing a newer one.
-    copy: tokio::sync::Mutex<Option<Kept>>,
+    replica: tokio::sync::Mutex<Option<Kept>>,
 }
 
 struct Kept {
     file: PathBuf,
-    copy: Copy,
+    replica: WhitelistReplica,
     /// What the log last said of lost entries.
     complaint: Option<String>,
     /// By a command that stands in for the daemon.
-    _held: Option<Held>,
+    _lock: Option<DirLock>,
 }
 
 impl Memory {
     pub fn new(store: Store) -> Self {
-        let (privacy, entries, fresh, copy) = Default::default();
-        Self { store, privacy, entries, fresh, copy }
+        let (privacy, entries, pending_pauses, replica) = Default::default();
+        Self { store, privacy, entries, pending_pauses, replica }
     }
 
     /// Keeps the entries in a file too, for when a remote store is away or has lost them.
-    pub fn copy_entries_to(&mut self, file: PathBuf) {
-        let copy = Copy::load(&file);
-        self.entries = RwLock::new(Arc::new(Entries::of(&copy, None)));
-        *self.copy.get_mut() = Some(Kept { file, copy, complaint: None, _held: None });
+    pub fn keep_replica_in(&mut self, file: PathBuf) {
+        let replica = WhitelistReplica::load(&file);
+        self.entries = RwLock::new(Arc::new(Entries::of(&replica, None)));
+        *self.replica.get_mut() = Some(Kept { file, replica, complaint: None, _lock: None });
     }
 
     /// Has a command that changes entries keep the copy of a daemon that is stopped.
     pub async fn stand_in_for_daemon(&self, config: &Config) -> Result<()> {
-        let (settings, mut kept) = (&config.settings.store, self.copy.lock().await);
+        let (settings, mut kept) = (&config.settings.store, self.replica.lock().await);
         if kept.is_none()
             && settings.uses_redis()
-            && let Ok(home) = settings.directory().map(Home::at)
-            && home.copy_of_entries().exists()
-            && let Ok(Some(held)) = home.try_hold()
+            && let Ok(state_dir) = settings.directory().map(StateDir::at)
+            && state_dir.whitelist_replica().exists()
+            && let Ok(Some(lock)) = state_dir.try_lock()
         {
-            let file = home.copy_of_entries();
-            *kept =
-                Some(Kept { copy: Copy::load(&file), file, complaint: None, _held: Some(held) });
+            let file = state_dir.whitelist_replica();
+            *kept = Some(Kept {
+                replica: WhitelistReplica::load(&file),
+                file,
+                complaint: None,
+                _lock: Some(lock),
+            });
             drop(kept);
             return self.read_entries().await;
         }
@@ -82,9 +86,9 @@ impl Memory {
         };
         let stored = self.stored_entries().await?;
         let is_blank = self.store.entries_version().await? == 0 && stored.is_empty();
-        let mut lost = match &*self.copy.lock().await {
-            Some(kept) => kept.copy.updated(stored, &ledger, is_blank),
-            None => Copy::load(&Home::at(directory).copy_of_entries())
+        let mut lost = match &*self.replica.lock().await {
+            Some(kept) => kept.replica.updated(stored, &ledger, is_blank),
+            None => WhitelistReplica::load(&StateDir::at(directory).whitelist_replica())
                 .updated(stored, &ledger, is_blank),
         }
         .0
@@ -98,35 +102,35 @@ impl Memory {
     }
 
     /// Makes a stored entry for one recipient work at once, without reading all the others.
-    pub fn heed(&self, mailbox: &str, until: Time) {
+    pub fn add_pending_pause(&self, mailbox: &str, until: Time) {
         if self.entries.read().whitelists.recipients.end_of_mailbox(mailbox) < Some(until) {
-            self.fresh.write().add(mailbox, until);
+            self.pending_pauses.write().add(mailbox, until);
         }
     }
 
     pub async fn entries_are_stale(&self) -> bool {
         let version = self.store.entries_version().await;
         version.is_ok_and(|version| {
-            self.fresh.read().count() > 0 || self.entries.read().version != Some(version)
+            self.pending_pauses.read().count() > 0 || self.entries.read().version != Some(version)
         })
     }
 
     /// This blocks, so it is not for the thread that answers mail.
     pub async fn read_entries(&self) -> Result<()> {
-        let mut kept = self.copy.lock().await;
+        let mut kept = self.replica.lock().await;
         // These are stored already, so this reading has the last word on them.
-        let settled = self.fresh.read().count();
+        let settled = self.pending_pauses.read().count();
         let version = self.store.entries_version().await?;
         let entries = match &mut *kept {
-            None => Entries::of(&Copy::of(self.stored_entries().await?), Some(version)),
+            None => Entries::of(&WhitelistReplica::of(self.stored_entries().await?), Some(version)),
             Some(kept) => {
                 // If the store is not in order yet, the next round of upkeep reads again.
-                let in_order = self.update_copy(kept, version).await?;
-                Entries::of(&kept.copy, in_order.then_some(version))
+                let in_order = self.update_replica(kept, version).await?;
+                Entries::of(&kept.replica, in_order.then_some(version))
             }
         };
         let _old = std::mem::replace(&mut *self.entries.write(), Arc::new(entries));
-        self.fresh.write().drop_first(settled);
+        self.pending_pauses.write().drop_first(settled);
         Ok(())
     }
 
@@ -140,7 +144,7 @@ impl Memory {
     }
 
     /// False if the store has forgotten removals, and could not be told.
-    async fn update_copy(&self, kept: &mut Kept, version: u64) -> Result<bool> {
+    async fn update_replica(&self, kept: &mut Kept, version: u64) -> Result<bool> {
         let before = self.store.ledger().await?.and_then(|ledger| ledger.history);
         let stored = self.stored_entries().await?;
         let mut in_order = true;
@@ -152,18 +156,18 @@ impl Memory {
                 ));
             }
             let is_blank = version == 0 && stored.is_empty();
-            let (mut copy, forgotten) = kept.copy.updated(stored, &ledger, is_blank);
+            let (mut replica, forgotten) = kept.replica.updated(stored, &ledger, is_blank);
             // At the dawn of time every entry is live, so none is passed over.
             in_order = self.store.remove(forgotten.revived, Time::default()).await.is_ok()
                 && self.store.note_removed(&forgotten.unnoted).await.is_ok();
             if !in_order {
-                copy.stay_behind(&kept.copy);
+                replica.stay_behind(&kept.replica);
             }
-            kept.copy = copy;
+            kept.replica = replica;
         } else {
-            kept.copy = Copy::of(stored);
+            kept.replica = WhitelistReplica::of(stored);
         }
-        if let Err(error) = kept.copy.save(&kept.file) {
+        if let Err(error) = kept.replica.save(&kept.file) {
             log::warn!(
                 "cannot save the whitelist in {}: {error}; it is needed if Redis is away at a start, or loses its data",
                 kept.file.display()
@@ -171,7 +175,7 @@ impl Memory {
         }
         // An import leaves out those that have ended.
         let now = std::time::SystemTime::now().into();
-        let lost = kept.copy.lost.iter().filter(|row| row.record.is_live(now)).count() as u64;
+        let lost = kept.replica.lost.iter().filter(|row| row.record.is_live(now)).count() as u64;
         let complaint = (lost > 0).then(|| {
             format!(
                 "Redis has lost {}; this MX goes on using its copy; to restore it, start every MX and run `greygate import {}`",
@@ -227,7 +231,7 @@ impl Memory {
             .whitelists
             .find(attempt, now)
             // First, since an entry leaves these only after it has joined the others.
-            .or_else(|| self.fresh.read().whitelists.find(attempt, now))
+            .or_else(|| self.pending_pauses.read().whitelists.find(attempt, now))
             .or_else(|| self.entries.read().whitelists.find(attempt, now))
     }
 

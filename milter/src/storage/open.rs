@@ -13,30 +13,30 @@ use crate::base::text;
 use crate::config::settings::Storage;
 
 /// Who waits while the store is opened.
-pub(crate) enum Waiting {
-    Mail,
-    Operator,
+pub(crate) enum OpenMode {
+    Daemon,
+    Command,
     /// An operator whose command must change nothing.
-    Reader,
+    ReadOnly,
 }
 
 /// Unless the store is in Redis, the caller must hold its directory.
-pub(crate) async fn open(settings: &Storage, waiting: Waiting) -> Result<Store> {
+pub(crate) async fn open(settings: &Storage, mode: OpenMode) -> Result<Store> {
     let as_user = || format!("as user {}", users::current());
     let store = if settings.uses_redis() {
         let options = redis_options(settings).with_context(as_user)?;
-        Store::new(match waiting {
-            Waiting::Mail => Redis::open_for_mail(options).await,
-            Waiting::Operator | Waiting::Reader => Redis::open(options).await,
+        Store::new(match mode {
+            OpenMode::Daemon => Redis::open_for_mail(options).await,
+            OpenMode::Command | OpenMode::ReadOnly => Redis::open(options).await,
         })
     } else {
         let options = embedded::Options {
             flush_interval: settings.flush_interval.0,
             max_records: settings.max_records,
         };
-        let open = match waiting {
-            Waiting::Reader => Embedded::open_to_read,
-            Waiting::Mail | Waiting::Operator => Embedded::open,
+        let open = match mode {
+            OpenMode::ReadOnly => Embedded::open_to_read,
+            OpenMode::Daemon | OpenMode::Command => Embedded::open,
         };
         Store::new(open(&settings.directory()?, options).with_context(as_user)?)
     };

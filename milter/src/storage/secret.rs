@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::privacy::Privacy;
-use crate::base::system::home::Home;
+use crate::base::system::state_dir::StateDir;
 use crate::base::system::users;
 use crate::base::text;
 use crate::config::settings::Storage;
@@ -22,7 +22,7 @@ impl Secret {
         let file = match &settings.secret_file {
             _ if !settings.privacy => return Ok(Self::default()),
             Some(file) => file.clone(),
-            None => Home::at(settings.directory()?).secret(),
+            None => StateDir::at(settings.directory()?).secret(),
         };
         if settings.secret_file.is_none() && matches!(file.try_exists(), Ok(false)) {
             let mut random = [0; 32];

@@ -4,7 +4,7 @@
 use greygate_store::pace::Pace;
 use greygate_store::{Key, Kind, Row, Time, records};
 
-use super::replica::Copy;
+use super::replica::WhitelistReplica;
 use crate::config::lists::Place;
 use crate::config::lists::{Field, ListBuilder, Pattern, Whitelists};
 use crate::mail::Program;
@@ -21,10 +21,10 @@ pub(crate) struct Entries {
 }
 
 impl Entries {
-    pub(crate) fn of(copy: &Copy, version: Option<u64>) -> Self {
+    pub(crate) fn of(replica: &WhitelistReplica, version: Option<u64>) -> Self {
         let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
         let (mut imports, mut pace) = (Vec::new(), Pace::default());
-        for Row { key, record } in copy.stored.iter().chain(&copy.lost) {
+        for Row { key, record } in replica.stored.iter().chain(&replica.lost) {
             let expires = record.expires;
             match pattern_of(key) {
                 Some((Field::Client, pattern)) => clients.add(pattern, Place::command(expires)),
@@ -46,7 +46,7 @@ impl Entries {
             senders: senders.build(),
             recipients: recipients.build(),
         };
-        Self { version, whitelists, lost: copy.lost.clone(), imports }
+        Self { version, whitelists, lost: replica.lost.clone(), imports }
     }
 
     /// One of `lost` that has not ended.

@@ -6,13 +6,13 @@ use greygate_store::Time;
 use crate::config::lists::{Place, Whitelists};
 
 #[derive(Default)]
-pub(crate) struct Fresh {
+pub(crate) struct PendingPauses {
     /// Each mailbox and its end, oldest first.
     added: Vec<(String, Time)>,
     pub whitelists: Whitelists,
 }
 
-impl Fresh {
+impl PendingPauses {
     pub fn add(&mut self, mailbox: &str, until: Time) {
         self.whitelists.recipients.put_mailbox(mailbox, Place::command(Some(until)));
         self.added.push((mailbox.into(), until));

@@ -10,13 +10,13 @@ use greygate_store::backend::{History, Ledger};
 use greygate_store::{Key, Record, Row, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::base::export_header::Heading;
+use crate::base::export_header::ExportHeader;
 use crate::base::text;
 
 const MAX_REMOVALS: usize = 10_000;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Copy {
+pub(crate) struct WhitelistReplica {
     history: Option<History>,
     /// As the store last had them.
     pub stored: Vec<Row>,
@@ -34,7 +34,7 @@ pub(crate) struct Forgotten {
     pub unnoted: Vec<(Key, Time)>,
 }
 
-impl Copy {
+impl WhitelistReplica {
     pub fn of(stored: Vec<Row>) -> Self {
         Self { stored, ..Self::default() }
     }
@@ -123,15 +123,15 @@ impl Copy {
             };
         }
         write(&file_of_lost(file), |out| {
-            let heading = Heading::new(self.lost.len() as u64, None);
-            writeln!(out, "{}", serde_json::to_string(&heading)?)?;
+            let header = ExportHeader::new(self.lost.len() as u64, None);
+            writeln!(out, "{}", serde_json::to_string(&header)?)?;
             self.lost.iter().try_for_each(|row| writeln!(out, "{}", serde_json::to_string(row)?))
         })
     }
 }
 
-pub(crate) fn file_of_lost(copy: &Path) -> PathBuf {
-    copy.with_file_name("whitelist-lost.jsonl")
+pub(crate) fn file_of_lost(replica: &Path) -> PathBuf {
+    replica.with_file_name("whitelist-lost.jsonl")
 }
 
 fn write(

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::row::{Place, RowKey};
+use super::row::{RowKey, SortKey};
 use crate::codec::Glance;
 use crate::{Class, Time};
 
@@ -20,15 +20,15 @@ pub(super) struct Cohort {
 }
 
 impl Cohort {
-    pub fn of(place: Place, row: Glance) -> Self {
-        let used = if row.is_note { 0 } else { period_of(row.last_use) };
+    pub fn of(place: SortKey, row: Glance) -> Self {
+        let used = if row.is_disposable { 0 } else { period_of(row.last_use) };
         Self { used, expires: place.expires().secs() / PERIOD }
     }
 
     /// Other cohorts may have rows there too.
     pub fn rows(self, class: Class) -> std::ops::RangeInclusive<RowKey> {
-        let start = |period: u64| Place::first_live(class, Time::from_secs(period * PERIOD));
-        start(self.expires)..=(start(self.expires + 1).0 | Place::LAST_SERIAL, u64::MAX)
+        let start = |period: u64| SortKey::first_live(class, Time::from_secs(period * PERIOD));
+        start(self.expires)..=(start(self.expires + 1).0 | SortKey::LAST_SERIAL, u64::MAX)
     }
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Ages {
     cohorts: BTreeMap<Cohort, (u64, u64)>,
     additions: u64,
     pub rows: u64,
-    pub notes: u64,
+    pub disposable: u64,
 }
 
 impl Ages {
@@ -50,7 +50,7 @@ impl Ages {
     pub fn count(&mut self, cohort: Cohort, change: i32) {
         self.rows = self.rows.saturating_add_signed(change.into());
         if cohort.used == 0 {
-            self.notes = self.notes.saturating_add_signed(change.into());
+            self.disposable = self.disposable.saturating_add_signed(change.into());
         }
         let (rows, last_addition) = self.cohorts.entry(cohort).or_default();
         *rows = rows.saturating_add_signed(change.into());

@@ -16,7 +16,7 @@ use redb::{
 use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
 use super::recovery::salvage;
-use super::row::{self, Hasher, Place, RowKey, Secret};
+use super::row::{self, HashKey, Hasher, RowKey, SortKey};
 use super::snapshot::{Readers, Snapshot};
 use crate::codec::FORMAT;
 use crate::{Class, Error};
@@ -39,7 +39,7 @@ pub(super) struct Disk {
     /// Only compaction needs it alone.
     pub database: RwLock<Database>,
     pub file: GuardedFile,
-    pub secret: Secret,
+    pub secret: HashKey,
     pub hasher: Hasher,
     pub readers: Readers,
     tagged: AtomicBool,
@@ -96,13 +96,13 @@ impl Disk {
     }
 
     /// An empty database, all of whose writes stay held.
-    pub fn in_memory(secret: Option<Secret>) -> Result<Self, Fault> {
+    pub fn in_memory(secret: Option<HashKey>) -> Result<Self, Fault> {
         let file = GuardedFile::new(File::open("/dev/null")?, 0);
         let (database, secret) = initialise(file.clone(), secret)?;
         Ok(Self::new(database, file, secret, 0))
     }
 
-    fn new(database: Database, file: GuardedFile, secret: Secret, inode: u64) -> Self {
+    fn new(database: Database, file: GuardedFile, secret: HashKey, inode: u64) -> Self {
         let (hasher, readers, tagged) = (Hasher::new(secret), Readers::default(), false.into());
         Self { database: RwLock::new(database), file, secret, hasher, readers, tagged, inode }
     }
@@ -151,7 +151,7 @@ impl Disk {
     }
 
     pub fn snapshot(&self, classes: RangeInclusive<Class>) -> Result<Snapshot, Fault> {
-        let range = Place::start_of(*classes.start())..=Place::end_of(*classes.end());
+        let range = SortKey::start_of(*classes.start())..=SortKey::end_of(*classes.end());
         guarded(|| Ok(self.readers.add(self.rows()?.range_owned(range)?, self.file.clone())))
     }
 }
@@ -181,7 +181,7 @@ fn is_of_newer_redb(complaint: &str) -> bool {
     found.and_then(|found| found.parse::<u8>().ok()).is_some_and(|found| (4..16).contains(&found))
 }
 
-fn initialise(file: GuardedFile, secret: Option<Secret>) -> Result<(Database, Secret), Fault> {
+fn initialise(file: GuardedFile, secret: Option<HashKey>) -> Result<(Database, HashKey), Fault> {
     let random = || getrandom::u64().map_err(|error| Fault::Io(error.to_string()));
     let secret = secret.unwrap_or([random()?, random()?]);
     let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?;
@@ -199,7 +199,7 @@ fn initialise(file: GuardedFile, secret: Option<Secret>) -> Result<(Database, Se
 
 /// Builds a database under another name, so that a crash cannot leave half of one. Returns how many
 /// rows it has taken from `damaged`.
-fn draft(path: &Path, secret: Option<Secret>, damaged: Option<&File>) -> Result<u64, Fault> {
+fn draft(path: &Path, secret: Option<HashKey>, damaged: Option<&File>) -> Result<u64, Fault> {
     let file = File::options()
         .read(true)
         .write(true)
@@ -233,7 +233,7 @@ fn adopt_draft(path: &Path) -> Result<(), Fault> {
     Ok(path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())?)
 }
 
-pub(super) fn create(path: &Path, secret: Option<Secret>) -> Result<(), Fault> {
+pub(super) fn create(path: &Path, secret: Option<HashKey>) -> Result<(), Fault> {
     draft(path, secret, None)?;
     adopt_draft(path)
 }
@@ -241,7 +241,7 @@ pub(super) fn create(path: &Path, secret: Option<Secret>) -> Result<(), Fault> {
 /// Returns where the damaged database is now, and how many of its rows the new one has.
 pub(super) fn replace_damaged(
     path: &Path,
-    secret: Option<Secret>,
+    secret: Option<HashKey>,
 ) -> Result<(PathBuf, u64), Fault> {
     let saved = draft(path, secret, Some(&File::open(path)?)).or_else(|fault| {
         log::error!("cannot copy what is sound in {}: {fault}", path.display());

@@ -20,7 +20,7 @@ pub(super) struct GuardedFile(Arc<Inner>);
 #[derive(Debug)]
 struct Inner {
     file: File,
-    mode: RwLock<Mode>,
+    mode: RwLock<WriteMode>,
     /// The length that we last gave the file, or found it to have.
     len: AtomicU64,
     written: AtomicU64,
@@ -36,7 +36,7 @@ impl Inner {
 }
 
 #[derive(Debug)]
-enum Mode {
+enum WriteMode {
     Holding(Vec<HeldWrite>),
     Writing,
     /// The database was given up. A reader may keep it open, but it must not write over its heir.
@@ -54,7 +54,7 @@ impl GuardedFile {
     pub fn new(file: File, len: u64) -> Self {
         Self(Arc::new(Inner {
             file,
-            mode: RwLock::new(Mode::Holding(Vec::new())),
+            mode: RwLock::new(WriteMode::Holding(Vec::new())),
             len: len.into(),
             written: 0.into(),
             sums: Sums::default(),
@@ -64,11 +64,11 @@ impl GuardedFile {
 
     /// Carries out the held writes in order, and lets later ones through.
     pub fn release(&self) -> io::Result<()> {
-        if matches!(*self.0.mode.read(), Mode::Writing) {
+        if matches!(*self.0.mode.read(), WriteMode::Writing) {
             return Ok(());
         }
         let mut mode = self.0.mode.write();
-        let Mode::Holding(steps) = std::mem::replace(&mut *mode, Mode::Shut) else {
+        let WriteMode::Holding(steps) = std::mem::replace(&mut *mode, WriteMode::Shut) else {
             return Err(shut());
         };
         for step in steps {
@@ -78,7 +78,7 @@ impl GuardedFile {
                 HeldWrite::Sync => self.0.file.sync_data()?,
             }
         }
-        *mode = Mode::Writing;
+        *mode = WriteMode::Writing;
         Ok(())
     }
 
@@ -103,7 +103,7 @@ impl GuardedFile {
     }
 
     pub fn shut(&self) {
-        *self.0.mode.write() = Mode::Shut;
+        *self.0.mode.write() = WriteMode::Shut;
     }
 
     fn change(
@@ -112,14 +112,14 @@ impl GuardedFile {
         later: impl FnOnce() -> HeldWrite,
     ) -> Result<(), BackendError> {
         let mode = self.0.mode.read();
-        if matches!(*mode, Mode::Writing) {
+        if matches!(*mode, WriteMode::Writing) {
             return Ok(now(&self.0.file)?);
         }
         drop(mode);
         match &mut *self.0.mode.write() {
-            Mode::Holding(steps) => steps.push(later()),
-            Mode::Writing => now(&self.0.file)?,
-            Mode::Shut => return Err(shut().into()),
+            WriteMode::Holding(steps) => steps.push(later()),
+            WriteMode::Writing => now(&self.0.file)?,
+            WriteMode::Shut => return Err(shut().into()),
         }
         Ok(())
     }
@@ -169,16 +169,16 @@ fn shut() -> io::Error {
 impl StorageBackend for GuardedFile {
     fn len(&self) -> Result<u64, BackendError> {
         Ok(match &*self.0.mode.read() {
-            Mode::Holding(steps) => self.held_len(steps)?,
+            WriteMode::Holding(steps) => self.held_len(steps)?,
             _ => self.0.file.metadata()?.len(),
         })
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         match &*self.0.mode.read() {
-            Mode::Holding(steps) => self.read_held(steps, offset, out),
-            Mode::Writing => self.0.file.read_exact_at(out, offset),
-            Mode::Shut => Err(shut()),
+            WriteMode::Holding(steps) => self.read_held(steps, offset, out),
+            WriteMode::Writing => self.0.file.read_exact_at(out, offset),
+            WriteMode::Shut => Err(shut()),
         }?;
         Ok(self
             .0
@@ -198,7 +198,7 @@ impl StorageBackend for GuardedFile {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.0.written.fetch_add(data.len() as u64, Relaxed);
-        self.0.sums.note_written(offset, data);
+        self.0.sums.record_written(offset, data);
         self.change(
             |file| file.write_all_at(data, offset),
             || HeldWrite::Write(offset, data.to_vec()),

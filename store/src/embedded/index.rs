@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
-use super::row::Place;
+use super::row::SortKey;
 
 /// A single table would stop all mail, and need twice its memory, each time it grew.
 const SHARDS: usize = 1024;
@@ -28,7 +28,7 @@ impl Hasher for AsIs {
     }
 }
 
-pub(super) struct Index(Vec<ByHash<Place>>);
+pub(super) struct Index(Vec<ByHash<SortKey>>);
 
 impl Default for Index {
     fn default() -> Self {
@@ -54,19 +54,19 @@ impl Index {
         self.0.iter().map(|shard| shard.len() as u64).sum()
     }
 
-    pub fn get(&self, hash: u64) -> Option<Place> {
+    pub fn get(&self, hash: u64) -> Option<SortKey> {
         self.0[shard(hash)].get(&hash).copied()
     }
 
     /// Moves `places` into the index. Shard by shard, this waits far less for memory.
-    pub fn extend(&mut self, places: &mut Vec<(u64, Place)>) {
+    pub fn extend(&mut self, places: &mut Vec<(u64, SortKey)>) {
         places.sort_unstable_by_key(|&(hash, _)| shard(hash));
         for (hash, place) in places.drain(..) {
             self.0[shard(hash)].insert(hash, place);
         }
     }
 
-    pub fn set(&mut self, hash: u64, place: Option<Place>) {
+    pub fn set(&mut self, hash: u64, place: Option<SortKey>) {
         let shard = &mut self.0[shard(hash)];
         match place {
             Some(place) => drop(shard.insert(hash, place)),

@@ -8,8 +8,8 @@ use redb::{ReadableTable, ReadableTableMetadata};
 use super::disk::{self, Access, Disk, GENERATION, META, ROWS};
 use super::fault::{Fault, guarded};
 use super::index::Index;
-use super::recovery::entries_file::Ledger;
-use super::row::{self, Place};
+use super::recovery::entries_file::EntriesFile;
+use super::row::{self, SortKey};
 use super::sweep::Sweeper;
 use super::tags;
 use crate::Class;
@@ -21,7 +21,7 @@ pub(super) struct Loaded {
     pub disk: Disk,
     pub index: Index,
     pub sweeper: Sweeper,
-    pub ledger: Ledger,
+    pub entries: EntriesFile,
     /// The sum of the rows' marks.
     pub marks: u64,
 }
@@ -29,7 +29,7 @@ pub(super) struct Loaded {
 /// Replaces a database that is missing or damaged.
 pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
     disk::check_directory(path)?;
-    let file = match Ledger::read(path) {
+    let file = match EntriesFile::read(path) {
         Err(Fault::Damaged(how)) => {
             log::error!("store damaged: {how}; the whitelist entries of the database replace it");
             None
@@ -42,7 +42,7 @@ pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
     }
     let load = || {
         let disk = Disk::open(path, Access::Write)?;
-        let (ledger, restored) = reconcile(&disk, file.as_ref())?;
+        let (entries, restored) = reconcile(&disk, file.as_ref())?;
         if restored {
             log::warn!(
                 "the whitelist entries in {} were not the last that were acknowledged; \
@@ -50,7 +50,7 @@ pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
                 path.display()
             );
         }
-        index(disk, ledger, max_records)
+        index(disk, entries, max_records)
     };
     match guarded(load) {
         Err(Fault::Damaged(how)) => {
@@ -70,7 +70,7 @@ pub(super) fn to_write(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
 /// Changes nothing on disk. A store that was never written to is an empty one.
 pub(super) fn to_read(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
     guarded(|| {
-        let file = Ledger::read(path).map_err(|fault| match fault {
+        let file = EntriesFile::read(path).map_err(|fault| match fault {
             Fault::Damaged(how) => Fault::Io(format!("the file beside it is damaged: {how}; start the daemon, which writes that file anew")),
             fault => fault,
         })?;
@@ -79,25 +79,25 @@ pub(super) fn to_read(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
         } else {
             Disk::in_memory(file.as_ref().map(|file| file.secret))?
         };
-        let (ledger, _) = reconcile(&disk, file.as_ref())?;
-        index(disk, ledger, max_records)
+        let (entries, _) = reconcile(&disk, file.as_ref())?;
+        index(disk, entries, max_records)
     })
 }
 
 /// Gives the database the entries that count, in writes that are still held in memory. Also says
 /// whether it had others.
-fn reconcile(disk: &Disk, file: Option<&Ledger>) -> Result<(Ledger, bool), Fault> {
+fn reconcile(disk: &Disk, file: Option<&EntriesFile>) -> Result<(EntriesFile, bool), Fault> {
     let generation = disk.meta(GENERATION)?.unwrap_or(0);
-    let mut stored = Ledger { secret: disk.secret, generation, ..Ledger::default() };
+    let mut stored = EntriesFile { secret: disk.secret, generation, ..EntriesFile::default() };
     let mut keys = Vec::new();
-    let entries = Place::start_of(Class::Operator)..=Place::end_of(Class::Operator);
+    let entries = SortKey::start_of(Class::Operator)..=SortKey::end_of(Class::Operator);
     for entry in disk.rows()?.range(entries)? {
         let (key, bytes) = entry?;
         let row = row::decode(bytes.value()).ok_or_else(Fault::unreadable_record)?;
         stored.rows.insert(row.key, bytes.value().into());
         keys.push(key.value());
     }
-    let agreed = Ledger::agreed(&stored, file);
+    let agreed = EntriesFile::agreed(&stored, file);
     let differs = agreed.rows != stored.rows;
     if agreed != stored {
         let transaction = disk.database.read().begin_write()?;
@@ -115,16 +115,16 @@ fn reconcile(disk: &Disk, file: Option<&Ledger>) -> Result<(Ledger, bool), Fault
     Ok((agreed, differs))
 }
 
-fn index(disk: Disk, ledger: Ledger, max_records: u64) -> Result<Loaded, Fault> {
+fn index(disk: Disk, entries: EntriesFile, max_records: u64) -> Result<Loaded, Fault> {
     let rows = disk.rows()?;
     let mut index = Index::with_capacity(usize::try_from(rows.len()?).unwrap_or(0));
     let (mut sweeper, mut read, mut marks) = (Sweeper::new(max_records), Vec::new(), 0_u64);
     for entry in rows.iter()? {
         let (key, bytes) = entry?;
         let (place, hash) = key.value();
-        sweeper.count(Place(place), bytes.value(), 1);
+        sweeper.count(SortKey(place), bytes.value(), 1);
         marks = marks.wrapping_add(tags::mark((place, hash), bytes.value()));
-        read.push((hash, Place(place)));
+        read.push((hash, SortKey(place)));
         if read.len() == LOAD_STEP {
             index.extend(&mut read);
         }
@@ -134,5 +134,5 @@ fn index(disk: Disk, ledger: Ledger, max_records: u64) -> Result<Loaded, Fault> 
     if disk.meta(tags::MARKS)? == Some(marks) {
         disk.set_tagged();
     }
-    Ok(Loaded { disk, index, sweeper, ledger, marks })
+    Ok(Loaded { disk, index, sweeper, entries, marks })
 }

@@ -38,9 +38,9 @@ use self::fault::{Fault, guarded};
 use self::found::Found;
 pub use self::recovery::entries_file::ENTRIES_FILE_NAME;
 use self::recovery::standby;
-use self::row::{Place, version};
+use self::row::{SortKey, version};
 pub use self::shared::Options;
-use self::shared::{FULL_BATCH, Order, Shared};
+use self::shared::{CommitRequest, FULL_BATCH, Shared};
 use self::writer::Writer;
 use crate::backend::{Backend, Change, Losses, Scan, Size, Slot};
 use crate::health::Health;
@@ -52,7 +52,7 @@ pub const FILE_NAME: &str = "greygate.redb";
 /// With this many, the disk is not keeping up, and memory must not make up for it.
 const MAX_DRAFTS: usize = 100_000;
 
-type Outcome = oneshot::Receiver<Result<()>>;
+type CommitOutcome = oneshot::Receiver<Result<()>>;
 
 pub struct Embedded {
     shared: Arc<Shared>,
@@ -107,7 +107,11 @@ impl Embedded {
     }
 
     /// Also returns where the outcome will be told, if an operator's entry is among the changes.
-    fn draft(&self, changes: &[Change<'_>], now: Time) -> Result<(Vec<bool>, Option<Outcome>)> {
+    fn draft(
+        &self,
+        changes: &[Change<'_>],
+        now: Time,
+    ) -> Result<(Vec<bool>, Option<CommitOutcome>)> {
         let mut state = self.shared.state.lock();
         // Under the lock, so that no order slips in after the writer has turned the others down.
         self.shared.health.check()?;
@@ -126,7 +130,7 @@ impl Embedded {
             state.serial += 1;
             hashes.extend(key.kind.is_operators().then_some(hash));
             let draft = record.as_ref().map(|record| {
-                let place = Place::new(record.class(key.kind), record.expires, state.serial);
+                let place = SortKey::new(record.class(key.kind), record.expires, state.serial);
                 (place, row::encode(key, record, &state.hasher))
             });
             state.drafts.insert(hash, draft);
@@ -140,7 +144,7 @@ impl Embedded {
         }
         let outcome = (!hashes.is_empty()).then(|| {
             let (outcome, told) = oneshot::channel();
-            state.orders.push(Order { hashes, outcome });
+            state.requests.push(CommitRequest { hashes, outcome });
             told
         });
         if is_first || outcome.is_some() || (waiting < FULL_BATCH && now_waiting >= FULL_BATCH) {

@@ -11,16 +11,16 @@ use crate::{Class, Glimpse, Key, Kind, Record, Row, Tag, Time, codec};
 /// A row's key: its place, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
 
-pub(super) type Secret = [u64; 2];
+pub(super) type HashKey = [u64; 2];
 
 /// A row counts against `max_records` once for each of these that it has begun.
 const RECORD_BYTES: usize = 256;
 
 /// Where a row sorts: by class (2 bits), second of expiry (34) and order of writing (28).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place(pub u64);
+pub(super) struct SortKey(pub u64);
 
-impl Place {
+impl SortKey {
     const SERIAL_BITS: u32 = 28;
     pub const LAST_SERIAL: u64 = (1 << Self::SERIAL_BITS) - 1;
     const NEVER: u64 = (1 << 34) - 1;
@@ -56,7 +56,7 @@ impl Place {
     }
 }
 
-pub(super) fn version(place: Option<Place>) -> Version {
+pub(super) fn version(place: Option<SortKey>) -> Version {
     place.map_or(Version::Absent, |place| Version::Number(place.0))
 }
 
@@ -65,7 +65,7 @@ pub(super) fn version(place: Option<Place>) -> Version {
 pub(super) struct Hasher(SipHasher13);
 
 impl Hasher {
-    pub fn new(secret: Secret) -> Self {
+    pub fn new(secret: HashKey) -> Self {
         Self(SipHasher13::new_with_keys(secret[0], secret[1]))
     }
 
@@ -117,7 +117,7 @@ pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
 /// For a row that comes from another file.
 pub(super) fn key_for(bytes: &[u8], hasher: &Hasher) -> Option<RowKey> {
     let Row { key, record } = decode(bytes)?;
-    Some((Place::new(record.class(key.kind), record.expires, 0).0, hasher.of(&key)))
+    Some((SortKey::new(record.class(key.kind), record.expires, 0).0, hasher.of(&key)))
 }
 
 pub(super) fn is_of(kind: Kind, bytes: &[u8]) -> bool {

@@ -12,7 +12,7 @@ use super::fault::Fault;
 use super::horizon::Horizon;
 use super::index::{ByHash, Index};
 use super::load::Loaded;
-use super::row::{Hasher, Place, RowKey};
+use super::row::{Hasher, RowKey, SortKey};
 use crate::backend::Losses;
 use crate::health::Health;
 use crate::{Error, Result, Time};
@@ -45,7 +45,7 @@ pub(super) struct Shared {
 }
 
 /// An operator's change. It is tried once, so that one that was reported as failed stays so.
-pub(super) struct Order {
+pub(super) struct CommitRequest {
     pub hashes: Vec<u64>,
     pub outcome: oneshot::Sender<Result<()>>,
 }
@@ -56,7 +56,7 @@ pub(super) struct State {
     pub drafts: ByHash<Draft>,
     /// When the oldest of them was made.
     pub drafted: Option<Instant>,
-    pub orders: Vec<Order>,
+    pub requests: Vec<CommitRequest>,
     pub committing: Arc<ByHash<Draft>>,
     pub index: Index,
     pub disk: Option<Arc<Disk>>,
@@ -78,14 +78,14 @@ pub(super) struct State {
 }
 
 /// A row that is not yet on disk. `None` is a removal.
-pub(super) type Draft = Option<(Place, Vec<u8>)>;
+pub(super) type Draft = Option<(SortKey, Vec<u8>)>;
 
 impl State {
     pub fn draft(&self, hash: u64) -> Option<&Draft> {
         self.drafts.get(&hash).or_else(|| self.committing.get(&hash))
     }
 
-    pub fn place(&self, hash: u64) -> Option<Place> {
+    pub fn place(&self, hash: u64) -> Option<SortKey> {
         self.draft(hash)
             .map_or_else(|| self.index.get(hash), |draft| draft.as_ref().map(|row| row.0))
     }

@@ -22,10 +22,10 @@ const MAX_UNREAD: u64 = 64 << 20;
 /// Rows read at a time.
 const STEP: usize = 32;
 
-type Rows = OwnedRange<RowKey, &'static [u8]>;
+type RowRange = OwnedRange<RowKey, &'static [u8]>;
 
 struct Reader {
-    rows: Option<Rows>,
+    rows: Option<RowRange>,
     /// The file's count of written bytes when it last read.
     written: u64,
 }
@@ -34,7 +34,7 @@ struct Reader {
 pub(super) struct Readers(Mutex<Vec<Weak<Mutex<Reader>>>>);
 
 impl Readers {
-    pub fn add(&self, rows: Rows, file: GuardedFile) -> Snapshot {
+    pub fn add(&self, rows: RowRange, file: GuardedFile) -> Snapshot {
         let reader = Arc::new(Mutex::new(Reader { rows: Some(rows), written: file.written() }));
         let mut readers = self.0.lock();
         readers.retain(|reader| reader.strong_count() > 0);

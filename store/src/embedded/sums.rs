@@ -13,7 +13,7 @@ const UNKNOWN: u32 = 0;
 pub(super) struct Sums(Mutex<Vec<u32>>);
 
 impl Sums {
-    pub fn note_written(&self, offset: u64, data: &[u8]) {
+    pub fn record_written(&self, offset: u64, data: &[u8]) {
         pages(offset, data).for_each(|(page, sum)| self.with(page, |known| *known = sum));
     }
 

@@ -6,7 +6,7 @@ use redb::ReadableTable;
 
 use super::ages::{Ages, Cohort};
 use super::fault::Fault;
-use super::row::{self, Place, RowKey};
+use super::row::{self, RowKey, SortKey};
 use crate::backend::Losses;
 use crate::codec::Glance;
 use crate::pace::Pace;
@@ -35,7 +35,7 @@ fn expired_of(
     let (mut chosen, mut pace) = (Vec::new(), Pace::default());
     for &class in classes {
         let now = if class == Class::Operator { now - ENTRIES_LINGER } else { now };
-        let range = Place::start_of(class)..Place::first_live(class, now);
+        let range = SortKey::start_of(class)..SortKey::first_live(class, now);
         for entry in rows.range(range)?.take(most - chosen.len()) {
             chosen.push(entry?.0.value());
             pace.step();
@@ -67,13 +67,13 @@ impl Sweeper {
             kept: Ages::default(),
             pending: Ages::default(),
             shares: vec![0; 1 << 16],
-            cursor: Place::start_of(Class::Pending),
+            cursor: SortKey::start_of(Class::Pending),
             young_dropped: 0,
         }
     }
 
     /// Notes a row that was added (1) or removed (-1).
-    pub fn count(&mut self, place: Place, bytes: &[u8], change: i32) {
+    pub fn count(&mut self, place: SortKey, bytes: &[u8], change: i32) {
         // With its key, and a pass with its tags.
         let size = bytes.len() as i64 + if place.is_in(Class::Kept) { 100 } else { 20 };
         self.bytes = self.bytes.saturating_add_signed(size * i64::from(change));
@@ -121,12 +121,12 @@ impl Sweeper {
             return Ok(expired);
         }
         // Notes make room wherever they are.
-        let kept = kept.max(pending.min(usize::try_from(self.kept.notes).unwrap_or(most)));
+        let kept = kept.max(pending.min(usize::try_from(self.kept.disposable).unwrap_or(most)));
         if kept > 0 || pending == 0 {
             return least_worth(rows, Class::Kept, &self.kept, kept, now, |_| ());
         }
         let fair = u32::try_from(self.pending_room() / 10).unwrap_or(u32::MAX).max(1);
-        if self.pending.notes == 0 && self.shares.iter().any(|&share| share > fair) {
+        if self.pending.disposable == 0 && self.shares.iter().any(|&share| share > fair) {
             let chosen = self.oldest_of_greedy(rows, fair, pending)?;
             losses.records += chosen.len() as u64;
             return Ok(chosen);
@@ -160,8 +160,8 @@ impl Sweeper {
 
         let (mut chosen, mut weight) = (Vec::new(), 0);
         let mut pace = Pace::default();
-        let from = std::mem::replace(&mut self.cursor, Place::start_of(Class::Pending));
-        for (seen, entry) in rows.range(from..=Place::end_of(Class::Pending))?.enumerate() {
+        let from = std::mem::replace(&mut self.cursor, SortKey::start_of(Class::Pending));
+        for (seen, entry) in rows.range(from..=SortKey::end_of(Class::Pending))?.enumerate() {
             let (key, bytes) = entry?;
             if weight >= most || seen == REACH {
                 self.cursor = key.value();
@@ -192,7 +192,7 @@ fn least_worth(
                 return Ok(chosen);
             }
             let (key, bytes) = entry?;
-            if Cohort::of(Place(key.value().0), row::glance(bytes.value())) == cohort {
+            if Cohort::of(SortKey(key.value().0), row::glance(bytes.value())) == cohort {
                 each(bytes.value());
                 weight += row::weight(bytes.value());
                 chosen.push(key.value());

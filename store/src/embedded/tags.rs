@@ -4,7 +4,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
 use super::disk::{META, ROWS};
 use super::fault::Fault;
-use super::row::{self, Hasher, Place, RowKey};
+use super::row::{self, Hasher, RowKey, SortKey};
 use crate::{Class, Kind, Row, Tag};
 
 /// The tag's hash, an order among its rows, and the hash of the row's key.
@@ -25,7 +25,7 @@ pub(super) fn is_listed(tag: &Tag) -> bool {
 
 /// Spares a stranger's row from being decoded.
 fn may_have_tags(place: u64, bytes: &[u8]) -> bool {
-    Place(place).is_in(Class::Kept) || row::is_of(Kind::Silent, bytes)
+    SortKey(place).is_in(Class::Kept) || row::is_of(Kind::Silent, bytes)
 }
 
 pub(super) fn mark((place, hash): RowKey, bytes: &[u8]) -> u64 {

@@ -7,10 +7,10 @@ use super::disk::{Disk, GENERATION, META, ROWS};
 use super::fault::{Fault, guarded};
 use super::index::ByHash;
 use super::load;
-use super::recovery::entries_file::{self, Ledger};
+use super::recovery::entries_file::{self, EntriesFile};
 use super::recovery::reserve;
-use super::row::{self, Place, RowKey};
-use super::shared::{Draft, FULL_BATCH, Order, Shared};
+use super::row::{self, RowKey, SortKey};
+use super::shared::{CommitRequest, Draft, FULL_BATCH, Shared};
 use super::sweep::{self, Sweeper};
 use super::tags::{self, TAGS};
 use crate::pace::Pace;
@@ -34,7 +34,7 @@ pub(super) struct Writer {
     /// Rows dropped since then.
     dropped: usize,
     warned_full: Option<Instant>,
-    ledger: Ledger,
+    entries: EntriesFile,
     /// The sum of the rows' marks.
     marks: u64,
     tried_tagging: bool,
@@ -60,7 +60,7 @@ impl Writer {
             swept: Time::default(),
             dropped: 0,
             warned_full: None,
-            ledger: Ledger::default(),
+            entries: EntriesFile::default(),
             marks: 0,
             tried_tagging: false,
             compacted: (0, 0),
@@ -71,17 +71,17 @@ impl Writer {
         let mut pause = Duration::from_secs(1);
         loop {
             let broken = self.shared.health.fault().is_some();
-            let (batch, mut orders) = self.next_batch(broken.then_some(pause));
+            let (batch, mut requests) = self.next_batch(broken.then_some(pause));
             let began = Instant::now();
             // A reader may have met a fault meanwhile.
             let outcome = if let Err(error) = self.shared.health.check() {
-                self.answer(std::mem::take(&mut orders), &Err(error));
+                self.answer(std::mem::take(&mut requests), &Err(error));
                 self.recover(&batch)
             } else {
                 guarded(|| self.commit(&batch, false))
             };
             let outcome = outcome.map_err(|fault| self.shared.fail(&fault));
-            self.answer(orders, &outcome);
+            self.answer(requests, &outcome);
             if self.shared.health.fault().is_none() {
                 self.shared.committed.send_replace(self.shared.state.lock().batches);
             }
@@ -107,20 +107,20 @@ impl Writer {
     }
 
     /// A failure also turns down the orders that have come in since, and withdraws their drafts.
-    fn answer(&self, mut orders: Vec<Order>, outcome: &crate::Result<()>) {
+    fn answer(&self, mut requests: Vec<CommitRequest>, outcome: &crate::Result<()>) {
         if outcome.is_err() {
             let mut state = self.shared.state.lock();
-            orders.append(&mut state.orders);
-            for hash in orders.iter().flat_map(|order| &order.hashes) {
+            requests.append(&mut state.requests);
+            for hash in requests.iter().flat_map(|request| &request.hashes) {
                 state.drafts.remove(hash);
                 Arc::make_mut(&mut state.committing).remove(hash);
             }
         }
-        orders.into_iter().for_each(|order| drop(order.outcome.send(outcome.clone())));
+        requests.into_iter().for_each(|request| drop(request.outcome.send(outcome.clone())));
     }
 
     /// Waits until there is work, or for `retry_in` after a fault.
-    fn next_batch(&self, retry_in: Option<Duration>) -> (Batch, Vec<Order>) {
+    fn next_batch(&self, retry_in: Option<Duration>) -> (Batch, Vec<CommitRequest>) {
         let shared = &self.shared;
         let mut state = shared.state.lock();
         let retry = retry_in.map(|pause| Instant::now() + pause);
@@ -131,7 +131,7 @@ impl Writer {
             let pressing =
                 state.urgent || state.drafts.len() >= FULL_BATCH || shared.health.fault().is_some();
             if state.closing
-                || !state.orders.is_empty()
+                || !state.requests.is_empty()
                 || due.is_some_and(|due| due <= Instant::now())
                 || (pressing && retry.is_none())
             {
@@ -167,7 +167,7 @@ impl Writer {
             urgent,
             last: state.closing,
         };
-        (batch, std::mem::take(&mut state.orders))
+        (batch, std::mem::take(&mut state.requests))
     }
 
     fn disk(&self) -> Result<Arc<Disk>, Fault> {
@@ -179,7 +179,7 @@ impl Writer {
         let disk = self.disk()?;
         disk.check_still_at(&self.shared.path)?;
         if !entries_file::path_beside(&self.shared.path).try_exists()? {
-            self.ledger.save(&self.shared.path)?;
+            self.entries.save(&self.shared.path)?;
         }
         self.warn_if_full();
         // A sweep must outrun a flood, whatever else is waiting.
@@ -239,17 +239,17 @@ impl Writer {
         disk.readers.end_paused(&disk.file);
         let transaction = disk.database.read().begin_write()?;
         let mut rows = transaction.open_table(ROWS)?;
-        let (mut old_tags, mut new_tags, mut ledger) = (Vec::new(), Vec::new(), None);
+        let (mut old_tags, mut new_tags, mut entries) = (Vec::new(), Vec::new(), None);
         for key in stale {
             if let Some(old) = rows.remove(key)? {
-                self.count(key, old.value(), -1, &mut ledger);
+                self.count(key, old.value(), -1, &mut entries);
                 old_tags.extend(tags::keys_of(key, old.value(), &disk.hasher));
             }
             step();
         }
         for (key, bytes) in fresh {
             rows.insert(key, bytes)?;
-            self.count(key, bytes, 1, &mut ledger);
+            self.count(key, bytes, 1, &mut entries);
             new_tags.extend(tags::keys_of(key, bytes, &disk.hasher));
             step();
         }
@@ -258,21 +258,21 @@ impl Writer {
             tags::replace(&mut transaction.open_table(TAGS)?, old_tags, new_tags, &mut step)?;
             transaction.open_table(META)?.insert(tags::MARKS, self.marks)?;
         }
-        if let Some(ledger) = &ledger {
-            transaction.open_table(META)?.insert(GENERATION, ledger.generation)?;
+        if let Some(entries) = &entries {
+            transaction.open_table(META)?.insert(GENERATION, entries.generation)?;
         }
         transaction.commit()?;
-        if let Some(ledger) = ledger {
+        if let Some(entries) = entries {
             // It may have failed only after it took the old one's place.
-            let undo = |_: &_| drop(self.ledger.save(&self.shared.path));
-            ledger.save(&self.shared.path).inspect_err(undo)?;
-            self.ledger = ledger;
+            let undo = |_: &_| drop(self.entries.save(&self.shared.path));
+            entries.save(&self.shared.path).inspect_err(undo)?;
+            self.entries = entries;
             self.shared.state.lock().entries_version += 1;
         }
 
         let gone = swept.iter().map(|&(_, hash)| (hash, None));
         let written = drafts.iter().map(|&(hash, draft)| (hash, draft.as_ref().map(|row| row.0)));
-        let places: Vec<(u64, Option<Place>)> = gone.chain(written).collect();
+        let places: Vec<(u64, Option<SortKey>)> = gone.chain(written).collect();
         for group in places.chunks(LOCK_STEP) {
             let mut state = self.shared.state.lock();
             group.iter().for_each(|&(hash, place)| state.index.set(hash, place));
@@ -283,15 +283,16 @@ impl Writer {
     }
 
     /// Notes a row that was added (1) or removed (-1). An entry goes into the `next` ledger.
-    fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<Ledger>) {
-        self.sweeper.count(Place(key.0), bytes, change);
+    fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<EntriesFile>) {
+        self.sweeper.count(SortKey(key.0), bytes, change);
         let mark = tags::mark(key, bytes);
         self.marks = self.marks.wrapping_add(if change > 0 { mark } else { mark.wrapping_neg() });
-        if Place(key.0).is_in(Class::Operator)
+        if SortKey(key.0).is_in(Class::Operator)
             && let Some(row) = row::decode(bytes)
         {
-            let generation = self.ledger.generation + 1;
-            let next = next.get_or_insert_with(|| Ledger { generation, ..self.ledger.clone() });
+            let generation = self.entries.generation + 1;
+            let next =
+                next.get_or_insert_with(|| EntriesFile { generation, ..self.entries.clone() });
             if change > 0 {
                 next.rows.insert(row.key, bytes.into());
             } else {
@@ -348,7 +349,7 @@ impl Writer {
         let disk = self.disk()?;
         let nothing = Batch { drafts: Arc::default(), urgent: true, ..*batch };
         // The ledger may have to be saved first, and the entries are in nobody's way.
-        let is_mail = |key: &RowKey| !Place(key.0).is_in(Class::Operator);
+        let is_mail = |key: &RowKey| !SortKey(key.0).is_in(Class::Operator);
         let mut dropped = 0;
         loop {
             let step = (16 + dropped / 32).min(SWEEP_STEP);
@@ -385,8 +386,8 @@ impl Writer {
     fn prepare(&mut self) -> Result<(), Fault> {
         let disk = self.disk()?;
         disk.file.release()?;
-        if Ledger::read(&self.shared.path).ok().flatten().as_ref() != Some(&self.ledger) {
-            self.ledger.save(&self.shared.path)?;
+        if EntriesFile::read(&self.shared.path).ok().flatten().as_ref() != Some(&self.entries) {
+            self.entries.save(&self.shared.path)?;
         }
         // Not again and again: if there is no room for tags, the store works without.
         if !disk.is_tagged() && (!self.tried_tagging || self.sweeper.bytes < SLACK) {
@@ -409,9 +410,9 @@ impl Writer {
             drop(old);
             Ok(())
         });
-        let load::Loaded { disk, index, sweeper, ledger, marks } =
+        let load::Loaded { disk, index, sweeper, entries, marks } =
             load::to_write(&self.shared.path, self.shared.options.max_records)?;
-        (self.sweeper, self.ledger, self.marks) = (sweeper, ledger, marks);
+        (self.sweeper, self.entries, self.marks) = (sweeper, entries, marks);
         let mut state = self.shared.state.lock();
         // Another file has another secret.
         let waiting = [&*state.committing, &state.drafts].into_iter().flatten();

@@ -46,7 +46,7 @@ pub(crate) struct Glance {
     pub last_use: Time,
     pub is_tuple: bool,
     /// Nobody retried for it, and it has let no mail through.
-    pub is_note: bool,
+    pub is_disposable: bool,
 }
 
 /// Reads a key that is followed by its record, for a fraction of the cost of reading them whole.
@@ -55,8 +55,9 @@ pub(crate) fn glance(bytes: &[u8]) -> Option<Glance> {
     let ((kind, _, _, first, last, _, _, proven), _): (Start, _) =
         postcard::take_from_bytes(bytes).ok()?;
     let kind = *Kind::ALL.get(usize::from(kind))?;
-    let is_note = kind == Kind::Silent || (kind == Kind::Domain && proven == 0 && first == last);
-    Some(Glance { last_use: Time::from_millis(last), is_tuple: kind.is_tuple(), is_note })
+    let is_disposable =
+        kind == Kind::Silent || (kind == Kind::Domain && proven == 0 && first == last);
+    Some(Glance { last_use: Time::from_millis(last), is_tuple: kind.is_tuple(), is_disposable })
 }
 
 /// Reads a key that is followed by its record.

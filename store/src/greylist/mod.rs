@@ -1,8 +1,8 @@
 //! The greylisting rules: from a query and what is known about it to a verdict and the changes that
 //! it needs. No I/O happens here.
 
+pub(crate) mod found;
 pub(crate) mod judge;
-pub(crate) mod known;
 pub(crate) mod lessons;
 mod pools;
 mod query;

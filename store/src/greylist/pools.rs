@@ -53,15 +53,15 @@ impl Pool {
     }
 
     /// A host's state only rises. Returns the one that it had.
-    pub(super) fn note(&mut self, host: Host) -> Option<HostState> {
+    pub(super) fn raise_host(&mut self, host: Host) -> Option<HostState> {
         // Release 1 counted messages, which may all have been one host's.
         if self.hosts.is_empty() && self.retried > 1 && !self.trusted {
             (self.tested, self.retried) = (self.silent() + 1, 1);
         }
-        let at = self.hosts.iter().position(|known| known.machine == host.machine);
+        let at = self.hosts.iter().position(|listed| listed.machine == host.machine);
         let before = at.map(|at| self.hosts[at].state);
         if before < Some(host.state) {
-            self.hosts.retain(|known| known.machine != host.machine);
+            self.hosts.retain(|listed| listed.machine != host.machine);
             if self.hosts.len() >= LISTED_HOSTS {
                 // Those that could be counted in the pool's favour twice are forgotten last.
                 self.hosts.sort_by_key(|host| std::cmp::Reverse((host.state, host.since)));
@@ -74,7 +74,7 @@ impl Pool {
 
     /// A second host with the same domain may be the same customer's, and counts neither way.
     pub(super) fn count_retry(&mut self, origin: &Origin, had_domain: bool, now: Time) {
-        match self.note(host(origin, HostState::Retried, now)) {
+        match self.raise_host(host(origin, HostState::Retried, now)) {
             Some(HostState::Retried | HostState::Reported) => {}
             _ if had_domain && self.retried > 0 => self.tested = self.tested.saturating_sub(1),
             _ => self.retried = self.retried.saturating_add(1),
@@ -84,15 +84,16 @@ impl Pool {
 
     /// Adds first attempts that were counted apart.
     pub(crate) fn add(&mut self, more: Self) {
-        let known = more.hosts.into_iter().filter_map(|host| self.note(host)).count();
-        self.tested = self.tested.saturating_add(more.tested.saturating_sub(known as u32));
+        let listed = more.hosts.into_iter().filter_map(|host| self.raise_host(host)).count();
+        self.tested = self.tested.saturating_add(more.tested.saturating_sub(listed as u32));
         self.last_use = self.last_use.max(more.last_use);
         self.expires = self.expires.max(more.expires);
     }
 
     /// The pool starts again, with the spammer among its hosts that did not retry.
     pub(super) fn count_report(&mut self, origin: &Origin, now: Time) {
-        let is_new = self.note(host(origin, HostState::Reported, now)) != Some(HostState::Reported);
+        let is_new =
+            self.raise_host(host(origin, HostState::Reported, now)) != Some(HostState::Reported);
         self.tested = self.silent() + u32::from(is_new && self.silent() < MAX_REPORTS);
         self.hosts.retain(|host| host.state != HostState::Retried);
         (self.retried, self.trusted, self.learnt, self.since) = (0, false, false, now);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::known::{Keys, Known};
+use super::found::{FoundRecords, QueryKeys};
 use super::{KeyMode, Query, Reason, Terms, judge, trust};
 use crate::records::{Pool, Typed};
 use crate::{Key, Origin, Record, Time};
@@ -81,9 +81,9 @@ impl Map {
     }
 
     fn judge(&mut self, query: &Query) -> Reason {
-        let keys = Keys::of(query);
-        let known = Known::new(&keys, keys.all.iter().map(|key| self.live(key, query.now)));
-        let (verdict, writes) = judge::judge(&known, query);
+        let keys = QueryKeys::of(query);
+        let found = FoundRecords::new(&keys, keys.all.iter().map(|key| self.live(key, query.now)));
+        let (verdict, writes) = judge::judge(&found, query);
         let writes = writes.decisive.into_iter().chain(writes.others);
         self.0.extend(writes.map(|(key, record)| (key.clone(), record.into())));
         if let Some((key, more)) = trust::deferral(query).filter(|_| verdict.reason == Reason::New)
@@ -124,7 +124,7 @@ impl Map {
     }
 
     fn revoke(&mut self, query: &Query) -> &mut Self {
-        for key in Keys::of(query).all {
+        for key in QueryKeys::of(query).all {
             let kind = key.kind;
             self.edit(key, query.now, |old| trust::revoked(kind, old, query));
         }

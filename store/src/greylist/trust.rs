@@ -1,6 +1,6 @@
 //! Earned trust: what a proven retry earns, and whom it then covers.
 
-use super::known::{Filed, Known};
+use super::found::{FoundRecords, Keyed};
 use super::pools::host;
 use super::query::{KeyMode, Query};
 use crate::records::{Client, Domain, Host, HostState, Pool, Reply, Tuple, Typed};
@@ -8,23 +8,26 @@ use crate::{Key, Kind, Origin};
 
 /// The records that let this mail through without a tuple.
 #[derive(Default)]
-pub(super) struct Cover<'k, 'a> {
-    pub replies: Vec<&'k Filed<'a, Reply>>,
-    pub client: Option<&'k Filed<'a, Client>>,
-    pub domains: Vec<&'k Filed<'a, Domain>>,
-    pub pool: Option<&'k Filed<'a, Pool>>,
+pub(super) struct MatchingTrust<'k, 'a> {
+    pub replies: Vec<&'k Keyed<'a, Reply>>,
+    pub client: Option<&'k Keyed<'a, Client>>,
+    pub domains: Vec<&'k Keyed<'a, Domain>>,
+    pub pool: Option<&'k Keyed<'a, Pool>>,
 }
 
-pub(super) fn cover<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Cover<'k, 'a> {
-    let replies = known.replies.iter().filter(|(key, _)| {
+pub(super) fn matching<'k, 'a>(
+    found: &'k FoundRecords<'a>,
+    query: &Query,
+) -> MatchingTrust<'k, 'a> {
+    let replies = found.replies.iter().filter(|(key, _)| {
         let only_folded = query.had_token && key.client.is_empty();
-        (query.terms.key == KeyMode::Pair && !only_folded) || may_reply(known, query)
+        (query.terms.key == KeyMode::Pair && !only_folded) || may_reply(found, query)
     });
     let replies = replies.collect();
     if query.terms.ignore_trust {
-        return Cover { replies, ..Cover::default() };
+        return MatchingTrust { replies, ..MatchingTrust::default() };
     }
-    let revoked = known.client().and_then(|client| client.revoked);
+    let revoked = found.client().and_then(|client| client.revoked);
     let is_near = |host: &Host| {
         let is_neighbour = query.terms.key != KeyMode::Host && host.network == query.origin.network;
         (is_neighbour || host.machine == query.origin.machine()) && Some(host.since) > revoked
@@ -32,17 +35,17 @@ pub(super) fn cover<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Cover<'k, 'a
     let covers = |pool: &Pool| {
         (pool.trusted && Some(pool.since) > revoked) || pool.vouches(is_near, query.now)
     };
-    Cover {
+    MatchingTrust {
         replies,
-        client: known.client.as_ref().filter(|(_, client)| client.trusted && query.terms.after > 0),
-        domains: known.domains.iter().filter(|(_, domain)| Some(domain.earned) > revoked).collect(),
-        pool: known.pool.as_ref().filter(|(_, pool)| covers(pool)),
+        client: found.client.as_ref().filter(|(_, client)| client.trusted && query.terms.after > 0),
+        domains: found.domains.iter().filter(|(_, domain)| Some(domain.earned) > revoked).collect(),
+        pool: found.pool.as_ref().filter(|(_, pool)| covers(pool)),
     }
 }
 
-impl<'a> Cover<'_, 'a> {
+impl<'a> MatchingTrust<'_, 'a> {
     /// Trust lasts from its last use, and its use shows more.
-    pub fn renewed(&self, known: &Known<'a>, query: &Query) -> Vec<Filed<'a, Typed>> {
+    pub fn renewed(&self, found: &FoundRecords<'a>, query: &Query) -> Vec<Keyed<'a, Typed>> {
         let (last_use, expires) = (query.now, query.now + query.terms.trust_lifetime);
         let mut writes: Vec<_> = self
             .replies
@@ -65,7 +68,7 @@ impl<'a> Cover<'_, 'a> {
         for (key, old) in &self.domains {
             writes.push((key, Typed::Domain(Domain { last_use, expires, ..old.clone() })));
         }
-        if let Some((key, old)) = &known.pool
+        if let Some((key, old)) = &found.pool
             && (self.pool.is_some() || (!old.trusted && self.shows_shared_mail(query)))
         {
             let mut pool = Pool { last_use, expires, ..old.clone() };
@@ -77,7 +80,7 @@ impl<'a> Cover<'_, 'a> {
         }
         // A trusted server's domain is remembered, for when it comes from another of its hosts.
         let is_trusted = self.client.is_some() || self.pool.is_some();
-        if is_trusted && known.domains.is_empty() && query.terms.may_earn && !query.is_bounce() {
+        if is_trusted && found.domains.is_empty() && query.terms.may_earn && !query.is_bounce() {
             let expires = expires.min(last_use + query.terms.lifetime);
             let domain = Domain {
                 earned: last_use,
@@ -89,7 +92,7 @@ impl<'a> Cover<'_, 'a> {
                     && self.pool.is_none_or(|(_, pool)| pool.learnt),
                 origin: query.origin.clone(),
             };
-            writes.extend(known.domain_key.map(|key| (key, Typed::Domain(domain))));
+            writes.extend(found.domain_key.map(|key| (key, Typed::Domain(domain))));
         }
         writes
     }
@@ -119,11 +122,11 @@ pub(crate) fn replied(old: Option<&Reply>, Query { now, terms, .. }: &Query) -> 
 
 /// Anyone can forge the sender of a reply. The client must belong to the sender's domain or have
 /// shown that it retries, in which case a delay would not stop it.
-fn may_reply(known: &Known<'_>, query: &Query) -> bool {
+fn may_reply(found: &FoundRecords<'_>, query: &Query) -> bool {
     let origin = &query.origin;
     let is_trusted = (!origin.pool.is_empty() && origin.pool == query.domain)
-        || known.client().is_some_and(|client| client.passes > 0)
-        || known.pool().is_some_and(Pool::mostly_retries);
+        || found.client().is_some_and(|client| client.passes > 0)
+        || found.pool().is_some_and(Pool::mostly_retries);
     !origin.spf.is_empty() || (is_trusted && !query.terms.ignore_trust)
 }
 
@@ -203,16 +206,16 @@ fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> C
 
 /// More mail of a kind that this very client proved brings it closer to promotion.
 pub(super) fn repeat_pass<'a>(
-    known: &Known<'a>,
+    found: &FoundRecords<'a>,
     tuple: Option<&Tuple>,
-    cover: &Cover<'_, 'a>,
+    trust: &MatchingTrust<'_, 'a>,
     query: &Query,
-) -> Option<Filed<'a, Typed>> {
+) -> Option<Keyed<'a, Typed>> {
     let (key, client) =
-        known.client.as_ref().filter(|(_, client)| !client.trusted && client.passes > 0)?;
+        found.client.as_ref().filter(|(_, client)| !client.trusted && client.passes > 0)?;
     let is_its_own = |origin: &Origin| origin.machine() == query.origin.machine();
     let proved = tuple.is_some_and(|tuple| tuple.proven && is_its_own(&tuple.origin))
-        || cover.domains.iter().any(|(_, domain)| domain.proven && is_its_own(&domain.origin));
+        || trust.domains.iter().any(|(_, domain)| domain.proven && is_its_own(&domain.origin));
     (proved && query.terms.count_repeats && query.terms.may_earn)
         .then(|| (*key, Typed::Client(count_pass(client.clone(), query))))
 }

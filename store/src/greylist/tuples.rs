@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::known::{Filed, Known};
+use super::found::{FoundRecords, Keyed};
 use super::query::Query;
 use super::verdict::Retry;
 use crate::records::Tuple;
@@ -18,23 +18,23 @@ const OVERDUE: Duration = Duration::from_secs(6 * 3600);
 const SECOND_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
-pub(super) enum Standing<'k, 'a> {
+pub(super) enum TupleStatus<'k, 'a> {
     Unknown,
     /// It waits, for this much longer.
-    Early(&'k Filed<'a, Tuple>, Duration),
+    Early(&'k Keyed<'a, Tuple>, Duration),
     /// It has waited long enough.
-    Ripe(&'k Filed<'a, Tuple>, Retry),
+    Ripe(&'k Keyed<'a, Tuple>, Retry),
     /// It has waited so long that it must wait this much more.
-    Overdue(&'k Filed<'a, Tuple>, Duration),
-    Passed(&'k Filed<'a, Tuple>),
+    Overdue(&'k Keyed<'a, Tuple>, Duration),
+    Passed(&'k Keyed<'a, Tuple>),
 }
 
 /// The tuples that count for this mail.
 pub(super) fn matching<'k, 'a>(
-    known: &'k Known<'a>,
+    found: &'k FoundRecords<'a>,
     query: &Query,
-) -> impl Iterator<Item = &'k Filed<'a, Tuple>> {
-    known.tuples.iter().filter(|(key, tuple)| {
+) -> impl Iterator<Item = &'k Keyed<'a, Tuple>> {
+    found.tuples.iter().filter(|(key, tuple)| {
         let only_folded = key.client.is_empty() && !query.spelling.is_empty();
         let is_owners_only = tuple.pass_ends.is_some() && query.now > tuple.last_use + brief(query);
         !tuple.has_lapsed(query.now)
@@ -46,14 +46,14 @@ fn brief(query: &Query) -> Duration {
     BRIEF.max(query.terms.delay)
 }
 
-pub(super) fn standing<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Standing<'k, 'a> {
-    if let Some(passed) = matching(known, query).find(|(_, tuple)| tuple.passed) {
-        return Standing::Passed(passed);
+pub(super) fn status<'k, 'a>(found: &'k FoundRecords<'a>, query: &Query) -> TupleStatus<'k, 'a> {
+    if let Some(passed) = matching(found, query).find(|(_, tuple)| tuple.passed) {
+        return TupleStatus::Passed(passed);
     }
     // A first attempt in the future would make the sender wait for the clock to catch up.
-    let waiting = matching(known, query).filter(|(_, t)| !t.first_attempt.is_ahead_of(query.now));
+    let waiting = matching(found, query).filter(|(_, t)| !t.first_attempt.is_ahead_of(query.now));
     let Some(oldest) = waiting.min_by_key(|(_, tuple)| tuple.first_attempt) else {
-        return Standing::Unknown;
+        return TupleStatus::Unknown;
     };
     let (Query { now, terms, origin, .. }, tuple) = (query, &oldest.1);
     let (due, second_wait) = (tuple.first_attempt + terms.delay, SECOND_WAIT.min(terms.delay));
@@ -62,18 +62,18 @@ pub(super) fn standing<'k, 'a>(known: &'k Known<'a>, query: &Query) -> Standing<
     let wait = due.max(again.unwrap_or(due)).since(*now);
     let is_later_than = |limit: Duration| terms.strict && *now > due + limit;
     if !wait.is_zero() {
-        Standing::Early(oldest, wait)
+        TupleStatus::Early(oldest, wait)
     } else if is_later_than(OVERDUE)
         && origin.name.is_empty()
         && origin.spf.is_empty()
         && !tuple.is_second_wait
         && !oldest.0.kind.is_imported()
     {
-        Standing::Overdue(oldest, second_wait)
+        TupleStatus::Overdue(oldest, second_wait)
     } else if !tuple.origin.shares_a_group_with(origin) {
-        Standing::Ripe(oldest, Retry::Elsewhere)
+        TupleStatus::Ripe(oldest, Retry::Elsewhere)
     } else {
-        Standing::Ripe(oldest, if is_later_than(PROMPT) { Retry::Late } else { Retry::Proven })
+        TupleStatus::Ripe(oldest, if is_later_than(PROMPT) { Retry::Late } else { Retry::Proven })
     }
 }
 
@@ -82,12 +82,12 @@ pub(super) fn second_wait(tuple: &Tuple, query: &Query) -> Tuple {
     Tuple { last_use, expires, is_second_wait: true, origin: query.origin.clone(), ..tuple.clone() }
 }
 
-pub(super) fn first_attempt(known: &Known<'_>, query: &Query) -> Tuple {
+pub(super) fn first_attempt(found: &FoundRecords<'_>, query: &Query) -> Tuple {
     Tuple {
         first_attempt: query.now,
         last_use: query.now,
         expires: query.now + query.terms.retry_window,
-        is_second_wait: known.tuples.iter().any(|(_, tuple)| tuple.pass_ends.is_some()),
+        is_second_wait: found.tuples.iter().any(|(_, tuple)| tuple.pass_ends.is_some()),
         neighbourhood: query.neighbourhood.clone(),
         origin: query.origin.clone(),
         ..Tuple::default()

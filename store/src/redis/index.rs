@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use futures_util::future::try_join_all;
 use redis::{Cmd, cmd};
 
-use super::keys::{Keys, bytes_of};
+use super::keys::{KeyNames, bytes_of};
 use super::server::Server;
 use crate::backend::Change;
 use crate::{Key, Record, Result, Tag, Time, codec};
@@ -19,14 +19,14 @@ const SLACK: u64 = 86_400_000;
 pub(super) struct Listings(HashMap<Tag, Vec<(String, u64)>>);
 
 impl Listings {
-    pub fn add(&mut self, keys: &Keys, key: &Key, record: &Record, written: Time) {
+    pub fn add(&mut self, keys: &KeyNames, key: &Key, record: &Record, written: Time) {
         let lasting = record.expires.unwrap_or(Time::MAX).millis().saturating_sub(written.millis());
         for tag in Tag::of(key, record) {
             self.0.entry(tag).or_default().push((keys.of(key), lasting + SLACK + 60_000));
         }
     }
 
-    pub fn add_change(&mut self, keys: &Keys, change: &Change<'_>, now: Time) {
+    pub fn add_change(&mut self, keys: &KeyNames, change: &Change<'_>, now: Time) {
         let Some(new) = &change.record else { return };
         let listing = |record: &Record| {
             (Tag::of(change.key, record), record.expires.map(|expires| expires.millis() / SLACK))
@@ -37,7 +37,7 @@ impl Listings {
         }
     }
 
-    pub fn commands(self, keys: &Keys) -> Vec<Cmd> {
+    pub fn commands(self, keys: &KeyNames) -> Vec<Cmd> {
         let command = |(tag, records): (Tag, Vec<(String, u64)>)| {
             let mut command = cmd("EVAL");
             command.arg(SCRIPT).arg(1).arg(keys.index(&tag)).arg(records);

@@ -9,11 +9,11 @@ use crate::{Error, Key, Kind, Record, Result, Tag, codec};
 const OPERATORS: &str = "{entries}";
 
 #[derive(Clone)]
-pub(super) struct Keys {
+pub(super) struct KeyNames {
     prefix: String,
 }
 
-impl Keys {
+impl KeyNames {
     pub fn new(prefix: &str) -> Self {
         // The kind's number comes next, so `mx1` would otherwise share names with `mx`.
         let stop = if prefix.ends_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };

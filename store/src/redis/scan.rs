@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use async_trait::async_trait;
 use redis::{RedisResult, cmd};
 
-use super::keys::{Keys, decode};
+use super::keys::{KeyNames, decode};
 use super::link::{Link, Node};
 use crate::backend::Scan;
 use crate::{Class, Error, Result, Row, Tag};
@@ -16,7 +16,7 @@ const STEP: usize = 500;
 /// SCAN repeats names when the server's table shrinks, and then only those that came last.
 const REMEMBERED: usize = 50_000;
 
-enum Source {
+enum KeySource {
     /// A sorted set of records' names.
     Index(String),
     Node(Node),
@@ -24,10 +24,10 @@ enum Source {
 
 pub(super) struct RedisScan {
     link: Link,
-    keys: Keys,
+    keys: KeyNames,
     classes: RangeInclusive<Class>,
     /// The last is being read.
-    sources: Vec<Source>,
+    sources: Vec<KeySource>,
     cursor: u64,
     /// Hashes of the latest names, and of those before them.
     seen: [HashSet<u64>; 2],
@@ -37,21 +37,26 @@ pub(super) struct RedisScan {
 impl RedisScan {
     pub async fn start(
         mut link: Link,
-        keys: Keys,
+        keys: KeyNames,
         classes: RangeInclusive<Class>,
     ) -> RedisResult<Self> {
         let nodes = if *classes.end() > Class::Operator { link.nodes().await? } else { Vec::new() };
-        let entries = classes.contains(&Class::Operator).then(|| Source::Index(keys.entries()));
-        let sources = nodes.into_iter().map(Source::Node).chain(entries).collect();
+        let entries = classes.contains(&Class::Operator).then(|| KeySource::Index(keys.entries()));
+        let sources = nodes.into_iter().map(KeySource::Node).chain(entries).collect();
         Ok(Self::new(link, keys, classes, sources))
     }
 
-    pub fn of_tag(link: Link, keys: Keys, tag: &Tag) -> Self {
-        let sources = vec![Source::Index(keys.index(tag))];
+    pub fn of_tag(link: Link, keys: KeyNames, tag: &Tag) -> Self {
+        let sources = vec![KeySource::Index(keys.index(tag))];
         Self::new(link, keys, tag.classes(), sources)
     }
 
-    fn new(link: Link, keys: Keys, classes: RangeInclusive<Class>, sources: Vec<Source>) -> Self {
+    fn new(
+        link: Link,
+        keys: KeyNames,
+        classes: RangeInclusive<Class>,
+        sources: Vec<KeySource>,
+    ) -> Self {
         let (seen, hasher) = Default::default();
         Self { link, keys, classes, sources, cursor: 0, seen, hasher }
     }
@@ -68,13 +73,13 @@ impl RedisScan {
     async fn names(&mut self) -> RedisResult<Option<Vec<Vec<u8>>>> {
         let (cursor, names): (u64, Vec<Vec<u8>>) = match self.sources.last() {
             None => return Ok(None),
-            Some(Source::Index(index)) => {
+            Some(KeySource::Index(index)) => {
                 let mut command = cmd("ZSCAN");
                 command.arg(index).arg(self.cursor).arg("COUNT").arg(STEP);
                 let (cursor, with_scores): (u64, Vec<Vec<u8>>) = self.link.query(command).await?;
                 (cursor, with_scores.into_iter().step_by(2).collect())
             }
-            Some(Source::Node(node)) => {
+            Some(KeySource::Node(node)) => {
                 let mut command = cmd("SCAN");
                 command
                     .arg(self.cursor)

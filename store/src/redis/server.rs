@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use redis::{Cmd, FromRedisValue, RedisError, cmd};
 
-use super::keys::Keys;
+use super::keys::KeyNames;
 use super::link::Link;
 use super::options::Options;
 use super::sentinel::Sentinels;
@@ -16,7 +16,7 @@ const SWAP: &str = include_str!("swap.lua");
 
 pub(super) struct Server {
     pub options: Options,
-    pub keys: Keys,
+    pub keys: KeyNames,
     pub health: Health,
     /// `None` while unreachable, so that mail need not wait to find that out.
     link: Mutex<Option<Link>>,
@@ -28,7 +28,7 @@ pub(super) struct Server {
 impl Server {
     pub fn new(options: Options) -> Self {
         let (health, link, links, sentinels) = Default::default();
-        Self { keys: Keys::new(&options.prefix), options, health, link, links, sentinels }
+        Self { keys: KeyNames::new(&options.prefix), options, health, link, links, sentinels }
     }
 
     /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until

@@ -27,11 +27,11 @@ pub(super) struct Upkeep {
     now: Arc<Mutex<Option<Time>>>,
     /// The servers' own count of evictions when it was last read, and what that has added up to.
     losses: Mutex<(Option<u64>, Losses)>,
-    entries: tokio::sync::Mutex<Entries>,
+    entries: tokio::sync::Mutex<EntriesUpkeep>,
 }
 
 #[derive(Default)]
-struct Entries {
+struct EntriesUpkeep {
     rounds: u64,
     last_sweep: Time,
     /// Their version when they were last adopted.
@@ -89,7 +89,7 @@ impl Upkeep {
     }
 }
 
-impl Entries {
+impl EntriesUpkeep {
     async fn tend(&mut self, server: &Server, now: Time) -> Result<()> {
         let round = self.rounds;
         self.rounds += 1;

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use anyhow::{Result, anyhow, bail};
 use parking_lot::Mutex;
 
-use super::desk::Asker;
 use super::fields::Fields;
-use super::frame::Message;
+use super::frame::Banner;
 use super::guard::Visitor;
+use super::workers::ControlClient;
 use crate::admin::requests::{Answer, Request};
 use crate::base::text;
 use crate::config::lists::Field;
@@ -18,7 +18,11 @@ use crate::config::settings::Span;
 const ADMISSION: Span = Span::days(1);
 const RECEIPTS: usize = 64;
 
-pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> Result<Message> {
+pub(super) fn make(
+    control: &mut ControlClient<'_>,
+    form: &Fields,
+    visitor: &Visitor,
+) -> Result<Banner> {
     let field = Field::ALL.into_iter().find(|field| field.to_string() == form.get("list"));
     let field = field.ok_or_else(|| anyhow!("expected a list: client, sender or recipient"))?;
     let value = form.get("value").to_string();
@@ -26,7 +30,7 @@ pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> R
         let (value, note) = (value.clone(), note.into());
         Request::WhitelistAdd { field, value, lasting, note, extend }
     };
-    let pause = asker.engine.config().settings.greylist.pause;
+    let pause = control.engine.config().settings.greylist.pause;
     let (request, advice) = match form.get("do") {
         "add" => {
             let lasting = form.filled("for").map(|span| span.parse()).transpose();
@@ -38,7 +42,7 @@ pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> R
         _ => bail!("expected something to do: add, let-in, pause or remove"),
     };
     let mut added = None;
-    let changed = asker.ask(request, |answer| {
+    let changed = control.ask(request, |answer| {
         if let Answer::Entry(entry) = answer {
             added = Some(entry);
         }
@@ -54,8 +58,9 @@ pub(super) fn make(asker: &mut Asker<'_>, form: &Fields, visitor: &Visitor) -> R
         None => ("Removed", format!("{} of {field} {value}", text::counted(changed, "record"))),
     };
     log::info!("page: {} {}, {visitor}", verb.to_lowercase(), text::line(&what));
-    let notices: String = asker.notices.iter().map(|notice| format!(" Note: {notice}.")).collect();
-    Ok(Message { is_failure: false, text: format!("{verb} {what}.{advice}{notices}") })
+    let notices: String =
+        control.notices.iter().map(|notice| format!(" Note: {notice}.")).collect();
+    Ok(Banner { is_failure: false, text: format!("{verb} {what}.{advice}{notices}") })
 }
 
 const WITH_THE_NEXT_ATTEMPT: &str = " Mail that is waiting arrives with its server's next attempt.";
@@ -63,17 +68,17 @@ const WITH_THE_NEXT_ATTEMPT: &str = " Mail that is waiting arrives with its serv
 /// What the latest changes did, to be shown after the redirect. In the link itself, the text could
 /// be anyone's.
 #[derive(Default)]
-pub(super) struct Receipts(Mutex<VecDeque<(String, Message)>>);
+pub(super) struct Receipts(Mutex<VecDeque<(String, Banner)>>);
 
 impl Receipts {
-    pub fn keep(&self, message: Message) -> String {
+    pub fn keep(&self, message: Banner) -> String {
         let (mut receipts, id) = (self.0.lock(), getrandom::u32().unwrap_or_default().to_string());
         receipts.truncate(RECEIPTS - 1);
         receipts.push_front((id.clone(), message));
         id
     }
 
-    pub fn get(&self, id: &str) -> Option<Message> {
+    pub fn get(&self, id: &str) -> Option<Banner> {
         self.0.lock().iter().find(|(kept, _)| kept == id).map(|(_, message)| message.clone())
     }
 }

@@ -37,7 +37,7 @@ fn share(part: u64, whole: u64) -> f64 {
     if part == 0 { 0.0 } else { exact.max(0.4) }
 }
 
-pub(super) struct Day {
+pub(super) struct DayColumn {
     pub date: String,
     /// For each of `FATES`.
     counts: [u64; 5],
@@ -45,14 +45,14 @@ pub(super) struct Day {
     pub parts: Vec<(&'static str, f64, f64)>,
 }
 
-impl Day {
+impl DayColumn {
     pub fn count(&self, fate: usize) -> String {
         text::grouped(self.counts.get(fate).copied().unwrap_or(0))
     }
 }
 
 pub(super) struct Days {
-    pub days: Vec<Day>,
+    pub days: Vec<DayColumn>,
     /// The count at the top of the chart.
     pub top: u64,
 }
@@ -71,11 +71,11 @@ impl Days {
             let date = date_of(now - Span::days(ago).0);
             let stored = summary.days.iter().find(|day| day.date == date);
             let counts = stored.map(|day| fates(&day.counts)).unwrap_or_default();
-            Day { date, counts, parts: Vec::new() }
+            DayColumn { date, counts, parts: Vec::new() }
         };
-        let mut days: Vec<Day> = (0..count).rev().map(day).collect();
+        let mut days: Vec<DayColumn> = (0..count).rev().map(day).collect();
         let top = round_up(days.iter().map(|day| day.counts.iter().sum()).max().unwrap_or(0));
-        for Day { counts, parts, .. } in &mut days {
+        for DayColumn { counts, parts, .. } in &mut days {
             let mut edge = 100.0;
             for (&count, (class, _)) in counts.iter().zip(FATES).filter(|(count, _)| **count > 0) {
                 edge -= share(count, top);

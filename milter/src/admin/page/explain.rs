@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 use askama::Template;
 
-use super::desk::Asker;
 use super::fields::Fields;
 use super::frame::{Frame, MENU, Rendered};
+use super::workers::ControlClient;
 use crate::admin::requests::{Answer, Envelope, Explanation, Request};
 use crate::base::system::parse_ip;
 use crate::mail::meaning;
@@ -17,19 +17,19 @@ struct Explain<'a> {
     explanation: Option<Box<Explanation>>,
 }
 
-pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     let mut explanation = None;
     let outcome = match frame.query.filled("sender") {
         None => Ok(0),
         Some(sender) => envelope(sender, &frame.query).and_then(|envelope| {
-            asker.ask(Request::Explain(envelope), |answer| {
+            control.ask(Request::Explain(envelope), |answer| {
                 if let Answer::Explanation(answer) = answer {
                     explanation = Some(answer);
                 }
             })
         }),
     };
-    frame.note(asker, outcome);
+    frame.show_outcome(control, outcome);
     frame.render(&Explain { frame: &frame, explanation })
 }
 

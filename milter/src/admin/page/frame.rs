@@ -6,8 +6,8 @@ use std::ops::Range;
 use askama::Template;
 use hyper::StatusCode;
 
-use super::desk::Asker;
 use super::fields::{Fields, link};
+use super::workers::ControlClient;
 use crate::base::text;
 use crate::config::Config;
 use crate::storage::is_hash;
@@ -39,12 +39,12 @@ pub(super) const MENU: [(View, &str, &str); 6] = [
 ];
 
 #[derive(Clone)]
-pub(super) struct Message {
+pub(super) struct Banner {
     pub is_failure: bool,
     pub text: String,
 }
 
-impl Message {
+impl Banner {
     pub fn failure(text: &str) -> Self {
         Self { is_failure: true, text: text.into() }
     }
@@ -56,7 +56,7 @@ pub(super) struct Frame {
     /// What was typed into a form that failed.
     pub form: Fields,
     pub token: String,
-    pub message: Option<Message>,
+    pub message: Option<Banner>,
     pub notices: Vec<String>,
     pub host: String,
     pub is_dry_run: bool,
@@ -94,9 +94,9 @@ impl Frame {
     }
 
     /// Takes in how the view's request went.
-    pub fn note(&mut self, asker: &mut Asker<'_>, outcome: anyhow::Result<u64>) {
-        self.notices.append(&mut asker.notices);
-        self.fault = asker.engine.store().fault();
+    pub fn show_outcome(&mut self, control: &mut ControlClient<'_>, outcome: anyhow::Result<u64>) {
+        self.notices.append(&mut control.notices);
+        self.fault = control.engine.store().fault();
         self.error = outcome.err().map(|error| format!("{error:#}"));
     }
 

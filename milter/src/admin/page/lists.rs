@@ -2,9 +2,9 @@
 
 use askama::Template;
 
-use super::desk::Asker;
 use super::fields::link;
 use super::frame::{Frame, MENU, Rendered, View};
+use super::workers::ControlClient;
 use crate::admin::requests::{Answer, Entry, Request};
 use crate::admin::statistics::never_retried::Overdue;
 use crate::base::text::grouped;
@@ -32,7 +32,7 @@ struct NeverRetried<'a> {
     rows: Vec<Overdue>,
 }
 
-pub(super) fn render_entries(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+pub(super) fn render_entries(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     // In the order in which they are shown.
     let origins: &[&str] = match frame.view {
         View::Whitelist => &["manual", "configuration"],
@@ -41,7 +41,7 @@ pub(super) fn render_entries(asker: &mut Asker<'_>, mut frame: Frame) -> Rendere
     let (wanted, find) = (frame.rows(), frame.query.get("find").to_lowercase());
     let (mut groups, mut total): (Vec<Vec<Entry>>, u64) =
         (origins.iter().map(|_| Vec::new()).collect(), 0);
-    let outcome = asker.ask(Request::WhitelistList, |answer| {
+    let outcome = control.ask(Request::WhitelistList, |answer| {
         if let Answer::Entry(entry) = answer
             && let Some(at) = origins.iter().position(|origin| *origin == entry.origin)
             && [&entry.value, &entry.detail, &entry.note]
@@ -54,7 +54,7 @@ pub(super) fn render_entries(asker: &mut Asker<'_>, mut frame: Frame) -> Rendere
             }
         }
     });
-    frame.note(asker, outcome);
+    frame.show_outcome(control, outcome);
     let mut rows = groups.into_iter().flatten().take(wanted.end).skip(wanted.start).collect();
     frame.trim(&mut rows);
     match frame.view {
@@ -63,19 +63,19 @@ pub(super) fn render_entries(asker: &mut Asker<'_>, mut frame: Frame) -> Rendere
     }
 }
 
-pub(super) fn render_never_retried(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+pub(super) fn render_never_retried(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     let mut all = Vec::new();
     // With privacy on there is nothing to ask for, and the view says why.
     let outcome = if frame.is_private {
         Ok(0)
     } else {
-        asker.ask(Request::NeverRetried { since: None }, |answer| {
+        control.ask(Request::NeverRetried { since: None }, |answer| {
             if let Answer::Silent(client) = answer {
                 all.push(*client);
             }
         })
     };
-    frame.note(asker, outcome);
+    frame.show_outcome(control, outcome);
     let mut rows = all.into_iter().take(frame.rows().end).skip(frame.rows().start).collect();
     frame.trim(&mut rows);
     frame.render(&NeverRetried { frame: &frame, rows })

@@ -5,7 +5,6 @@
 
 mod change;
 mod chart;
-mod desk;
 mod explain;
 mod fields;
 mod frame;
@@ -13,6 +12,7 @@ mod guard;
 mod lists;
 mod overview;
 mod search;
+mod workers;
 
 use std::io;
 use std::net::IpAddr;
@@ -23,10 +23,10 @@ use hyper::header::{HeaderName, HeaderValue, LOCATION, RETRY_AFTER, SET_COOKIE, 
 use hyper::{Method, Request, StatusCode};
 
 use self::change::Receipts;
-use self::desk::{Asker, Desk};
 use self::fields::Fields;
-use self::frame::{Frame, Message, View};
+use self::frame::{Banner, Frame, View};
 use self::guard::{Guard, Refusal, Visitor};
+use self::workers::{ControlClient, WorkerPool};
 use crate::base::http::{Response, read_body, response, with};
 use crate::engine::Engine;
 
@@ -54,9 +54,9 @@ pub(crate) struct Page {
     engine: Arc<Engine>,
     guard: Guard,
     /// For what may read the whole store.
-    searches: Desk,
+    searches: WorkerPool,
     /// For the rest, which must not wait behind that.
-    errands: Desk,
+    quick_requests: WorkerPool,
     receipts: Receipts,
 }
 
@@ -64,8 +64,8 @@ impl Page {
     pub fn new(engine: Arc<Engine>) -> io::Result<Self> {
         Ok(Self {
             guard: Guard::new()?,
-            searches: Desk::new(engine.clone(), 2),
-            errands: Desk::new(engine.clone(), 4),
+            searches: WorkerPool::new(engine.clone(), 2),
+            quick_requests: WorkerPool::new(engine.clone(), 4),
             receipts: Receipts::default(),
             engine,
         })
@@ -129,11 +129,11 @@ impl Page {
         if !self.guard.is_own_form(&head.headers, form.get("token"), password) {
             let why = "Nothing was changed: the form came from another site, or from before Greygate \
                        was restarted. If it was you, do it again here.";
-            frame.message = Some(Message::failure(why));
+            frame.message = Some(Banner::failure(why));
             return self.show(frame, StatusCode::FORBIDDEN).await;
         }
         frame.form = form.clone();
-        match self.errands.run(move |asker| change::make(asker, &form, &visitor)).await {
+        match self.quick_requests.run(move |control| change::make(control, &form, &visitor)).await {
             None => busy(),
             Some(Ok(message)) => {
                 // After a redirect, reloading the page does not repeat the change.
@@ -141,22 +141,22 @@ impl Page {
                 with_text(words(StatusCode::SEE_OTHER, "Done."), LOCATION, &next)
             }
             Some(Err(error)) => {
-                frame.message = Some(Message::failure(&format!("{error:#}")));
+                frame.message = Some(Banner::failure(&format!("{error:#}")));
                 self.show(frame, StatusCode::BAD_REQUEST).await
             }
         }
     }
 
     async fn show(&self, frame: Frame, status: StatusCode) -> Response {
-        type Render = fn(&mut Asker<'_>, Frame) -> frame::Rendered;
-        let (desk, render): (_, Render) = match frame.view {
-            View::Overview => (&self.errands, overview::render),
+        type Render = fn(&mut ControlClient<'_>, Frame) -> frame::Rendered;
+        let (workers, render): (_, Render) = match frame.view {
+            View::Overview => (&self.quick_requests, overview::render),
             View::Search => (&self.searches, search::render),
             View::Explain => (&self.searches, explain::render),
             View::Whitelist | View::Trust => (&self.searches, lists::render_entries),
             View::NeverRetried => (&self.searches, lists::render_never_retried),
         };
-        match desk.run(move |asker| render(asker, frame)).await {
+        match workers.run(move |control| render(control, frame)).await {
             None => busy(),
             Some(Ok((own, html))) => {
                 let status = if status.is_success() { own } else { status };

@@ -3,8 +3,8 @@
 use askama::Template;
 
 use super::chart::{Bar, Days, bars};
-use super::desk::Asker;
 use super::frame::{Frame, MENU, Rendered};
+use super::workers::ControlClient;
 use crate::admin::requests::{Answer, Request};
 use crate::admin::statistics::{Since, Summary};
 use crate::base::text::{self, grouped};
@@ -26,25 +26,25 @@ struct Overview<'a> {
     is_on_redis: bool,
 }
 
-pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     let period = frame.query.get("days").parse().ok().filter(|days| PERIODS.contains(days));
     let (period, mut summary) = (period.unwrap_or(30), Summary::default());
     let since = Some(Since::Ago(Span::days(period - 1)));
-    let outcome = asker.ask(Request::Stats { since }, |answer| {
+    let outcome = control.ask(Request::Stats { since }, |answer| {
         if let Answer::Summary(answer) = answer {
             summary = *answer;
         }
     });
-    frame.note(asker, outcome);
+    frame.show_outcome(control, outcome);
     let reasons = summary.totals.reasons().into_iter();
     let reasons = reasons.map(|(reason, count)| (meaning(&reason).into(), count));
     frame.render(&Overview {
         frame: &frame,
         period,
-        days: Days::of(&summary, period, asker.engine.now()),
+        days: Days::of(&summary, period, control.engine.now()),
         waits: bars(summary.waits.columns()),
         reasons: bars(reasons.collect()),
-        is_on_redis: asker.engine.config().settings.store.uses_redis(),
+        is_on_redis: control.engine.config().settings.store.uses_redis(),
         summary,
     })
 }

@@ -2,40 +2,40 @@
 
 use askama::Template;
 
-use super::desk::Asker;
 use super::fields::link;
 use super::frame::{Frame, MENU, Rendered};
+use super::workers::ControlClient;
 use crate::admin::requests::{Answer, Arrival, Request, Selection, State};
 use crate::config::lists::{Field, Pattern};
 use crate::mail::Address;
 
 #[derive(Template)]
 #[template(path = "search.html")]
-struct Search<'a> {
+struct SearchView<'a> {
     frame: &'a Frame,
     rows: Vec<Arrival>,
     /// What was searched for, if that is one whole address.
     address: Option<String>,
 }
 
-pub(super) fn render(asker: &mut Asker<'_>, mut frame: Frame) -> Rendered {
+pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     let request = Request::Arrivals {
         selection: Selection { search: frame.query.filled("q"), ..Selection::default() },
         pending: frame.query.filled("pending").is_some(),
         newest: Some(frame.rows()),
     };
     let mut rows = Vec::new();
-    let outcome = asker.ask(request, |answer| {
+    let outcome = control.ask(request, |answer| {
         if let Answer::Arrival(arrival) = answer {
             rows.push(*arrival);
         }
     });
-    frame.note(asker, outcome);
+    frame.show_outcome(control, outcome);
     rows.reverse();
     frame.trim(&mut rows);
     let address = Address::from_operator(frame.query.get("q").as_bytes());
     let address = Pattern::matching(&address).map(|address| address.to_string());
-    frame.render(&Search { frame: &frame, rows, address })
+    frame.render(&SearchView { frame: &frame, rows, address })
 }
 
 fn explain(row: &Arrival) -> String {

@@ -9,74 +9,74 @@ use tokio::runtime::Runtime;
 
 use super::{Answer, Answers, Request, execute};
 use crate::base::system::bind::connect_unix;
-use crate::base::system::home::{Door, Held, Home};
+use crate::base::system::state_dir::{ControlSocket, DirLock, StateDir};
 use crate::base::system::users;
 use crate::config::Config;
 use crate::config::settings::{Source, Storage};
 use crate::engine::Engine;
-use crate::storage::{Secret, Waiting};
+use crate::storage::{OpenMode, Secret};
 
 /// For a daemon that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) enum Control {
     Daemon(BufReader<UnixStream>),
-    Direct { engine: Box<Engine>, runtime: Runtime, _held: Option<Held> },
+    Direct { engine: Box<Engine>, runtime: Runtime, _lock: Option<DirLock> },
 }
 
-pub(crate) fn daemon_answers(home: &Home) -> bool {
-    connect_unix(&home.socket(Door::Operator)).is_ok()
+pub(crate) fn daemon_answers(state_dir: &StateDir) -> bool {
+    connect_unix(&state_dir.socket(ControlSocket::Operator)).is_ok()
 }
 
 impl Control {
     /// Root may be someone else afterwards, so open any files of its own first.
     pub fn open(source: &Source) -> Result<Self> {
-        Self::open_for(source, Waiting::Operator)
+        Self::open_for(source, OpenMode::Command)
     }
 
     /// For a command that changes nothing.
     pub fn open_to_read(source: &Source) -> Result<Self> {
-        Self::open_for(source, Waiting::Reader)
+        Self::open_for(source, OpenMode::ReadOnly)
     }
 
-    fn open_for(source: &Source, who: Waiting) -> Result<Self> {
+    fn open_for(source: &Source, mode: OpenMode) -> Result<Self> {
         let store = source.settings()?.store;
-        let home = Home::at(store.directory()?);
-        if let Some(daemon) = Self::connect(&store, Door::Operator)? {
+        let state_dir = StateDir::at(store.directory()?);
+        if let Some(daemon) = Self::connect(&store, ControlSocket::Operator)? {
             return Ok(daemon);
         }
         let config = Config::load(source)?;
         if config.settings.store.uses_redis() {
-            return Self::direct(config, None, who);
+            return Self::direct(config, None, mode);
         }
         // What root created here, the daemon could not open.
         let configured = config.settings.daemon.account()?;
-        let reads = matches!(who, Waiting::Reader);
+        let reads = matches!(mode, OpenMode::ReadOnly);
         if !reads {
-            home.create(configured)?;
-        } else if matches!(home.path().try_exists(), Ok(false)) {
-            return Self::direct(config, None, who);
+            state_dir.create(configured)?;
+        } else if matches!(state_dir.path().try_exists(), Ok(false)) {
+            return Self::direct(config, None, mode);
         }
-        home.owner(configured).map_or(Ok(()), users::Account::assume)?;
+        state_dir.owner(configured).map_or(Ok(()), users::Account::assume)?;
         if !reads {
-            home.check_writable()?;
+            state_dir.check_writable()?;
         }
         let began = Instant::now();
         loop {
-            if let Some(held) = home.try_hold()? {
-                return Self::direct(config, Some(held), who);
+            if let Some(lock) = state_dir.try_lock()? {
+                return Self::direct(config, Some(lock), mode);
             }
-            if let Some(daemon) = Self::connect(&store, Door::Operator)? {
+            if let Some(daemon) = Self::connect(&store, ControlSocket::Operator)? {
                 return Ok(daemon);
             }
             // A daemon that cannot write here has no socket, and changes nothing.
-            if reads && home.check_writable().is_err() {
-                return Self::direct(config, None, who);
+            if reads && state_dir.check_writable().is_err() {
+                return Self::direct(config, None, mode);
             }
             ensure!(
                 began.elapsed() < PATIENCE,
                 "another greygate holds {} but does not answer; try again when it has finished",
-                home.path().display()
+                state_dir.path().display()
             );
             std::thread::sleep(Duration::from_millis(20));
         }
@@ -84,29 +84,29 @@ impl Control {
 
     /// For those who may only report spam, too.
     pub fn open_to_report(source: &Source) -> Result<Self> {
-        match Self::connect(&source.settings()?.store, Door::Reporter)? {
+        match Self::connect(&source.settings()?.store, ControlSocket::Reporter)? {
             Some(daemon) => Ok(daemon),
             None => Self::open(source).context("the daemon is not running"),
         }
     }
 
-    fn direct(config: Config, held: Option<Held>, who: Waiting) -> Result<Self> {
+    fn direct(config: Config, lock: Option<DirLock>, mode: OpenMode) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let mut secret = Secret::of(&config.settings.store)?;
-        let reads = matches!(who, Waiting::Reader);
+        let reads = matches!(mode, OpenMode::ReadOnly);
         if !reads {
             secret.save()?;
         }
-        let engine = Engine::open(config, &secret, who);
+        let engine = Engine::open(config, &secret, mode);
         let engine = Box::new(runtime.block_on(engine)?);
         runtime.block_on(engine.memory.read_entries())?;
         // Output may wait in a pager for hours, and must not keep the daemon from starting.
-        Ok(Self::Direct { engine, runtime, _held: held.filter(|_| !reads) })
+        Ok(Self::Direct { engine, runtime, _lock: lock.filter(|_| !reads) })
     }
 
     /// `None` if no daemon runs on this store.
-    fn connect(store: &Storage, door: Door) -> Result<Option<Self>> {
-        let path = Home::at(store.directory()?).socket(door);
+    fn connect(store: &Storage, socket_kind: ControlSocket) -> Result<Option<Self>> {
+        let path = StateDir::at(store.directory()?).socket(socket_kind);
         match connect_unix(&path) {
             Ok(stream) => {
                 let mut daemon = Self::Daemon(BufReader::new(stream));

@@ -16,9 +16,9 @@ use crate::engine::Engine;
 use crate::mail::{Address, Client, Program, folded, forwarded_for, registrable, split};
 
 pub(super) struct Filter {
-    client: Option<Wanted>,
-    sender: Option<Wanted>,
-    recipient: Option<Wanted>,
+    client: Option<FieldFilter>,
+    sender: Option<FieldFilter>,
+    recipient: Option<FieldFilter>,
     search: Option<Search>,
 }
 
@@ -26,10 +26,10 @@ pub(super) struct Filter {
 enum Search {
     /// Too little for a list entry, such as `alice`. It may stand anywhere in a field.
     Word(String),
-    Entry(Vec<Wanted>),
+    Entry(Vec<FieldFilter>),
 }
 
-struct Wanted {
+struct FieldFilter {
     field: Field,
     typed: String,
     list: List,
@@ -47,7 +47,7 @@ struct Wanted {
 /// No entry of a filter's list expires.
 const ANY_TIME: Time = Time::MAX;
 
-impl Wanted {
+impl FieldFilter {
     fn new(engine: &Engine, field: Field, text: &str) -> Result<Self> {
         let address = Address::from_operator(text.as_bytes());
         // Whatever an MTA forwarded can be asked for, though it would be no good in a list.
@@ -179,7 +179,7 @@ impl Search {
             Ok(_) => &Field::ALL,
             Err(_) => &[Field::Sender, Field::Recipient],
         };
-        let wanted = fields.iter().map(|&field| Wanted::new(engine, field, text));
+        let wanted = fields.iter().map(|&field| FieldFilter::new(engine, field, text));
         wanted.collect::<Result<_>>().map(Self::Entry)
     }
 
@@ -201,7 +201,7 @@ impl Search {
 impl Filter {
     pub fn new(engine: &Engine, selection: &Selection) -> Result<Self> {
         let wanted = |field: Field, text: &Option<String>| {
-            let wanted = text.as_ref().map(|text| Wanted::new(engine, field, text));
+            let wanted = text.as_ref().map(|text| FieldFilter::new(engine, field, text));
             wanted.transpose().with_context(|| format!("--{field}"))
         };
         Ok(Self {
@@ -213,11 +213,11 @@ impl Filter {
     }
 
     /// What `--client`, `--sender` and `--recipient` ask for.
-    fn required(&self) -> impl Iterator<Item = &Wanted> {
+    fn required(&self) -> impl Iterator<Item = &FieldFilter> {
         [&self.client, &self.sender, &self.recipient].into_iter().flatten()
     }
 
-    fn all(&self) -> impl Iterator<Item = &Wanted> {
+    fn all(&self) -> impl Iterator<Item = &FieldFilter> {
         let searched =
             if let Some(Search::Entry(wanted)) = &self.search { &wanted[..] } else { &[] };
         self.required().chain(searched)

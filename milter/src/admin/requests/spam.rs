@@ -31,12 +31,12 @@ pub(super) async fn is_client(engine: &Engine, ip: IpAddr) -> Result<bool> {
     let mark = Key::of_client(Kind::Client, query.origin.machine());
     Ok(is_routable(ip)
         || !engine.store().get(vec![mark], query.now).await?.is_empty()
-        || Known::of(engine, &[query]).await?.origin.is_some())
+        || ReportedClient::of(engine, &[query]).await?.origin.is_some())
 }
 
 /// What the store knows of a client, which is surer than the headers.
 #[derive(Default)]
-struct Known {
+struct ReportedClient {
     /// With a name, if it ever had one.
     origin: Option<Origin>,
     has_sender: bool,
@@ -44,7 +44,7 @@ struct Known {
     suspects: BTreeSet<String>,
 }
 
-impl Known {
+impl ReportedClient {
     /// The queries all have one client.
     async fn of(engine: &Engine, queries: &[Query]) -> Result<Self> {
         let mut known = Self::default();
@@ -121,7 +121,7 @@ pub(super) async fn withdraw(
 }
 
 async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -> Result<u64> {
-    let (known, mut withdrawn) = (Known::of(engine, &queries).await?, 0);
+    let (known, mut withdrawn) = (ReportedClient::of(engine, &queries).await?, 0);
     for query in &mut queries {
         if let Some(Origin { name, pool, .. }) = known.origin.clone()
             && query.origin.pool.is_empty()

@@ -48,19 +48,19 @@ pub(crate) async fn list(
     };
     while let Some(rows) = scan.next().await? {
         for row in rows {
-            if let Typed::Silent(note) = Typed::of(row.key.kind, row.record)
-                && (note.first_seen + overdue..=note.expires).contains(&now)
-                && Some(note.last_seen) >= since
-                && let Some(ip) = parse_ip(note.origin.address.as_bytes())
-                && !is_listed(&Client::new(Some(ip), note.origin.name.as_bytes()))
+            if let Typed::Silent(silent) = Typed::of(row.key.kind, row.record)
+                && (silent.first_seen + overdue..=silent.expires).contains(&now)
+                && Some(silent.last_seen) >= since
+                && let Some(ip) = parse_ip(silent.origin.address.as_bytes())
+                && !is_listed(&Client::new(Some(ip), silent.origin.name.as_bytes()))
             {
                 let client = Overdue {
                     client: ip.to_string(),
-                    client_name: note.origin.name,
-                    deferred: note.deferrals,
-                    last_sender: note.last_sender,
-                    first_seen: note.first_seen,
-                    last_seen: note.last_seen,
+                    client_name: silent.origin.name,
+                    deferred: silent.deferrals,
+                    last_sender: silent.last_sender,
+                    first_seen: silent.first_seen,
+                    last_seen: silent.last_seen,
                     // By address: a name is the client's own choice, and this is for pasting into a shell.
                     command: format!("greygate whitelist add client {ip}"),
                 };

@@ -25,15 +25,15 @@ const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 static IS_DAEMON: AtomicBool = AtomicBool::new(false);
 static LOGGER: Logger =
-    Logger { queue: Mutex::new(Queue::new()), queued: Condvar::new(), written: Condvar::new() };
+    Logger { queue: Mutex::new(LineQueue::new()), queued: Condvar::new(), written: Condvar::new() };
 
 struct Logger {
-    queue: Mutex<Queue>,
+    queue: Mutex<LineQueue>,
     queued: Condvar,
     written: Condvar,
 }
 
-struct Queue {
+struct LineQueue {
     /// The lines, each ending in a newline, and their levels.
     text: String,
     levels: Vec<Level>,
@@ -42,7 +42,7 @@ struct Queue {
     new_sink: Option<Sink>,
 }
 
-impl Queue {
+impl LineQueue {
     const fn new() -> Self {
         Self { text: String::new(), levels: Vec::new(), dropped: 0, writing: false, new_sink: None }
     }
@@ -132,7 +132,7 @@ impl log::Log for Logger {
     }
 
     fn flush(&self) {
-        let busy = |queue: &mut Queue| queue.writing || !queue.levels.is_empty();
+        let busy = |queue: &mut LineQueue| queue.writing || !queue.levels.is_empty();
         self.written.wait_while_for(&mut self.queue.lock(), busy, FLUSH_PATIENCE);
     }
 }

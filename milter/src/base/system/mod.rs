@@ -1,9 +1,9 @@
 //! The machine: its users, sockets and addresses, the store's directory, and temporary files.
 
 pub mod bind;
-pub mod home;
 mod ip;
 mod sorter;
+pub mod state_dir;
 pub mod users;
 mod zone;
 

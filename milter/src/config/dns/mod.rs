@@ -40,7 +40,7 @@ pub(crate) struct Lookups<'z> {
     pub listings: Vec<(&'z str, Listing)>,
 }
 
-enum Answer<'z> {
+enum DnsAnswer<'z> {
     /// SPF passes, unless the record turns out to allow the world.
     Allowed,
     Spf(Spf),
@@ -49,7 +49,7 @@ enum Answer<'z> {
 
 /// All the look-ups for one attempt. They run together whenever any of them is waited for.
 pub(crate) struct Inquiry<'z, 'a> {
-    running: FuturesUnordered<BoxFuture<'a, Answer<'z>>>,
+    running: FuturesUnordered<BoxFuture<'a, DnsAnswer<'z>>>,
     dns: Dns<'a>,
     attempt: &'a Attempt<'a>,
     ip: IpAddr,
@@ -76,18 +76,19 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
         }
         for (zone, rules) in zones {
             let listing = list::ask(dns.clone(), zone, ip, rules);
-            running.push(listing.map(move |found| Answer::Listing(zone, found)).boxed());
+            running.push(listing.map(move |found| DnsAnswer::Listing(zone, found)).boxed());
         }
         if rules.iter().any(|rule| rule.spf.is_some()) {
-            let answer =
-                |result| if result == Spf::Pass { Answer::Allowed } else { Answer::Spf(result) };
+            let answer = |result| {
+                if result == Spf::Pass { DnsAnswer::Allowed } else { DnsAnswer::Spf(result) }
+            };
             running.push(spf::check(dns.clone(), attempt, ip).map(answer).boxed());
         }
         Self { running, dns, attempt, ip, spf_so_far: Spf::Temperror, lookups: Lookups::default() }
     }
 
     pub async fn spf(&mut self) -> Spf {
-        while self.lookups.spf.is_none() && self.hear_one().await {}
+        while self.lookups.spf.is_none() && self.await_one().await {}
         *self.lookups.spf.get_or_insert_with(|| {
             if self.spf_so_far == Spf::Temperror {
                 report_failure("SPF", TOO_LATE);
@@ -103,31 +104,31 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
             {
                 return listing.clone();
             }
-            if !self.hear_one().await {
-                self.note(Answer::Listing(zone, Err(TOO_LATE.into())));
+            if !self.await_one().await {
+                self.record_answer(DnsAnswer::Listing(zone, Err(TOO_LATE.into())));
             }
         }
     }
 
     /// False when no more will come.
-    async fn hear_one(&mut self) -> bool {
+    async fn await_one(&mut self) -> bool {
         let answer = timeout_at(self.dns.deadline, self.running.next()).await.ok().flatten();
-        answer.map(|answer| self.note(answer)).is_some()
+        answer.map(|answer| self.record_answer(answer)).is_some()
     }
 
-    fn note(&mut self, answer: Answer<'z>) {
+    fn record_answer(&mut self, answer: DnsAnswer<'z>) {
         match answer {
-            Answer::Allowed => {
+            DnsAnswer::Allowed => {
                 self.spf_so_far = Spf::Pass;
                 let confirmed = spf::confirm(self.dns.clone(), self.attempt, self.ip);
-                self.running.push(confirmed.map(Answer::Spf).boxed());
+                self.running.push(confirmed.map(DnsAnswer::Spf).boxed());
             }
-            Answer::Spf(result) => {
+            DnsAnswer::Spf(result) => {
                 if *self.lookups.spf.get_or_insert(result) == Spf::Temperror {
                     report_failure("SPF", "the sender's name servers or ours failed");
                 }
             }
-            Answer::Listing(zone, listing) => {
+            DnsAnswer::Listing(zone, listing) => {
                 listing.as_ref().err().inspect(|why| report_failure(zone, why));
                 self.lookups.listings.push((zone, listing));
             }

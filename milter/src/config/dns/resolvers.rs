@@ -26,11 +26,11 @@ const CACHED_ANSWERS: u64 = 16_384;
 const SHUNNED: Duration = Duration::from_secs(30);
 
 pub(crate) struct Resolvers {
-    servers: Vec<Server>,
+    servers: Vec<Resolver>,
     timeout: Duration,
 }
 
-struct Server {
+struct Resolver {
     resolver: TokioResolver,
     queries: Semaphore,
     /// Without this, each recipient would wait again to reach the next server's cached answer.
@@ -74,7 +74,7 @@ impl Resolvers {
             let builder =
                 TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
             let resolver = builder.with_options(options.clone()).build()?;
-            Ok(Server {
+            Ok(Resolver {
                 resolver,
                 queries: Semaphore::new(MAX_QUERIES),
                 unanswered: Mutex::default(),
@@ -92,8 +92,8 @@ impl Resolvers {
     }
 }
 
-impl Server {
-    fn note_silence(&self, name: &Name, kind: RecordType) {
+impl Resolver {
+    fn mark_silent(&self, name: &Name, kind: RecordType) {
         let mut unanswered = self.unanswered.lock();
         if unanswered.len() >= MAX_QUERIES {
             unanswered.clear();
@@ -118,7 +118,7 @@ impl Server {
 /// The resolvers as one attempt sees them.
 #[derive(Clone)]
 pub(super) struct Dns<'a> {
-    servers: &'a [Server],
+    servers: &'a [Resolver],
     pub deadline: Instant,
     /// Moves past a silent server, since SPF's chain of queries has time to wait for it only once.
     /// Other attempts start afresh, or a sender's own silent domain could change their order.
@@ -149,7 +149,7 @@ impl Dns<'_> {
                 Ok(_) => {}
                 Err(_) => {
                     self.first.store(at + 1, Relaxed);
-                    server.note_silence(&name, kind);
+                    server.mark_silent(&name, kind);
                 }
             }
         }

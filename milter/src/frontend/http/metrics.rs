@@ -9,9 +9,9 @@ use crate::engine::Engine;
 use crate::frontend::ConnectionLimit;
 use greygate_store::greylist::Reason;
 
-struct Page(String);
+struct Exposition(String);
 
-impl Page {
+impl Exposition {
     fn family(&mut self, name: &str, kind: &str, help: &str) {
         let _ = writeln!(self.0, "# HELP greygate_{name} {help}\n# TYPE greygate_{name} {kind}");
     }
@@ -28,7 +28,7 @@ impl Page {
 
 pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
     let Totals { mut decisions, within, seconds } = engine.counters.totals();
-    let mut page = Page(String::new());
+    let mut page = Exposition(String::new());
     // A series that starts at zero has a rate from its first event on.
     for (deferred, reason) in
         [(true, Reason::New), (true, Reason::EarlyRetry), (false, Reason::Tuple)]

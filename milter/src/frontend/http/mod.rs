@@ -34,7 +34,7 @@ pub(crate) async fn serve(
     shutdown: impl Future,
 ) -> io::Result<()> {
     let page = Page::new(engine.clone())?;
-    let shared = Arc::new(Shared { engine, mail, tarpit: Tarpit::default(), page });
+    let shared = Arc::new(Routes { engine, mail, tarpit: Tarpit::default(), page });
     let shutdown = async {
         shutdown.await;
         shared.tarpit.release();
@@ -44,7 +44,7 @@ pub(crate) async fn serve(
         .await
 }
 
-struct Shared {
+struct Routes {
     engine: Arc<Engine>,
     mail: Arc<ConnectionLimit>,
     /// Its own, so that comments cannot take the places of mail.
@@ -52,7 +52,7 @@ struct Shared {
     page: Page,
 }
 
-async fn converse(connection: Connection, shared: Arc<Shared>, mut stopped: watch::Receiver<()>) {
+async fn converse(connection: Connection, shared: Arc<Routes>, mut stopped: watch::Receiver<()>) {
     let Ok(peer) = connection.peer() else { return };
     let service =
         service_fn(|request| async { Ok::<_, Infallible>(route(request, &shared, peer).await) });
@@ -71,7 +71,7 @@ async fn converse(connection: Connection, shared: Arc<Shared>, mut stopped: watc
 
 async fn route(
     request: Request<Incoming>,
-    Shared { engine, mail, tarpit, page }: &Shared,
+    Routes { engine, mail, tarpit, page }: &Routes,
     peer: Option<IpAddr>,
 ) -> Response {
     let (config, is_local) = (engine.config(), peer.is_none_or(|ip| ip.is_loopback()));

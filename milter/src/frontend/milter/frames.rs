@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::sieve::{Sieve, Sifted};
+use super::filter::{Filtered, FrameFilter};
 use crate::base::logging::Throttle;
 use crate::base::system::parse_ip;
 use crate::config::settings::Bounces;
@@ -32,18 +32,18 @@ struct Buffer {
     bytes: Vec<u8>,
     /// This many bytes at the start are whole, repaired frames.
     ready: usize,
-    sieve: Sieve,
+    filter: FrameFilter,
 }
 
 impl Frames {
     pub fn new(connection: Connection, engine: Arc<Engine>) -> Self {
         let mut buffer = Buffer::default();
-        buffer.sieve.keeps_macros = !engine.config().rules.macros.is_empty();
+        buffer.filter.keeps_macros = !engine.config().rules.macros.is_empty();
         Self { connection, buffer, engine }
     }
 
     fn warn_of_a_missed_end(&mut self) {
-        if std::mem::take(&mut self.buffer.sieve.missed_an_end)
+        if std::mem::take(&mut self.buffer.filter.missed_an_end)
             && self.engine.config().settings.greylist.bounces == Bounces::Data
         {
             NO_END.warn(format_args!(
@@ -75,10 +75,10 @@ impl Buffer {
                 self.bytes.splice(whole, repaired);
                 continue;
             }
-            match self.sieve.sift(frame) {
-                Sifted::Keep => self.ready = whole.end,
-                Sifted::Drop => drop(self.bytes.drain(whole)),
-                Sifted::After(macros) => {
+            match self.filter.apply(frame) {
+                Filtered::Keep => self.ready = whole.end,
+                Filtered::Drop => drop(self.bytes.drain(whole)),
+                Filtered::After(macros) => {
                     self.ready = whole.end + 4 + macros.len();
                     let length = (macros.len() as u32).to_be_bytes();
                     self.bytes.splice(whole.start..whole.start, length.into_iter().chain(macros));

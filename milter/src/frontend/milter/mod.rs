@@ -3,9 +3,9 @@
 //! The only answers are Continue and a temporary failure. Accept at RCPT would let the message
 //! through for every other recipient too.
 
+mod filter;
 mod frames;
 mod macros;
-mod sieve;
 
 use std::ffi::CString;
 use std::io;
@@ -151,7 +151,7 @@ async fn rcpt(cx: &mut Context<Session>, arguments: Vec<CString>) -> Status {
     let Some(Session { engine, client, message, wanted, were_requested }) = &mut cx.data else {
         return Status::Continue;
     };
-    note_queue_id(message, &cx.macros);
+    take_queue_id(message, &cx.macros);
     if macros::is_refused(&cx.macros) {
         Box::pin(message.refused(engine, client, &Address::from_smtp(typed(&arguments)))).await;
         return Status::Continue;
@@ -167,7 +167,7 @@ async fn end_of_message(cx: &mut EomContext<Session>) -> Status {
     let Some(Session { engine, client, message, .. }) = &mut cx.data else {
         return Status::Continue;
     };
-    note_queue_id(message, &cx.macros);
+    take_queue_id(message, &cx.macros);
     let deferral = message.end(engine, client).await;
     if deferral.is_none()
         && let Some((name, value)) = message.take_header(engine)
@@ -182,7 +182,7 @@ fn typed(arguments: &[CString]) -> &[u8] {
     arguments.first().map_or(b"", |argument| argument.as_bytes())
 }
 
-fn note_queue_id(message: &mut Message, macros: &Macros) {
+fn take_queue_id(message: &mut Message, macros: &Macros) {
     message.set_queue_id(macros.get(c"i").unwrap_or_default().to_bytes());
 }
 

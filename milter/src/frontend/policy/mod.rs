@@ -43,7 +43,7 @@ async fn converse(
             read = tokio::time::timeout(IDLE_TIMEOUT, read_request(&mut connection, &mut bytes)) => read??,
             _ = stopped.changed() => return Ok(()),
         }
-        let action = transaction.answer(&engine, &Request::parse(&bytes)).await;
+        let action = transaction.answer(&engine, &PolicyRequest::parse(&bytes)).await;
         connection.write_all(format!("action={action}\n\n").as_bytes()).await?;
         if engine.config().settings.listen.policy_close {
             return Ok(());
@@ -79,7 +79,7 @@ async fn read_request(
 
 /// The attributes that matter to us. One that is missing is empty.
 #[derive(Debug, Default, PartialEq, Eq)]
-struct Request<'a> {
+struct PolicyRequest<'a> {
     whole: &'a [u8],
     request: &'a [u8],
     state: &'a [u8],
@@ -95,7 +95,7 @@ struct Request<'a> {
     from_postfix: bool,
 }
 
-impl<'a> Request<'a> {
+impl<'a> PolicyRequest<'a> {
     fn parse(bytes: &'a [u8]) -> Self {
         let mut request = Self { whole: bytes, ..Self::default() };
         for line in bytes.split(|&byte| byte == b'\n') {
@@ -130,7 +130,7 @@ struct Transaction {
 }
 
 impl Transaction {
-    async fn answer(&mut self, engine: &Engine, request: &Request<'_>) -> String {
+    async fn answer(&mut self, engine: &Engine, request: &PolicyRequest<'_>) -> String {
         let (b"smtpd_access_policy", Some(sender)) = (request.request, request.sender) else {
             return "DUNNO".into();
         };
@@ -201,7 +201,7 @@ mod tests {
             |mut input| {
                 let mut bytes = Vec::new();
                 while runtime.block_on(read_request(&mut input, &mut bytes)).is_ok() {
-                    let request = Request::parse(&bytes);
+                    let request = PolicyRequest::parse(&bytes);
                     assert!(
                         !request.recipient.contains(&b'\n')
                             && !request.sender.unwrap_or_default().contains(&b'\n')

@@ -20,7 +20,7 @@ pub(super) fn take(conf: &Conf<'_>, stage: &mut Stage<'_>) -> Result<()> {
     for statement in conf.statements {
         let Some(acl) = Acl::parse(statement) else {
             if !statement.is(&["list", "extendedregex", "domainexact"]) {
-                stage.skip(statement.note(if statement.is(&["testmode"]) {
+                stage.skip(statement.remark(if statement.is(&["testmode"]) {
                     "mail that no line greylists passed, and is now greylisted; use --print-config"
                 } else {
                     "it is a setting; --print-config converts those"
@@ -30,12 +30,12 @@ pub(super) fn take(conf: &Conf<'_>, stage: &mut Stage<'_>) -> Result<()> {
         };
         match whitelisted(conf, &acl, &mut lists) {
             Ok((field, items)) => take_items(conf, &acl, field, &items, stage)?,
-            Err(why) => stage.skip(statement.note(&why)),
+            Err(why) => stage.skip(statement.remark(&why)),
         }
     }
     for list in conf.statements.iter().filter(|statement| statement.is(&["list"])) {
         if list.words.get(1).is_none_or(|name| !lists.contains(name.as_str())) {
-            stage.skip(list.note("no rule whitelists it as a whole"));
+            stage.skip(list.remark("no rule whitelists it as a whole"));
         }
     }
     Ok(())
@@ -53,7 +53,7 @@ fn take_items(
     if let Some(other) = earlier.find(|other| {
         other.at_data == acl.at_data && matches!(other.verb, Verb::Greylist | Verb::Blacklist)
     }) {
-        stage.note(acl.statement.note(&format!(
+        stage.remark(acl.statement.remark(&format!(
             "entries have no order, so it now wins over line {}; --print-config keeps the order",
             other.statement.line
         )));

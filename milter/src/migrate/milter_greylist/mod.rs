@@ -21,13 +21,13 @@ use self::words::{Statements, for_each_line};
 use crate::base::system::parse_ip;
 use crate::config::settings::Greylist;
 use crate::mail::{Address, Program};
-use crate::migrate::foreign::{Tuple, Tuples};
+use crate::migrate::foreign::{ForeignTuple, ForeignTuples};
 use crate::migrate::stage::Stage;
 
 const EXPECTED: &str = "expected milter-greylist's dump or its greylist.conf";
 
 pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>) -> Result<()> {
-    let mut tuples = Tuples::new(Program::MilterGreylist, settings);
+    let mut tuples = ForeignTuples::new(Program::MilterGreylist, settings);
     let (mut statements, mut has_text, mut has_rows) = (Statements::default(), false, false);
     for_each_line(input, |number, line| {
         has_text = true;
@@ -59,7 +59,7 @@ fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// `IP SENDER RECIPIENT TIME [AUTO | SECONDS TARPIT] # comment`. A `#` may also be in an address.
-fn row(line: &[u8], settings: &Greylist) -> Option<Tuple> {
+fn row(line: &[u8], settings: &Greylist) -> Option<ForeignTuple> {
     let mut fields = fields(line);
     let client = parse_ip(fields.next()?)?;
     let sender = Program::MilterGreylist.fold(&Address::from_smtp(fields.next()?));
@@ -68,7 +68,7 @@ fn row(line: &[u8], settings: &Greylist) -> Option<Tuple> {
     let passed = fields.next() == Some(b"AUTO");
     // The time is when a passed tuple expires, or when a pending one may pass. Both are kept.
     let seen = time - if passed { settings.lifetime.0 } else { settings.delay.0 };
-    Some(Tuple { client, sender, recipient, first: seen, last: seen, passed })
+    Some(ForeignTuple { client, sender, recipient, first: seen, last: seen, passed })
 }
 
 #[cfg(test)]

@@ -78,7 +78,7 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
     }
 
     let mut whole = Converted { config: HEADING.into(), notes: Vec::new() };
-    sections.finish(&conf).into_iter().for_each(|note| whole.note(note));
+    sections.finish(&conf).into_iter().for_each(|note| whole.remark(note));
     for (name, keys) in &sections.tables {
         whole.config += &format!("\n[{name}]\n");
         keys.iter().for_each(|(key, value)| whole.key(key, value));
@@ -122,7 +122,7 @@ impl Converted {
         }
         if let Some(noauth) = conf.setting("noauth") {
             self.config.push('\n');
-            self.note(noauth.note("Greygate passes authenticated clients all the same"));
+            self.remark(noauth.remark("Greygate passes authenticated clients all the same"));
         }
     }
 
@@ -132,7 +132,7 @@ impl Converted {
         let converted = match conf.hidden_by(acl) {
             Some(line) => Err(format!("it never applied, because line {line} matches everything")),
             None if uses_dacl && !acl.at_data && acl.is_final() => {
-                return self.comment(&acl.statement.note("the dacl lines take its place"));
+                return self.comment(&acl.statement.remark("the dacl lines take its place"));
             }
             None if acl.at_data && !uses_dacl && decides => Err(match &acl.clauses {
                 Err(why) => why.clone(),
@@ -148,7 +148,7 @@ impl Converted {
             notes.push("its mail is now deferred at RCPT, not after DATA".into());
         }
         self.comment(&acl.statement.heading());
-        notes.iter().for_each(|note| self.note(format!("line {}: {note}", acl.statement.line)));
+        notes.iter().for_each(|note| self.remark(format!("line {}: {note}", acl.statement.line)));
         for (at, table) in tables.iter().enumerate() {
             self.config += if at > 0 { "\n" } else { "" };
             self.rule(table);
@@ -157,10 +157,10 @@ impl Converted {
 
     fn left_out(&mut self, statement: &Statement, why: &str) {
         self.config.push('\n');
-        self.note(statement.note(&format!("left out: {why}")));
+        self.remark(statement.remark(&format!("left out: {why}")));
     }
 
-    fn note(&mut self, note: String) {
+    fn remark(&mut self, note: String) {
         let note = text::line(&note).into_owned();
         self.config += &format!("# {note}\n");
         self.notes.push(note);

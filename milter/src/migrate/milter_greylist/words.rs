@@ -26,7 +26,7 @@ impl Statement {
     }
 
     /// A sentence about it, which starts with its line and its first words.
-    pub fn note(&self, what: &str) -> String {
+    pub fn remark(&self, what: &str) -> String {
         format!("{}: {what}", self.heading())
     }
 

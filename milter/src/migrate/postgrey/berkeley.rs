@@ -10,9 +10,9 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::base::text;
 
 /// A copy of a database directory, which the tools are free to change.
-pub(super) struct Copy(tempfile::TempDir);
+pub(super) struct DatabaseCopy(tempfile::TempDir);
 
-impl Copy {
+impl DatabaseCopy {
     /// What a running or killed program wrote last is only in its logs, so those are replayed.
     pub fn of(directory: &Path) -> Result<Self> {
         let with_logs = Self::of_files(directory, true)?;

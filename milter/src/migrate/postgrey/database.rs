@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use greygate_store::{Key, Kind, Row, Time, records};
 
-use super::berkeley::Copy;
+use super::berkeley::DatabaseCopy;
 use crate::base::system::parse_ip;
 use crate::base::text;
 use crate::config::settings::Settings;
 use crate::mail::{Address, Client, Program};
-use crate::migrate::foreign::{Tuple, Tuples};
+use crate::migrate::foreign::{ForeignTuple, ForeignTuples};
 use crate::migrate::stage::Stage;
 
 pub(crate) const TUPLES: &str = "postgrey.db";
@@ -34,7 +34,7 @@ pub(crate) fn read(
     } else {
         path.into()
     };
-    let copy = Copy::of(&directory)?;
+    let copy = DatabaseCopy::of(&directory)?;
     ensure!(
         copy.has(TUPLES),
         "it has no {TUPLES}; give postgrey's --dbdir, usually /var/lib/postgrey"
@@ -46,7 +46,7 @@ pub(crate) fn read(
         })?;
     }
     let delay = delay.unwrap_or(DEFAULT_DELAY.min(settings.greylist.delay.0));
-    let mut tuples = Tuples::new(Program::Postgrey, &settings.greylist);
+    let mut tuples = ForeignTuples::new(Program::Postgrey, &settings.greylist);
     copy.dump(TUPLES, |key, value| match tuple(key, value, delay) {
         Some(tuple) => tuples.take(&tuple, stage),
         None => skip(key, stage),
@@ -84,13 +84,20 @@ fn client(key: &[u8], value: &[u8], settings: &Settings) -> Option<Row> {
     Some(Row { key, record: client.into() })
 }
 
-fn tuple(key: &[u8], value: &[u8], delay: Duration) -> Option<Tuple> {
+fn tuple(key: &[u8], value: &[u8], delay: Duration) -> Option<ForeignTuple> {
     let (client, sender, recipient) = split_key(key)?;
     let (first, last) =
         numbers(value).map(|(first, last)| (Time::from_secs(first), Time::from_secs(last)))?;
     let (sender, recipient) =
         (Address::from_plain(sender).as_str().into(), Address::from_plain(recipient));
-    Some(Tuple { client, sender, recipient, first, last, passed: last.since(first) >= delay })
+    Some(ForeignTuple {
+        client,
+        sender,
+        recipient,
+        first,
+        last,
+        passed: last.since(first) >= delay,
+    })
 }
 
 /// Splits `client/sender/recipient`, in which a local part may have slashes of its own.

@@ -29,14 +29,14 @@ impl<'a> Peer<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Stop<'a> {
     /// A reply to the envelope, starting with its code.
-    Envelope(&'a str),
+    LoggedEnvelope(&'a str),
     /// A reply to the message itself.
     Content(&'a str),
     /// Discarded or quarantined.
     Dropped,
 }
 
-pub(super) struct Envelope<'a> {
+pub(super) struct LoggedEnvelope<'a> {
     pub sender: &'a str,
     pub recipient: &'a str,
 }
@@ -77,7 +77,7 @@ pub(super) enum Fact<'a> {
     Refusal {
         id: &'a str,
         peer: Peer<'a>,
-        envelope: Envelope<'a>,
+        envelope: LoggedEnvelope<'a>,
         stop: Stop<'a>,
     },
     /// Sendmail stops one recipient.
@@ -88,13 +88,13 @@ pub(super) enum Fact<'a> {
     },
     MessageStopped {
         id: &'a str,
-        envelope: Option<Envelope<'a>>,
+        envelope: Option<LoggedEnvelope<'a>>,
         stop: Stop<'a>,
     },
     /// A filter before Postfix's queue has answered, and perhaps queued the message.
     Proxied {
         queued_as: Option<&'a str>,
-        envelope: Envelope<'a>,
+        envelope: LoggedEnvelope<'a>,
         stop: Option<Stop<'a>>,
     },
     /// A filter found spam or a virus. Either name may be empty.

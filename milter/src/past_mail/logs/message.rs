@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::fact::Peer;
-use super::reply::Outcome;
+use super::reply::ReplyMeaning;
 
 /// Keeps one queue id from taking all memory. Thousands of recipients fit.
 const MAX_WEIGHT: usize = 1 << 20;
 
 #[derive(Clone, Default)]
-pub(super) struct Source {
+pub(super) struct Submitter {
     pub ip: Option<IpAddr>,
     pub name: String,
     /// Authenticated, local, or one of our own hosts.
@@ -18,7 +18,7 @@ pub(super) struct Source {
     pub authenticated: bool,
 }
 
-impl Source {
+impl Submitter {
     pub fn new(peer: Peer<'_>, is_inside: impl Fn(IpAddr) -> bool) -> Self {
         let Peer { ip, name, authenticated } = peer;
         let is_ours = authenticated || ip.is_none_or(is_inside);
@@ -29,23 +29,23 @@ impl Source {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Recipient {
     /// Set if it was stopped on its own.
-    pub stopped: Option<Outcome>,
+    pub stopped: Option<ReplyMeaning>,
     /// It is what an alias stands for, not what the client gave.
     pub is_expanded: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Message {
+pub(super) struct QueuedMessage {
     pub input: usize,
     pub time: u64,
     pub host: u64,
     /// `None` for the MTA's own notices, and for what came before the log begins.
-    pub source: Option<Source>,
+    pub source: Option<Submitter>,
     pub sender: Option<String>,
     /// Hashed.
     pub message_id: Option<u64>,
     pub recipients: BTreeMap<String, Recipient>,
-    pub outcome: Outcome,
+    pub outcome: ReplyMeaning,
     /// It was in a queue of ours before, and counts there.
     pub is_copy: bool,
     /// When its last delivery was deferred, unless one has ended since.
@@ -55,7 +55,7 @@ pub(super) struct Message {
     recipients_weight: usize,
 }
 
-impl Message {
+impl QueuedMessage {
     pub fn new(input: usize, time: u64, host: u64) -> Self {
         Self { input, time, host, ..Self::default() }
     }

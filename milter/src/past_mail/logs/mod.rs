@@ -4,9 +4,9 @@
 //! messages' deferrals with their retries. Both sorts spill to disk, so memory is bounded.
 
 mod clock;
-mod echoes;
 mod fact;
 mod filters;
+mod links;
 mod message;
 mod postfix;
 mod queue;
@@ -24,9 +24,9 @@ use self::clock::{Stamp, Years, Zone};
 use self::fact::Fact;
 use self::queue::Queue;
 use self::recent::{Recent, key};
-use self::syslog::Line;
+use self::syslog::SyslogLine;
 use super::input::Input;
-use super::spool::Spool;
+use super::timeline::TimelineBuilder;
 use crate::base::system::Sorter;
 use crate::config::settings::Settings;
 
@@ -42,8 +42,9 @@ fn first_stamp(start: &[u8]) -> Option<Stamp> {
     let start = String::from_utf8_lossy(start);
     // The first lines may be the end of one that was cut, or a logger's own.
     let mut lines = start.lines().filter(|line| !syslog::is_remark(line)).take(20);
-    lines
-        .find_map(|line| syslog::stamped(line).and_then(|(at, rest)| Line::parse(rest).map(|_| at)))
+    lines.find_map(|line| {
+        syslog::stamped(line).and_then(|(at, rest)| SyslogLine::parse(rest).map(|_| at))
+    })
 }
 
 fn beginning(input: &Input, zone: &Zone) -> Option<u64> {
@@ -52,7 +53,11 @@ fn beginning(input: &Input, zone: &Zone) -> Option<u64> {
     zone.seconds(stamp).or_else(|| zone.seconds(years.dated(input.modified.secs())(place)))
 }
 
-pub(super) fn read(inputs: &[Input], settings: &Settings, spool: &mut Spool) -> Result<()> {
+pub(super) fn read(
+    inputs: &[Input],
+    settings: &Settings,
+    timeline: &mut TimelineBuilder,
+) -> Result<()> {
     let (zone, mut lines, mut end) = (Zone::local(), Sorter::default(), 0);
     // Where a log was rotated within a second, the older file's lines must come first.
     let mut inputs = Vec::from_iter(inputs);
@@ -60,13 +65,13 @@ pub(super) fn read(inputs: &[Input], settings: &Settings, spool: &mut Spool) -> 
     for (number, input) in inputs.iter().enumerate() {
         let (last, not_understood) = gather(input, number, &zone, &mut lines)?;
         end = end.max(last);
-        spool.not_understood(not_understood);
+        timeline.not_understood(not_understood);
     }
 
     let (mut queue, mut seen) = (Queue::new(settings), Recent::default());
     lines.drain(|order, text| {
         let (time, number) = ((order >> 64) as u64, order as usize);
-        let Some(line) = Line::parse(text) else { return Ok(()) };
+        let Some(line) = SyslogLine::parse(text) else { return Ok(()) };
         // Two loggers may stamp one line a second apart.
         let same = key((line.host, line.pid, line.text.trim_end()));
         if seen.get(same).is_some_and(|&(at, by)| time == at || (time == at + 1 && by != number)) {
@@ -76,7 +81,7 @@ pub(super) fn read(inputs: &[Input], settings: &Settings, spool: &mut Spool) -> 
         seen.trim(1 << 20);
         fact(&line).map_or(Ok(()), |fact| queue.take(number, time, &line, fact))
     })?;
-    queue.finish()?.join(&settings.greylist, end, |number, past| spool.add(inputs[number], past))
+    queue.finish()?.join(&settings.greylist, end, |number, past| timeline.add(inputs[number], past))
 }
 
 /// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
@@ -95,7 +100,7 @@ fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Resu
     input.lines(|bytes| {
         let text = printable(bytes);
         let parsed = syslog::stamped(&text).and_then(|(stamp, rest)| {
-            let line = Line::parse(rest)?;
+            let line = SyslogLine::parse(rest)?;
             let is_useful = !matches!(fact(&line)?, Fact::Nothing);
             let is_mail = postfix::wrote(line.program) || sendmail::wrote(line.program);
             Some((stamp, is_useful.then_some(rest), is_useful || is_mail))
@@ -124,7 +129,7 @@ fn printable(bytes: &[u8]) -> Cow<'_, str> {
     if bytes.contains(&0) { text.replace('\0', "").into() } else { text }
 }
 
-fn fact<'a>(line: &Line<'a>) -> Option<Fact<'a>> {
+fn fact<'a>(line: &SyslogLine<'a>) -> Option<Fact<'a>> {
     if postfix::wrote(line.program) {
         postfix::fact(line.text)
     } else if sendmail::wrote(line.program) {
@@ -169,7 +174,7 @@ mod tests {
                 for start in starts.split('|') {
                     let text = format!("mx {program}[1]: A1: {start}{junk}").replace('\n', "");
                     let text = printable(text.as_bytes());
-                    if let Some(line) = Line::parse(&text)
+                    if let Some(line) = SyslogLine::parse(&text)
                         && let Some(fact) = fact(&line)
                     {
                         queue.take(0, 0, &line, fact).unwrap();

@@ -1,6 +1,6 @@
 //! Postfix's lines.
 
-use super::fact::{Envelope, Fact, Peer, Status, Stop, queue_id};
+use super::fact::{Fact, LoggedEnvelope, Peer, Status, Stop, queue_id};
 use super::{filters, reply};
 
 /// An instance or a service may have any name, but the daemon's follows it after a slash.
@@ -80,12 +80,12 @@ fn delivery<'a>(id: &'a str, text: &'a str) -> Option<Fact<'a>> {
 }
 
 /// Splits `reply; from=<a> to=<b> …`. Before RCPT there is no envelope.
-fn envelope(text: &str) -> (&str, Option<Envelope<'_>>) {
+fn envelope(text: &str) -> (&str, Option<LoggedEnvelope<'_>>) {
     let (reply, fields) = text.rsplit_once("; from=").unwrap_or((text, ""));
     let envelope = address(fields).and_then(|(sender, rest)| {
         // postscreen writes commas.
         let (recipient, _) = address(rest.trim_start_matches(',').strip_prefix(" to=")?)?;
-        Some(Envelope { sender, recipient })
+        Some(LoggedEnvelope { sender, recipient })
     });
     (reply, envelope)
 }
@@ -102,7 +102,7 @@ fn refusal<'a>(id: &'a str, text: &'a str, has_reply: bool) -> Option<Fact<'a>> 
     let stop = match stage {
         _ if !has_reply => Stop::Dropped,
         "END-OF-MESSAGE" => Stop::Content(reply),
-        _ => Stop::Envelope(reply),
+        _ => Stop::LoggedEnvelope(reply),
     };
     Some(match envelope {
         Some(envelope) if stage == "RCPT" || id == "NOQUEUE" => {

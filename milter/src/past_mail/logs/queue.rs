@@ -5,13 +5,13 @@
 
 use anyhow::Result;
 
-use super::echoes::Echoes;
-use super::fact::{Envelope, Fact, Peer, Status};
-use super::message::{Message, Recipient, Source};
+use super::fact::{Fact, LoggedEnvelope, Peer, Status};
+use super::links::MessageLinks;
+use super::message::{QueuedMessage, Recipient, Submitter};
 use super::recent::{Recent, key};
-use super::reply::{self, Outcome, Replies};
+use super::reply::{self, Replies, ReplyMeaning};
 use super::retries::Attempts;
-use super::syslog::Line;
+use super::syslog::SyslogLine;
 use crate::config::settings::{Network, Settings};
 
 /// Half of the memory for messages: some ten thousand of them.
@@ -24,9 +24,9 @@ const BACKOFF_SECONDS: u64 = 6 * 3600;
 pub(super) struct Queue<'a> {
     settings: &'a Settings,
     replies: Replies,
-    messages: Recent<Box<Message>>,
-    sessions: Recent<(u64, Source)>,
-    echoes: Echoes,
+    messages: Recent<Box<QueuedMessage>>,
+    sessions: Recent<(u64, Submitter)>,
+    links: MessageLinks,
     attempts: Attempts,
     /// Of the line in hand.
     input: usize,
@@ -41,7 +41,7 @@ impl<'a> Queue<'a> {
             replies: Replies::new(settings),
             messages: Recent::default(),
             sessions: Recent::default(),
-            echoes: Echoes::default(),
+            links: MessageLinks::default(),
             attempts: Attempts::default(),
             input: 0,
             time: 0,
@@ -49,7 +49,13 @@ impl<'a> Queue<'a> {
         }
     }
 
-    pub fn take(&mut self, input: usize, time: u64, line: &Line<'_>, fact: Fact<'_>) -> Result<()> {
+    pub fn take(
+        &mut self,
+        input: usize,
+        time: u64,
+        line: &SyslogLine<'_>,
+        fact: Fact<'_>,
+    ) -> Result<()> {
         (self.input, self.time, self.host) = (input, time, key(line.host));
         match fact {
             Fact::Session(peer) => {
@@ -70,7 +76,7 @@ impl<'a> Queue<'a> {
                 self.change(id, |message, _| message.message_id = hashed(message_id));
             }
             Fact::Sender { id, sender } => {
-                self.change(id, |message, echoes| set_sender(message, sender, echoes));
+                self.change(id, |message, links| set_sender(message, sender, links));
             }
             Fact::Received { id, mut peer, sender, message_id } => {
                 if self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some()) {
@@ -78,10 +84,10 @@ impl<'a> Queue<'a> {
                 }
                 peer.authenticated |= self.session(line).is_some_and(|known| known.ip == peer.ip);
                 let source = Some(self.source(peer));
-                self.change(id, |message, echoes| {
+                self.change(id, |message, links| {
                     (message.source, message.message_id) = (source, hashed(message_id));
                     message.hides_aliases = true;
-                    set_sender(message, sender, echoes);
+                    set_sender(message, sender, links);
                 });
             }
             Fact::Delivery { id, recipients, is_expanded, status } => {
@@ -115,23 +121,24 @@ impl<'a> Queue<'a> {
                 let outcome = self.replies.outcome(stop);
                 self.change(id, |message, _| {
                     message.outcome = outcome;
-                    if let Some(Envelope { sender, recipient }) = envelope {
+                    if let Some(LoggedEnvelope { sender, recipient }) = envelope {
                         message.sender = Some(sender.into());
                         message.add(recipient, Recipient::default());
                     }
                 });
-                if outcome == Outcome::Spam {
+                if outcome == ReplyMeaning::Spam {
                     self.mark(id, "");
                 }
             }
             Fact::Proxied { queued_as, envelope, stop } => {
                 let Some(source) = self.session(line).cloned() else { return Ok(()) };
-                let outcome = stop.map_or(Outcome::Accepted, |stop| self.replies.outcome(stop));
+                let outcome =
+                    stop.map_or(ReplyMeaning::Accepted, |stop| self.replies.outcome(stop));
                 match queued_as.filter(|id| self.messages.get(self.key(id)).is_some()) {
                     // Only the copy has all the recipients, so it takes the original's place.
-                    Some(id) => self.change(id, |message, echoes| {
+                    Some(id) => self.change(id, |message, links| {
                         (message.source, message.is_copy) = (Some(source), false);
-                        echoes.arrived(message);
+                        links.arrived(message);
                     }),
                     None => self.unqueued(source, &envelope, outcome)?,
                 }
@@ -153,28 +160,28 @@ impl<'a> Queue<'a> {
         key((self.host, id))
     }
 
-    fn source(&self, peer: Peer<'_>) -> Source {
-        Source::new(peer, |ip| {
+    fn source(&self, peer: Peer<'_>) -> Submitter {
+        Submitter::new(peer, |ip| {
             Network::any_contains(&self.settings.greylist.local_networks, ip)
                 || Network::any_contains(&self.settings.report.relays, ip)
         })
     }
 
-    fn session(&self, line: &Line<'_>) -> Option<&Source> {
+    fn session(&self, line: &SyslogLine<'_>) -> Option<&Submitter> {
         let (since, source) = self.sessions.get(self.key(line.pid))?;
         (self.time <= since + SESSION_SECONDS).then_some(source)
     }
 
-    fn change(&mut self, id: &str, change: impl FnOnce(&mut Message, &mut Echoes)) {
+    fn change(&mut self, id: &str, change: impl FnOnce(&mut QueuedMessage, &mut MessageLinks)) {
         let key = self.key(id);
         if let Some(message) = self.messages.get_mut(key) {
             let before = message.weight();
-            change(message, &mut self.echoes);
+            change(message, &mut self.links);
             let growth = message.weight().saturating_sub(before);
             self.messages.grow(growth);
         } else {
-            let mut message = Box::new(Message::new(self.input, self.time, self.host));
-            change(&mut message, &mut self.echoes);
+            let mut message = Box::new(QueuedMessage::new(self.input, self.time, self.host));
+            change(&mut message, &mut self.links);
             let weight = message.weight();
             self.messages.insert(key, message, weight);
         }
@@ -184,22 +191,27 @@ impl<'a> Queue<'a> {
     fn mark(&mut self, id: &str, message_id: &str) {
         let mut message_id = hashed(message_id);
         if let Some(message) = self.messages.get_mut(self.key(id)) {
-            message.outcome = Outcome::Spam;
+            message.outcome = ReplyMeaning::Spam;
             message_id = message.message_id.or(message_id);
         }
         if let Some(message_id) = message_id {
-            self.echoes.mark(message_id, self.time);
+            self.links.mark(message_id, self.time);
         }
     }
 
     /// Mail that is told in one line.
-    fn unqueued(&mut self, source: Source, to: &Envelope<'_>, outcome: Outcome) -> Result<()> {
-        let mut message = Message::new(self.input, self.time, self.host);
+    fn unqueued(
+        &mut self,
+        source: Submitter,
+        to: &LoggedEnvelope<'_>,
+        outcome: ReplyMeaning,
+    ) -> Result<()> {
+        let mut message = QueuedMessage::new(self.input, self.time, self.host);
         (message.source, message.outcome) = (Some(source), outcome);
         message.sender = Some(to.sender.into());
         message.add(to.recipient, Recipient::default());
-        if outcome == Outcome::Accepted {
-            self.echoes.arrived(&mut message);
+        if outcome == ReplyMeaning::Accepted {
+            self.links.arrived(&mut message);
         }
         self.attempts.add(&message)
     }
@@ -212,7 +224,7 @@ impl<'a> Queue<'a> {
             // Its verdict is still to come if it waits for a filter that is down.
             let is_waiting = message.source.is_some()
                 && message.deferred.is_some_and(|at| self.time < at + BACKOFF_SECONDS);
-            if is_waiting && message.outcome == Outcome::Accepted && kept < limit / 2 {
+            if is_waiting && message.outcome == ReplyMeaning::Accepted && kept < limit / 2 {
                 let weight = message.weight();
                 kept += weight;
                 self.messages.insert(key, message, weight);
@@ -227,18 +239,18 @@ impl<'a> Queue<'a> {
         self.messages.remove(self.key(id)).map_or(Ok(()), |message| self.count(message))
     }
 
-    fn count(&mut self, mut message: Box<Message>) -> Result<()> {
+    fn count(&mut self, mut message: Box<QueuedMessage>) -> Result<()> {
         let Some(is_ours) = message.source.as_ref().map(|source| source.is_ours) else {
             return Ok(());
         };
-        if message.is_copy || (is_ours && self.echoes.came_from_outside(&message)) {
+        if message.is_copy || (is_ours && self.links.came_from_outside(&message)) {
             return Ok(());
         }
-        if message.outcome == Outcome::Accepted && self.echoes.is_marked(&message) {
-            message.outcome = Outcome::Spam;
+        if message.outcome == ReplyMeaning::Accepted && self.links.is_marked(&message) {
+            message.outcome = ReplyMeaning::Spam;
         }
         if message.hides_aliases && !is_ours {
-            self.echoes.restore_aliases(&mut message);
+            self.links.restore_aliases(&mut message);
         }
         self.attempts.add(&message)
     }
@@ -249,9 +261,9 @@ fn hashed(message_id: &str) -> Option<u64> {
 }
 
 /// Postfix repeats the sender with every attempt to deliver.
-fn set_sender(message: &mut Message, sender: &str, echoes: &mut Echoes) {
+fn set_sender(message: &mut QueuedMessage, sender: &str, links: &mut MessageLinks) {
     if message.sender.is_none() {
         message.sender = Some(sender.into());
-        echoes.arrived(message);
+        links.arrived(message);
     }
 }

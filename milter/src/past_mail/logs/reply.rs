@@ -5,7 +5,7 @@ use crate::config::settings::Settings;
 
 /// What came of one attempt. Within a second, this is their order.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Outcome {
+pub(super) enum ReplyMeaning {
     Greylisted,
     Refused,
     Spam,
@@ -13,7 +13,7 @@ pub(super) enum Outcome {
     Accepted,
 }
 
-impl Outcome {
+impl ReplyMeaning {
     pub const ALL: [Self; 4] = [Self::Greylisted, Self::Refused, Self::Spam, Self::Accepted];
 }
 
@@ -41,23 +41,23 @@ impl Replies {
         Self { greylisting }
     }
 
-    pub fn outcome(&self, stop: Stop<'_>) -> Outcome {
+    pub fn outcome(&self, stop: Stop<'_>) -> ReplyMeaning {
         match stop {
-            Stop::Envelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
+            Stop::LoggedEnvelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
                 let reply = prose(reply);
                 // Address verification quotes another server.
                 let ours = reply.split(" said: ").next().unwrap_or_default();
                 let is_greylisting = self.greylisting.iter().any(|part| ours.contains(part));
-                if is_greylisting { Outcome::Greylisted } else { Outcome::Refused }
+                if is_greylisting { ReplyMeaning::Greylisted } else { ReplyMeaning::Refused }
             }
-            Stop::Envelope(_) => Outcome::Refused,
+            Stop::LoggedEnvelope(_) => ReplyMeaning::Refused,
             // Too big
             Stop::Content(reply) if reply.starts_with("552") || reply.contains("5.3.4") => {
-                Outcome::Refused
+                ReplyMeaning::Refused
             }
             // Mailing lists fail it too.
-            Stop::Content(reply) if prose(reply).contains("dmarc") => Outcome::Refused,
-            Stop::Content(_) | Stop::Dropped => Outcome::Spam,
+            Stop::Content(reply) if prose(reply).contains("dmarc") => ReplyMeaning::Refused,
+            Stop::Content(_) | Stop::Dropped => ReplyMeaning::Spam,
         }
     }
 }

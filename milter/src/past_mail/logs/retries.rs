@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use greygate_store::Time;
 
-use super::message::Message;
+use super::message::QueuedMessage;
 use super::recent::key;
-use super::reply::Outcome;
+use super::reply::ReplyMeaning;
 use crate::base::system::Sorter;
 use crate::config::settings::Greylist;
 use crate::mail::{Address, Client, fold};
@@ -32,7 +32,7 @@ struct Deferred {
 }
 
 impl Attempts {
-    pub fn add(&mut self, message: &Message) -> Result<()> {
+    pub fn add(&mut self, message: &QueuedMessage) -> Result<()> {
         let (Some(source), Some(sender)) = (&message.source, &message.sender) else {
             return Ok(());
         };
@@ -42,7 +42,7 @@ impl Attempts {
         let way = if source.is_ours { "out" } else { "in" };
         for (recipient, how) in &message.recipients {
             let outcome = how.stopped.unwrap_or(message.outcome);
-            if source.is_ours && outcome != Outcome::Accepted {
+            if source.is_ours && outcome != ReplyMeaning::Accepted {
                 continue;
             }
             let pair = key((from, Address::from_smtp(recipient.as_bytes()).as_str()));
@@ -67,7 +67,7 @@ impl Attempts {
                 current = order >> 64;
                 pair.give_up(Time::MAX)?;
             }
-            let outcome = Outcome::ALL[order as usize & 3];
+            let outcome = ReplyMeaning::ALL[order as usize & 3];
             let (input, past) = decode(record, Time::from_secs(order as u64 >> 2), outcome)
                 .context("a temporary file is damaged")?;
             pair.take(input, past, outcome)
@@ -76,14 +76,14 @@ impl Attempts {
     }
 }
 
-fn decode(record: &str, time: Time, outcome: Outcome) -> Option<(usize, Past)> {
+fn decode(record: &str, time: Time, outcome: ReplyMeaning) -> Option<(usize, Past)> {
     let mut fields = record.split('\0');
     let input = fields.next()?.parse().ok()?;
     let fate = match (fields.next()?, outcome) {
         ("out", _) => Fate::Outbound,
-        (_, Outcome::Accepted) => Fate::Accepted,
-        (_, Outcome::Spam) => Fate::Spam,
-        (_, Outcome::Refused | Outcome::Greylisted) => Fate::Refused,
+        (_, ReplyMeaning::Accepted) => Fate::Accepted,
+        (_, ReplyMeaning::Spam) => Fate::Spam,
+        (_, ReplyMeaning::Refused | ReplyMeaning::Greylisted) => Fate::Refused,
     };
     let client = Client::new(fields.next()?.parse().ok(), fields.next()?.as_bytes());
     let mut address = || Some(Address::from_smtp(fields.next()?.as_bytes()));
@@ -100,9 +100,9 @@ struct Pair<'a, F> {
 }
 
 impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
-    fn take(&mut self, input: usize, mut past: Past, outcome: Outcome) -> Result<()> {
+    fn take(&mut self, input: usize, mut past: Past, outcome: ReplyMeaning) -> Result<()> {
         self.give_up(past.time)?;
-        let is_greylisted = outcome == Outcome::Greylisted;
+        let is_greylisted = outcome == ReplyMeaning::Greylisted;
         if past.fate == Fate::Outbound || (self.waiting.is_empty() && !is_greylisted) {
             return (self.emit)(input, past);
         }
@@ -129,7 +129,7 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
             return untold.map_or(Ok(()), |untold| (self.emit)(untold.input, untold.first));
         }
         // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
-        let from_anywhere = outcome == Outcome::Accepted && !past.sender.is_null();
+        let from_anywhere = outcome == ReplyMeaning::Accepted && !past.sender.is_null();
         let mut first = None;
         self.waiting.retain(|earlier| {
             let is_retried = from_anywhere || is_related(earlier);

@@ -2,7 +2,7 @@
 
 use super::clock::Stamp;
 
-pub(super) struct Line<'a> {
+pub(super) struct SyslogLine<'a> {
     /// Without its domain, which only some loggers write.
     pub host: &'a str,
     pub program: &'a str,
@@ -20,7 +20,7 @@ pub(super) fn stamped(line: &str) -> Option<(Stamp, &str)> {
     Stamp::parse(after_priority().unwrap_or(line))
 }
 
-impl<'a> Line<'a> {
+impl<'a> SyslogLine<'a> {
     /// Reads what follows the stamp.
     pub fn parse(line: &'a str) -> Option<Self> {
         // rspamd's own file

@@ -13,7 +13,7 @@ use mail_parser::{Message, MessageParser};
 use self::message::{Delivery, delivery};
 use super::input::Input;
 use super::past::{Fate, Past};
-use super::spool::Spool;
+use super::timeline::TimelineBuilder;
 use crate::config::settings::Settings;
 use crate::mail::{Address, Client};
 
@@ -39,7 +39,11 @@ pub(super) fn recognises(start: &[u8]) -> bool {
         && lines.any(is_ours)
 }
 
-pub(super) fn read(input: &Input, settings: &Settings, spool: &mut Spool) -> Result<()> {
+pub(super) fn read(
+    input: &Input,
+    settings: &Settings,
+    timeline: &mut TimelineBuilder,
+) -> Result<()> {
     let (folder, is_mbox) =
         (folder_of(&input.path), input.start().trim_ascii_start().starts_with(b"From "));
     let mut take = |headers: &[u8], from_line: &str| {
@@ -52,8 +56,8 @@ pub(super) fn read(input: &Input, settings: &Settings, spool: &mut Spool) -> Res
             }
         });
         let found = found.flatten().unwrap_or_default();
-        spool.not_understood(found.is_empty().into());
-        found.into_iter().try_for_each(|past| spool.add_from_mailbox(input, past))
+        timeline.not_understood(found.is_empty().into());
+        found.into_iter().try_for_each(|past| timeline.add_from_mailbox(input, past))
     };
     // `None` in a body.
     let (mut headers, mut from_line, mut after_blank) = (Some(Vec::new()), String::new(), true);

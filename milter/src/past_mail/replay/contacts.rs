@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::Period;
 use crate::config::settings::Greylist;
 use crate::mail::{Client, registrable};
-use crate::past_mail::{Fate, History, Past};
+use crate::past_mail::{Fate, Past, Timeline};
 
 #[derive(Hash)]
 enum Mark {
@@ -29,9 +29,9 @@ pub(crate) struct Contacts {
 }
 
 impl Contacts {
-    pub fn of(history: &History, period: &Period) -> Result<Self> {
+    pub fn of(timeline: &Timeline, period: &Period) -> Result<Self> {
         let mut contacts = Self::default();
-        history.for_each(|past| {
+        timeline.for_each(|past| {
             contacts.add(&past, period);
             Ok(())
         })?;

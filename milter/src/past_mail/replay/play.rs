@@ -15,7 +15,7 @@ use super::{Contacts, Period};
 use crate::config::Config;
 use crate::config::settings::{Source, Span};
 use crate::engine::{Engine, Message};
-use crate::past_mail::{self, Fate, History, Past};
+use crate::past_mail::{self, Fate, Past, Timeline};
 
 pub(crate) const ASSUMPTIONS: &str = "Deferred wanted mail comes back from the same host: when it \
     really did, if the input tells, and then at gaps of 5, 10, 20 and 40 minutes and every 67 minutes for 5 \
@@ -67,7 +67,7 @@ impl Trial {
     /// `progress` counts the history's mail.
     pub fn play(
         self,
-        history: &History,
+        timeline: &Timeline,
         period: &Period,
         contacts: &Contacts,
         progress: &ProgressBar,
@@ -79,7 +79,7 @@ impl Trial {
         let store = Store::new(Embedded::open(directory.path(), options)?);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
         if self.learns {
-            for rows in past_mail::lessons(history, &self.config, period.start)?
+            for rows in past_mail::lessons(timeline, &self.config, period.start)?
                 .chunks(ATTEMPTS_A_SWEEP as usize)
             {
                 runtime.block_on(store.learn(rows.into(), period.start))?;
@@ -99,7 +99,7 @@ impl Trial {
             scoring: Scoring::default(),
             contacts,
         };
-        history.for_each(|past| {
+        timeline.for_each(|past| {
             progress.inc(1);
             if !period.contains(&past.time) || past.fate == Fate::Refused {
                 return Ok(());

@@ -14,26 +14,26 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::Key;
 use crate::codec::FORMAT;
 use crate::embedded::fault::Fault;
-use crate::embedded::row::{self, Secret};
+use crate::embedded::row::{self, HashKey};
 
 /// The name of the file beside the database that holds the operators' entries.
 pub const ENTRIES_FILE_NAME: &str = "greygate.entries";
 
 #[derive(Clone, Default, PartialEq)]
-pub(in crate::embedded) struct Ledger {
+pub(in crate::embedded) struct EntriesFile {
     /// The database's. One that replaces a lost database inherits it, so it names the store.
-    pub secret: Secret,
+    pub secret: HashKey,
     pub generation: u64,
     pub rows: BTreeMap<Key, Vec<u8>>,
 }
 
-type Fields<'a> = (u8, Secret, u64, Vec<&'a [u8]>);
+type Fields<'a> = (u8, HashKey, u64, Vec<&'a [u8]>);
 
 pub(in crate::embedded) fn path_beside(database: &Path) -> PathBuf {
     database.with_file_name(ENTRIES_FILE_NAME)
 }
 
-impl Ledger {
+impl EntriesFile {
     pub fn read(database: &Path) -> Result<Option<Self>, Fault> {
         let path = path_beside(database);
         match fs::read(&path) {

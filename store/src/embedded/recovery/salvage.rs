@@ -19,10 +19,10 @@ const ROW_KEY_BYTES: usize = 16;
 
 /// A page's number and checksum.
 #[derive(Clone, Copy)]
-struct Link(u64, u128);
+struct PageRef(u64, u128);
 
-enum Node<'a> {
-    Branch(Vec<Link>),
+enum Page<'a> {
+    Branch(Vec<PageRef>),
     Leaf(Vec<(&'a [u8], &'a [u8])>),
 }
 
@@ -32,7 +32,7 @@ struct Tree<'a> {
     data_pages: u64,
 }
 
-type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<(), Fault>;
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<(), Fault>;
 
 /// Visits the bytes of each row that can be verified.
 pub(in crate::embedded) fn rows(
@@ -51,7 +51,7 @@ pub(in crate::embedded) fn rows(
 
 impl<'a> Tree<'a> {
     /// Also returns the root of the tree of tables.
-    fn of(file: &'a File) -> Option<(Self, Link)> {
+    fn of(file: &'a File) -> Option<(Self, PageRef)> {
         let mut header = [0; 320];
         file.read_exact_at(&mut header, 0).ok()?;
         let number = |at| bytes_at(&header, at).map(u32::from_le_bytes).map(u64::from);
@@ -60,13 +60,13 @@ impl<'a> Tree<'a> {
         Some((tree, link_at(&header, slot + 8)?))
     }
 
-    fn walk(&self, link: Link, key_bytes: Option<usize>, visit: Visit) -> Result<(), Fault> {
+    fn walk(&self, link: PageRef, key_bytes: Option<usize>, visit: Visitor) -> Result<(), Fault> {
         let page = self.page(link.0).unwrap_or_default();
         match parse(&page, key_bytes).filter(|&(_, used)| xxh3_128(used) == link.1) {
-            Some((Node::Branch(children), _)) => {
+            Some((Page::Branch(children), _)) => {
                 children.into_iter().try_for_each(|child| self.walk(child, key_bytes, visit))
             }
-            Some((Node::Leaf(pairs), _)) => {
+            Some((Page::Leaf(pairs), _)) => {
                 pairs.into_iter().try_for_each(|(key, value)| visit(key, value))
             }
             None => Ok(()),
@@ -74,17 +74,17 @@ impl<'a> Tree<'a> {
     }
 
     fn page(&self, number: u64) -> Option<Vec<u8>> {
-        let order = Some(number >> 59).filter(|&order| order <= MAX_ORDER)?;
-        let (region, index) = (number >> 20 & 0xf_ffff, number & 0xf_ffff >> order);
+        let request = Some(number >> 59).filter(|&request| request <= MAX_ORDER)?;
+        let (region, index) = (number >> 20 & 0xf_ffff, number & 0xf_ffff >> request);
         let start = 1 + region * (self.header_pages + self.data_pages) + self.header_pages;
-        let mut page = vec![0; (PAGE << order) as usize];
-        self.file.read_exact_at(&mut page, (start + (index << order)).checked_mul(PAGE)?).ok()?;
+        let mut page = vec![0; (PAGE << request) as usize];
+        self.file.read_exact_at(&mut page, (start + (index << request)).checked_mul(PAGE)?).ok()?;
         Some(page)
     }
 }
 
 /// Also returns the part of the page that its checksum covers.
-fn parse(page: &[u8], key_bytes: Option<usize>) -> Option<(Node<'_>, &[u8])> {
+fn parse(page: &[u8], key_bytes: Option<usize>) -> Option<(Page<'_>, &[u8])> {
     let count = usize::from(u16::from_le_bytes(bytes_at(page, 2)?));
     let offset = |at: usize| bytes_at(page, at).map(|bytes| u32::from_le_bytes(bytes) as usize);
     match *page.first()? {
@@ -93,10 +93,10 @@ fn parse(page: &[u8], key_bytes: Option<usize>) -> Option<(Node<'_>, &[u8])> {
             let (numbers, keys) = (8 + 16 * (count + 1), 8 + 24 * (count + 1));
             let children = (0..=count).map(|child| {
                 let number = u64::from_le_bytes(bytes_at(page, numbers + 8 * child)?);
-                Some(Link(number, u128::from_le_bytes(bytes_at(page, 8 + 16 * child)?)))
+                Some(PageRef(number, u128::from_le_bytes(bytes_at(page, 8 + 16 * child)?)))
             });
             let used = page.get(..keys + count * key_bytes?)?;
-            Some((Node::Branch(children.collect::<Option<_>>()?), used))
+            Some((Page::Branch(children.collect::<Option<_>>()?), used))
         }
         LEAF => {
             let value_ends = 4 + if key_bytes.is_some() { 0 } else { 4 * count };
@@ -112,7 +112,7 @@ fn parse(page: &[u8], key_bytes: Option<usize>) -> Option<(Node<'_>, &[u8])> {
                 pairs.push((page.get(key..ends.0)?, page.get(value..ends.1)?));
                 (key, value) = ends;
             }
-            Some((Node::Leaf(pairs), page.get(..value)?))
+            Some((Page::Leaf(pairs), page.get(..value)?))
         }
         _ => None,
     }
@@ -122,7 +122,7 @@ fn bytes_at<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
     bytes.get(at..)?.first_chunk().copied()
 }
 
-fn link_at(bytes: &[u8], at: usize) -> Option<Link> {
+fn link_at(bytes: &[u8], at: usize) -> Option<PageRef> {
     let number = u64::from_le_bytes(bytes_at(bytes, at)?);
-    Some(Link(number, u128::from_le_bytes(bytes_at(bytes, at + 8)?)))
+    Some(PageRef(number, u128::from_le_bytes(bytes_at(bytes, at + 8)?)))
 }

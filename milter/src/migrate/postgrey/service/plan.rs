@@ -10,9 +10,9 @@ use nix::unistd::Uid;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::steps::{Rights, Step, Steps};
+use super::steps::{Action, Actions, Rights};
 use super::units::{self, POSTGREY, SERVICE, SOCKET, property};
-use crate::base::system::home::Home;
+use crate::base::system::state_dir::StateDir;
 use crate::base::system::users::{self, Account};
 use crate::config::settings::{Settings, Source, Whitelist};
 
@@ -28,7 +28,7 @@ const POSTGREYS_STORE: &str = "/var/lib/postgrey";
 
 /// What the way back needs to know.
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct SwitchState {
     store: PathBuf,
     config: Option<PathBuf>,
     socket: bool,
@@ -40,7 +40,7 @@ fn own_units(socket: bool) -> &'static [&'static str] {
 
 /// `written` is the drop-in's settings as they were given, and `settings` what they come to.
 /// Returns the new configuration too.
-pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Steps, String)> {
+pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Actions, String)> {
     let user = users::user("greygate").context("install Greygate's package first")?;
     let account = Account { uid: user.uid, gid: user.gid };
     for unit in [SERVICE, SOCKET] {
@@ -56,7 +56,7 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Steps,
         "{POSTGREY} already uses {STORE}; give it another directory"
     );
 
-    let mut steps = Steps::default();
+    let mut steps = Actions::default();
     keep_lists(&mut steps, &mut written, &settings.whitelist, account)?;
     set(&mut written, "store", "path", json!(STORE));
     if let Some(sections) = written.as_object_mut() {
@@ -75,10 +75,10 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Steps,
         copy_postgreys_own(&mut steps, &store, account)?;
     }
     let rights = readable_like(Path::new(CONFIG), account);
-    let config = steps.put(Step::Write(CONFIG.into(), toml.clone(), rights));
-    let record = Record { store, config, socket: socket_lines.is_some() };
+    let config = steps.put(Action::Write(CONFIG.into(), toml.clone(), rights));
+    let record = SwitchState { store, config, socket: socket_lines.is_some() };
     let mut write =
-        |path: &str, text| drop(steps.put(Step::Write(path.into(), text, (None, 0o644))));
+        |path: &str, text| drop(steps.put(Action::Write(path.into(), text, (None, 0o644))));
     if let Some(lines) = socket_lines {
         write(SOCKET_LINES, lines);
         write(SERVICE_LINES, units::NEEDS_SOCKET.into());
@@ -88,26 +88,26 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Steps,
     Ok((steps, toml))
 }
 
-pub(crate) fn back() -> Result<Steps> {
+pub(crate) fn back() -> Result<Actions> {
     let record = fs::read(RECORD).with_context(|| format!("there is nothing to undo: {RECORD}"))?;
-    let record: Record = serde_json::from_slice(&record)
+    let record: SwitchState = serde_json::from_slice(&record)
         .with_context(|| format!("{RECORD} is damaged; restore it from a backup"))?;
     ensure!(
         property(POSTGREY, "LoadState")? == "loaded",
         "there is no {POSTGREY} to go back to; install postgrey, and put Greygate in its place"
     );
-    let owner = Home::at(record.store.clone()).owner(None);
+    let owner = StateDir::at(record.store.clone()).owner(None);
     let owner = owner.with_context(|| {
         format!("{} is gone; create it for postgrey's user", record.store.display())
     })?;
     let store = Source::File(CONFIG.into()).settings().and_then(|now| now.store.directory());
 
-    let mut steps = Steps::default();
+    let mut steps = Actions::default();
     steps.stop(own_units(record.socket));
     // A configuration that is broken by now may be the very reason for going back.
     copy_store(&mut steps, &store.unwrap_or_else(|_| STORE.into()), &record.store, owner);
     match record.config.filter(|file| file.exists()) {
-        Some(file) => steps.put(Step::Move(file, CONFIG.into())),
+        Some(file) => steps.put(Action::Move(file, CONFIG.into())),
         None => steps.set_aside(Path::new(CONFIG)),
     };
     for file in [SOCKET_LINES, SERVICE_LINES, RECORD] {
@@ -136,7 +136,7 @@ fn readable_like(file: &Path, service: Account) -> Rights {
 /// Copies the lists out of the directory that goes with postgrey's package. Others stay, since
 /// something else may write them.
 fn keep_lists(
-    steps: &mut Steps,
+    steps: &mut Actions,
     written: &mut Value,
     lists: &Whitelist,
     service: Account,
@@ -159,7 +159,7 @@ fn keep_lists(
     }
     for (file, copy) in all.into_iter().filter_map(|file| Some((file, copy_of(file)?))) {
         if file.exists() {
-            steps.put(Step::Copy(file.clone(), copy, readable_like(file, service)));
+            steps.put(Action::Copy(file.clone(), copy, readable_like(file, service)));
         } else {
             steps.set_aside(&copy);
         }
@@ -167,21 +167,21 @@ fn keep_lists(
     Ok(())
 }
 
-fn copy_store(steps: &mut Steps, from: &Path, to: &Path, owner: Account) {
-    for name in Home::FILES.into_iter().filter(|name| from.join(name).exists()) {
-        steps.put(Step::Copy(from.join(name), to.join(name), (Some(owner), 0o600)));
+fn copy_store(steps: &mut Actions, from: &Path, to: &Path, owner: Account) {
+    for name in StateDir::FILES.into_iter().filter(|name| from.join(name).exists()) {
+        steps.put(Action::Copy(from.join(name), to.join(name), (Some(owner), 0o600)));
     }
 }
 
 /// If their import has failed so far, it can then still succeed after postgrey is purged.
-fn copy_postgreys_own(steps: &mut Steps, from: &Path, owner: Account) -> Result<()> {
+fn copy_postgreys_own(steps: &mut Actions, from: &Path, owner: Account) -> Result<()> {
     for file in fs::read_dir(from).with_context(|| format!("cannot read {}", from.display()))? {
         let file = file?;
         let name = file.file_name().to_string_lossy().into_owned();
         if ["postgrey.db", "postgrey_clients.db"].contains(&name.as_str())
             || name.starts_with("log.0")
         {
-            steps.put(Step::Copy(file.path(), Path::new(STORE).join(name), (Some(owner), 0o600)));
+            steps.put(Action::Copy(file.path(), Path::new(STORE).join(name), (Some(owner), 0o600)));
         }
     }
     Ok(())

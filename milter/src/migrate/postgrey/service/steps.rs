@@ -16,7 +16,7 @@ use crate::base::system::users::Account;
 /// A new file's owner, or else root, and its mode.
 pub(super) type Rights = (Option<Account>, u32);
 
-pub(super) enum Step {
+pub(super) enum Action {
     /// A verb, the verb that takes it back, and the units.
     Systemctl(&'static str, &'static str, &'static [&'static str]),
     Move(PathBuf, PathBuf),
@@ -25,17 +25,17 @@ pub(super) enum Step {
 }
 
 #[derive(Default)]
-pub(crate) struct Steps(Vec<Step>);
+pub(crate) struct Actions(Vec<Action>);
 
-impl Steps {
+impl Actions {
     pub(super) fn stop(&mut self, units: &'static [&'static str]) {
-        self.0.push(Step::Systemctl("disable", "enable", units));
-        self.0.push(Step::Systemctl("stop", "start", units));
+        self.0.push(Action::Systemctl("disable", "enable", units));
+        self.0.push(Action::Systemctl("stop", "start", units));
     }
 
     pub(super) fn start(&mut self, units: &'static [&'static str]) {
-        self.0.push(Step::Systemctl("enable", "disable", units));
-        self.0.push(Step::Systemctl("start", "stop", units));
+        self.0.push(Action::Systemctl("enable", "disable", units));
+        self.0.push(Action::Systemctl("start", "stop", units));
     }
 
     /// Gives the file, if there is one, a name that is free.
@@ -44,17 +44,17 @@ impl Steps {
         let mut names =
             (1..u32::MAX).map(|number| path.with_added_extension(format!("old-{number}")));
         let name = names.find(|name| name.symlink_metadata().is_err())?;
-        self.0.push(Step::Move(path.into(), name.clone()));
+        self.0.push(Action::Move(path.into(), name.clone()));
         Some(name)
     }
 
     /// Returns where the file that is there now will be.
-    pub(super) fn put(&mut self, step: Step) -> Option<PathBuf> {
+    pub(super) fn put(&mut self, step: Action) -> Option<PathBuf> {
         let aside = match &step {
-            Step::Move(_, path) | Step::Copy(_, path, _) | Step::Write(path, ..) => {
+            Action::Move(_, path) | Action::Copy(_, path, _) | Action::Write(path, ..) => {
                 self.set_aside(path)
             }
-            Step::Systemctl(..) => None,
+            Action::Systemctl(..) => None,
         };
         self.0.push(step);
         aside
@@ -71,7 +71,7 @@ impl Steps {
         for (at, step) in self.0.iter().enumerate() {
             let Err(error) = step.take() else { continue };
             // A unit that failed to start would go on trying.
-            let begun = at + usize::from(matches!(step, Step::Systemctl(..)));
+            let begun = at + usize::from(matches!(step, Action::Systemctl(..)));
             let stuck: Vec<_> = (self.0.iter().take(begun).rev())
                 .filter_map(|step| {
                     let error = step.take_back().err()?;
@@ -86,7 +86,7 @@ impl Steps {
     }
 }
 
-impl Step {
+impl Action {
     fn take(&self) -> Result<()> {
         match self {
             Self::Systemctl(verb, _, units) => systemctl(verb, units).map(drop),
@@ -131,7 +131,7 @@ fn create(path: &Path, mut content: impl Read, (owner, mode): Rights) -> Result<
     Ok(written.inspect_err(|_| drop(fs::remove_file(path)))?)
 }
 
-impl fmt::Display for Step {
+impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Systemctl(verb, _, units) => write!(f, "{verb} {}", units.join(" and ")),

@@ -3,7 +3,7 @@
 
 use crate::mail::is_ordinary;
 
-pub(super) enum Sifted {
+pub(super) enum Filtered {
     Keep,
     Drop,
     /// Keep it, and put this frame, which lacks its length, before it.
@@ -11,7 +11,7 @@ pub(super) enum Sifted {
 }
 
 #[derive(Default)]
-pub(super) struct Sieve {
+pub(super) struct FrameFilter {
     /// The macros of a MAIL or RCPT, until the command shows whether they are needed.
     held: Vec<u8>,
     /// indymilter has macros of an earlier MAIL, or RCPT, and would take them for the next one's.
@@ -26,12 +26,12 @@ pub(super) struct Sieve {
     pub keeps_macros: bool,
 }
 
-impl Sieve {
-    pub fn sift(&mut self, frame: &[u8]) -> Sifted {
+impl FrameFilter {
+    pub fn apply(&mut self, frame: &[u8]) -> Filtered {
         match frame {
             [b'D', b'M' | b'R', ..] => {
                 frame.clone_into(&mut self.held);
-                Sifted::Drop
+                Filtered::Drop
             }
             [b'D', stage, macros @ ..] => {
                 let has = |name: &[u8]| pairs(macros).any(|(found, _)| found == name);
@@ -40,25 +40,25 @@ impl Sieve {
                 self.unqueued |= *stage == b'T' && !self.has_id && !brings_id;
                 let for_rules = self.keeps_macros && matches!(stage, b'C' | b'H');
                 if brings_id || for_rules || has(b"{auth_authen}") {
-                    Sifted::Keep
+                    Filtered::Keep
                 } else {
-                    Sifted::Drop
+                    Filtered::Drop
                 }
             }
             [command @ (b'M' | b'R'), arguments @ ..] => self.with_macros(*command, arguments),
             [b'E', ..] => {
                 self.unqueued = false;
-                Sifted::Keep
+                Filtered::Keep
             }
             [b'A'] => {
                 self.missed_an_end |= std::mem::take(&mut self.unqueued);
-                Sifted::Drop
+                Filtered::Drop
             }
-            _ => Sifted::Keep,
+            _ => Filtered::Keep,
         }
     }
 
-    fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Sifted {
+    fn with_macros(&mut self, command: u8, arguments: &[u8]) -> Filtered {
         let macros = self.held.strip_prefix(&[b'D', command]).unwrap_or_default();
         let typed = arguments.split(|&byte| byte == 0).next().unwrap_or_default();
         let mut has_id = false;
@@ -76,11 +76,11 @@ impl Sieve {
         needed |= has_id && (command == b'M' || !self.has_id);
         let stale = std::mem::replace(&mut self.stale[usize::from(command == b'R')], needed);
         if needed {
-            return Sifted::After(std::mem::take(&mut self.held));
+            return Filtered::After(std::mem::take(&mut self.held));
         }
         self.held.clear();
         // indymilter ignores a frame without any macro.
-        if stale { Sifted::After(vec![b'D', command, b'-', 0, 0]) } else { Sifted::Keep }
+        if stale { Filtered::After(vec![b'D', command, b'-', 0, 0]) } else { Filtered::Keep }
     }
 }
 

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::message::{Message, Recipient};
+use super::message::{QueuedMessage, Recipient};
 use super::recent::{Recent, key};
-use super::reply::Outcome;
+use super::reply::ReplyMeaning;
 
 const MEMORY: usize = 4 << 20;
 /// How long a filter may keep a message that has no Message-ID.
 const FILTER_SECONDS: u64 = 600;
 
 #[derive(Hash)]
-enum Note<'a> {
+enum Link<'a> {
     Spam(u64),
     FromOutside(u64),
     /// A Message-ID, or none, and a sender from outside.
@@ -21,70 +21,70 @@ enum Note<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Echoes {
+pub(super) struct MessageLinks {
     /// The time, the host, and whether it came over the network.
-    notes: Recent<(u64, u64, bool)>,
+    links: Recent<(u64, u64, bool)>,
     /// The recipients that Sendmail greylisted, by client and sender.
     greylisted: Recent<Vec<String>>,
 }
 
-impl Echoes {
-    fn note(&mut self, note: Note<'_>, value: (u64, u64, bool)) {
-        self.notes.insert(key(note), value, 0);
-        self.notes.trim(MEMORY);
+impl MessageLinks {
+    fn remember(&mut self, link: Link<'_>, value: (u64, u64, bool)) {
+        self.links.insert(key(link), value, 0);
+        self.links.trim(MEMORY);
     }
 
-    fn find(&self, note: Note<'_>) -> Option<(u64, u64, bool)> {
-        self.notes.get(key(note)).copied()
+    fn find(&self, link: Link<'_>) -> Option<(u64, u64, bool)> {
+        self.links.get(key(link)).copied()
     }
 
     pub fn mark(&mut self, message_id: u64, time: u64) {
-        self.note(Note::Spam(message_id), (time, 0, false));
+        self.remember(Link::Spam(message_id), (time, 0, false));
     }
 
     /// A message that is sent again later gets a verdict of its own.
-    pub fn is_marked(&self, message: &Message) -> bool {
-        let mark = message.message_id.and_then(|id| self.find(Note::Spam(id)));
+    pub fn is_marked(&self, message: &QueuedMessage) -> bool {
+        let mark = message.message_id.and_then(|id| self.find(Link::Spam(id)));
         mark.is_some_and(|(time, ..)| message.time <= time + FILTER_SECONDS)
     }
 
     /// Call it once the sender is known.
-    pub fn arrived(&mut self, message: &mut Message) {
+    pub fn arrived(&mut self, message: &mut QueuedMessage) {
         let (Some(source), Some(sender)) = (&message.source, &message.sender) else { return };
         let here = (message.time, message.host, source.ip.is_some());
         if !source.is_ours {
-            self.note(Note::Sender(message.message_id, sender), here);
+            self.remember(Link::Sender(message.message_id, sender), here);
             if let Some(id) = message.message_id
-                && self.find(Note::FromOutside(id)).is_none()
+                && self.find(Link::FromOutside(id)).is_none()
             {
-                self.note(Note::FromOutside(id), here);
+                self.remember(Link::FromOutside(id), here);
             }
             return;
         }
         if !source.authenticated {
-            let unnamed = self.find(Note::Sender(None, sender));
+            let unnamed = self.find(Link::Sender(None, sender));
             message.is_copy |= unnamed.is_some_and(|(time, ..)| here.0 <= time + FILTER_SECONDS);
         }
         if let Some(id) = message.message_id {
-            match self.find(Note::Submitted(id, sender)) {
+            match self.find(Link::Submitted(id, sender)) {
                 // The same way in again is the same letter to more people.
                 Some((_, host, remote)) => message.is_copy |= (host, remote) != (here.1, here.2),
-                None => self.note(Note::Submitted(id, sender), here),
+                None => self.remember(Link::Submitted(id, sender), here),
             }
         }
     }
 
     /// Whether a message of ours came from outside first. Ask late: hosts' clocks differ.
-    pub fn came_from_outside(&self, message: &Message) -> bool {
+    pub fn came_from_outside(&self, message: &QueuedMessage) -> bool {
         let (Some(id), Some(sender)) = (message.message_id, &message.sender) else { return false };
         // Our user's post to a list comes back later, and from another sender.
-        self.find(Note::FromOutside(id)).is_some_and(|(time, ..)| time <= message.time)
-            || self.find(Note::Sender(Some(id), sender)).is_some()
+        self.find(Link::FromOutside(id)).is_some_and(|(time, ..)| time <= message.time)
+            || self.find(Link::Sender(Some(id), sender)).is_some()
     }
 
     /// Puts the recipients that were greylisted in the place of what their aliases stand for, so
     /// that the retry is seen as one. Call it in the order of arrival.
-    pub fn restore_aliases(&mut self, message: &mut Message) {
+    pub fn restore_aliases(&mut self, message: &mut QueuedMessage) {
         let key = key((message.source.as_ref().map(|source| source.ip), &message.sender));
         let outcome = message.outcome;
         let recipients: &mut BTreeMap<_, _> = &mut message.recipients;
@@ -96,7 +96,7 @@ impl Echoes {
         }
         let greylisted = recipients
             .iter()
-            .filter(|(_, to)| to.stopped.unwrap_or(outcome) == Outcome::Greylisted);
+            .filter(|(_, to)| to.stopped.unwrap_or(outcome) == ReplyMeaning::Greylisted);
         waiting.extend(greylisted.map(|(address, _)| address.clone()));
         waiting.truncate(100);
         if !waiting.is_empty() {

@@ -26,7 +26,7 @@ type Fields<'a> = (u64, Option<IpAddr>, [&'a str; 4], Fate, Duration);
 
 /// What was read. Mail is counted by recipient.
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Counts {
+pub(crate) struct ReadCounts {
     pub files: u64,
     /// Files in a directory that hold no mail.
     pub files_skipped: u64,
@@ -41,15 +41,15 @@ pub(crate) struct Counts {
     pub last: Option<Time>,
 }
 
-impl Counts {
+impl ReadCounts {
     pub fn total(&self) -> u64 {
         self.accepted + self.spam + self.refused + self.never_retried + self.outbound
     }
 }
 
 #[derive(Default)]
-pub(super) struct Spool {
-    pub counts: Counts,
+pub(super) struct TimelineBuilder {
+    pub counts: ReadCounts,
     /// The inputs that had mail.
     fruitful: HashSet<String>,
     copies: Copies,
@@ -59,7 +59,7 @@ pub(super) struct Spool {
     runs: Vec<File>,
 }
 
-impl Spool {
+impl TimelineBuilder {
     /// For mail in a log or a trace.
     pub fn add(&mut self, input: &Input, past: Past) -> Result<()> {
         self.add_unless_copy(input, self.copies.beside_mailboxes(past))
@@ -116,18 +116,18 @@ impl Spool {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<History> {
+    pub fn finish(mut self) -> Result<Timeline> {
         self.write_run().context(NO_ROOM)?;
-        Ok(History { counts: self.counts, runs: self.runs })
+        Ok(Timeline { counts: self.counts, runs: self.runs })
     }
 }
 
-pub(crate) struct History {
-    pub counts: Counts,
+pub(crate) struct Timeline {
+    pub counts: ReadCounts,
     runs: Vec<File>,
 }
 
-impl History {
+impl Timeline {
     /// Calls `each` with all the mail, in order of time. Several threads may do so at once.
     pub fn for_each(&self, mut each: impl FnMut(Past) -> Result<()>) -> Result<()> {
         let mut runs: Vec<_> = self.runs.iter().map(|file| BufReader::new(Run(file, 0))).collect();

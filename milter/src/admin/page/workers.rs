@@ -13,20 +13,20 @@ use crate::engine::Engine;
 /// How long a request waits for its turn.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) struct Desk {
+pub(super) struct WorkerPool {
     engine: Arc<Engine>,
     places: Arc<Semaphore>,
 }
 
 /// Sends requests as a command would.
-pub(super) struct Asker<'a> {
+pub(super) struct ControlClient<'a> {
     pub engine: &'a Engine,
     runtime: Handle,
     /// What the requests have said that the operator should know.
     pub notices: Vec<String>,
 }
 
-impl Desk {
+impl WorkerPool {
     pub fn new(engine: Arc<Engine>, places: usize) -> Self {
         Self { engine, places: Arc::new(Semaphore::new(places)) }
     }
@@ -34,14 +34,14 @@ impl Desk {
     /// `None` if its turn did not come.
     pub async fn run<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Asker<'_>) -> T + Send + 'static,
+        work: impl FnOnce(&mut ControlClient<'_>) -> T + Send + 'static,
     ) -> Option<T> {
         let place = tokio::time::timeout(PATIENCE, self.places.clone().acquire_owned());
         let place = place.await.ok()?.ok()?;
         let (engine, runtime) = (self.engine.clone(), Handle::current());
         let (send, result) = oneshot::channel();
         let thread = std::thread::Builder::new().name("page".into()).spawn(move || {
-            let done = work(&mut Asker { engine: &engine, runtime, notices: Vec::new() });
+            let done = work(&mut ControlClient { engine: &engine, runtime, notices: Vec::new() });
             // Only now, although the browser may have gone long ago.
             drop(place);
             let _ = send.send(done);
@@ -51,7 +51,7 @@ impl Desk {
     }
 }
 
-impl Asker<'_> {
+impl ControlClient<'_> {
     /// Returns how many records were changed.
     pub fn ask(&mut self, request: Request, mut each: impl FnMut(Answer)) -> Result<u64> {
         let mut answers = |answer: Answer| {

@@ -5,12 +5,12 @@ use crate::records::{Client, Domain, Pool, Reply, Tuple, Typed};
 use crate::{Key, Kind, Record};
 
 /// Every key that the rules may ask about.
-pub(crate) struct Keys {
+pub(crate) struct QueryKeys {
     pub all: Vec<Key>,
     own: usize,
 }
 
-impl Keys {
+impl QueryKeys {
     pub fn of(query: &Query) -> Self {
         let mut all = query.tuple_keys(&query.origin);
         let own = all.len();
@@ -31,36 +31,36 @@ impl Keys {
     }
 }
 
-pub(crate) type Filed<'a, T> = (&'a Key, T);
+pub(crate) type Keyed<'a, T> = (&'a Key, T);
 
 #[derive(Default)]
-pub(crate) struct Known<'a> {
+pub(crate) struct FoundRecords<'a> {
     pub own_keys: &'a [Key],
     /// Where trust in the sender's domain would be filed.
     pub domain_key: Option<&'a Key>,
-    pub tuples: Vec<Filed<'a, Tuple>>,
-    pub client: Option<Filed<'a, Client>>,
-    pub domains: Vec<Filed<'a, Domain>>,
-    pub pool: Option<Filed<'a, Pool>>,
-    pub replies: Vec<Filed<'a, Reply>>,
+    pub tuples: Vec<Keyed<'a, Tuple>>,
+    pub client: Option<Keyed<'a, Client>>,
+    pub domains: Vec<Keyed<'a, Domain>>,
+    pub pool: Option<Keyed<'a, Pool>>,
+    pub replies: Vec<Keyed<'a, Reply>>,
 }
 
-impl<'a> Known<'a> {
+impl<'a> FoundRecords<'a> {
     /// `records` has the live record of each key, in order.
-    pub fn new(keys: &'a Keys, records: impl Iterator<Item = Option<Record>>) -> Self {
+    pub fn new(keys: &'a QueryKeys, records: impl Iterator<Item = Option<Record>>) -> Self {
         let domain_key = keys.all.iter().find(|key| key.kind == Kind::Domain);
-        let mut known = Self { own_keys: keys.own(), domain_key, ..Self::default() };
+        let mut found = Self { own_keys: keys.own(), domain_key, ..Self::default() };
         for (key, record) in keys.all.iter().zip(records) {
             match record.map(|record| Typed::of(key.kind, record)) {
-                Some(Typed::Tuple(tuple)) => known.tuples.push((key, tuple)),
-                Some(Typed::Client(client)) => known.client = Some((key, client)),
-                Some(Typed::Domain(domain)) => known.domains.push((key, domain)),
-                Some(Typed::Pool(pool)) => known.pool = Some((key, pool)),
-                Some(Typed::Reply(reply)) => known.replies.push((key, reply)),
+                Some(Typed::Tuple(tuple)) => found.tuples.push((key, tuple)),
+                Some(Typed::Client(client)) => found.client = Some((key, client)),
+                Some(Typed::Domain(domain)) => found.domains.push((key, domain)),
+                Some(Typed::Pool(pool)) => found.pool = Some((key, pool)),
+                Some(Typed::Reply(reply)) => found.replies.push((key, reply)),
                 _ => {}
             }
         }
-        known
+        found
     }
 
     pub fn client(&self) -> Option<&Client> {

@@ -14,26 +14,26 @@ use super::users::Account;
 
 /// The daemon's two sockets for commands.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum ControlSocket {
     Operator,
     /// Takes nothing but spam reports.
     Reporter,
 }
 
 const SECRET: &str = "secret";
-const COPY_OF_ENTRIES: &str = "whitelist.json";
+const WHITELIST_REPLICA: &str = "whitelist.json";
 
-pub struct Home(PathBuf);
+pub struct StateDir(PathBuf);
 
 /// While this exists, no other Greygate uses the directory.
-pub struct Held {
+pub struct DirLock {
     _lock: File,
 }
 
-impl Home {
+impl StateDir {
     /// The files that a store takes along when it moves. It need not have them all.
     pub const FILES: [&str; 4] =
-        [embedded::FILE_NAME, embedded::ENTRIES_FILE_NAME, SECRET, COPY_OF_ENTRIES];
+        [embedded::FILE_NAME, embedded::ENTRIES_FILE_NAME, SECRET, WHITELIST_REPLICA];
 
     pub fn at(path: PathBuf) -> Self {
         Self(path)
@@ -43,8 +43,12 @@ impl Home {
         &self.0
     }
 
-    pub fn socket(&self, door: Door) -> PathBuf {
-        self.0.join(if door == Door::Operator { "control.sock" } else { "report.sock" })
+    pub fn socket(&self, socket_kind: ControlSocket) -> PathBuf {
+        self.0.join(if socket_kind == ControlSocket::Operator {
+            "control.sock"
+        } else {
+            "report.sock"
+        })
     }
 
     /// Creates the directory if need be. Others may reach a socket in it, but read nothing.
@@ -83,8 +87,8 @@ impl Home {
     }
 
     /// Where the whitelist is kept for starting while Redis is away.
-    pub fn copy_of_entries(&self) -> PathBuf {
-        self.0.join(COPY_OF_ENTRIES)
+    pub fn whitelist_replica(&self) -> PathBuf {
+        self.0.join(WHITELIST_REPLICA)
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -111,18 +115,18 @@ impl Home {
             Some(ErrorKind::PermissionDenied) => {
                 self.0.metadata().is_ok_and(|found| found.uid() == Uid::effective().as_raw())
                     || self.0.join(embedded::FILE_NAME).exists()
-                    || self.copy_of_entries().exists()
+                    || self.whitelist_replica().exists()
             }
             _ => false,
         }
     }
 
     /// `None` if a daemon or a command has it.
-    pub fn try_hold(&self) -> Result<Option<Held>> {
+    pub fn try_lock(&self) -> Result<Option<DirLock>> {
         let lock = || {
             let directory = File::open(&self.0)?;
             match directory.try_lock() {
-                Ok(()) => Ok(Some(Held { _lock: directory })),
+                Ok(()) => Ok(Some(DirLock { _lock: directory })),
                 Err(TryLockError::WouldBlock) => Ok(None),
                 Err(TryLockError::Error(error)) => Err::<_, io::Error>(error),
             }
