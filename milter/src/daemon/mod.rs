@@ -99,11 +99,11 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     upkeep::log_complaints(&config);
     let mut engine = Engine::open(config, &secret, OpenMode::Daemon).await?;
     if settings.store.uses_redis() {
-        engine.memory.keep_replica_in(state_dir.whitelist_replica());
+        engine.site.whitelist.keep_replica_in(state_dir.whitelist_replica());
     }
     let engine = Arc::new(engine);
     // If this fails, the store has said why, and upkeep tries again.
-    if engine.memory.read_entries().await.is_ok() && settings.store.import_postgrey {
+    if engine.whitelist().reload().await.is_ok() && settings.store.import_postgrey {
         takeover::import_postgrey(&engine, &state_dir).await;
     }
 

@@ -11,7 +11,11 @@ use crate::migrate::Format;
 /// A failure is only logged, and the next start tries again: delaying known senders once more is
 /// better than answering nobody.
 pub(super) async fn import_postgrey(engine: &Engine, state_dir: &StateDir) {
-    if engine.memory.entries().imported(engine.now()).any(|program| program == Program::Postgrey)
+    if engine
+        .whitelist()
+        .entries()
+        .imported(engine.now())
+        .any(|program| program == Program::Postgrey)
         || !migrate::has_postgrey_database(state_dir.path())
     {
         return;
@@ -34,7 +38,7 @@ async fn import(engine: &Engine, state_dir: &StateDir) -> Result<()> {
         &|| (),
     )?;
     for rows in staged.batches()? {
-        engine.memory.import(rows?, engine.now()).await?;
+        engine.site.import(rows?, engine.now()).await?;
     }
     receipt.notes.iter().take(10).for_each(|note| log::warn!("postgrey's database: {note}"));
     log::info!("postgrey's database: {receipt}");

@@ -20,7 +20,7 @@ pub(super) async fn tend_store(engine: Arc<Engine>) {
     loop {
         engine.counters.hand_to(engine.store());
         let _ = engine.store().tick(engine.now()).await;
-        if engine.memory.entries_are_stale().await {
+        if engine.whitelist().is_stale().await {
             read_entries(engine.clone()).await;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -29,7 +29,7 @@ pub(super) async fn tend_store(engine: Arc<Engine>) {
 
 pub(super) async fn read_entries(engine: Arc<Engine>) {
     let runtime = Handle::current();
-    let _ = spawn_blocking(move || runtime.block_on(engine.memory.read_entries())).await;
+    let _ = spawn_blocking(move || runtime.block_on(engine.whitelist().reload())).await;
 }
 
 pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<Engine>) {

@@ -9,7 +9,7 @@ use super::inbound::KEPT;
 use super::judge::on_error;
 use crate::config::Config;
 use crate::mail::{Address, Attempt, Decision, mailbox_name};
-use crate::storage::Memory;
+use crate::storage::SiteStore;
 
 /// With these, Postfix takes mail that we defer.
 const LENIENT: [&str; 4] = ["DEFER_IF_REJECT", "WARN", "INFO", "DUNNO"];
@@ -37,14 +37,13 @@ pub(super) fn victim<'a>(
 /// Returns the decision, which follows `store.on_error` if the note has to wait.
 pub(super) async fn remember(
     config: &Config,
-    memory: &Memory,
+    site: &SiteStore,
     victim: &Address,
     decision: Decision,
 ) -> Decision {
     let (mut forgery, now) = (Forgery::default(), decision.at);
     (forgery.first_seen, forgery.last_seen, forgery.expires) = (now, now, now + KEPT);
-    let stored =
-        memory.store.note(Row { key: key(memory, victim), record: forgery.into() }, now).await;
+    let stored = site.store.note(Row { key: key(site, victim), record: forgery.into() }, now).await;
     match on_error(&config.settings) {
         defer @ Some(_) if stored.is_err() => {
             Decision { defer, ..Decision::pass(Reason::StoreError, now) }
@@ -53,11 +52,11 @@ pub(super) async fn remember(
     }
 }
 
-pub(super) async fn is_remembered(memory: &Memory, sender: &Address, now: Time) -> Result<bool> {
-    memory.store.has_note(key(memory, sender), now).await
+pub(super) async fn is_remembered(site: &SiteStore, sender: &Address, now: Time) -> Result<bool> {
+    site.store.has_note(key(site, sender), now).await
 }
 
 /// Without the domain, which the MTA may have added or changed by the time the mail comes back.
-pub(crate) fn key(memory: &Memory, user: &Address) -> Key {
-    Key::new(Kind::Forgery, "", "", &memory.privacy.stored(mailbox_name(user.as_str())))
+pub(crate) fn key(site: &SiteStore, user: &Address) -> Key {
+    Key::new(Kind::Forgery, "", "", &site.privacy.stored(mailbox_name(user.as_str())))
 }

@@ -12,7 +12,7 @@ use crate::config::lists::Match;
 use crate::config::rules::Rule;
 use crate::config::settings::{Bounces, Network, OnError, Settings, Spf};
 use crate::mail::{Attempt, Client, Decision};
-use crate::storage::Memory;
+use crate::storage::SiteStore;
 
 /// What was found on the way to a decision.
 pub(crate) enum Step<'a> {
@@ -27,7 +27,7 @@ pub(crate) enum Step<'a> {
 /// With a `trace`, the steps are noted there and nothing is recorded.
 pub(super) async fn judge<'a>(
     config: &'a Config,
-    memory: &Memory,
+    site: &SiteStore,
     attempt: &Attempt<'_>,
     now: Time,
     mut trace: Option<&mut Vec<Step<'a>>>,
@@ -42,18 +42,18 @@ pub(super) async fn judge<'a>(
     if is_trapped(config, attempt, now) {
         record_step(Step::Trap);
         if records {
-            Box::pin(spring_trap(config, memory, attempt, now)).await;
+            Box::pin(spring_trap(config, site, attempt, now)).await;
         }
     }
-    let (listed, entry) = memory.listed(config, attempt, now).unzip();
+    let (listed, entry) = site.whitelist.find(config, attempt, now).unzip();
     // Entries are often added for mail that is waiting, and whoever did so wants to see it arrive.
     let may_end_a_wait = records && entry.as_ref().is_some_and(|entry| entry.place.is_command());
     record_step(Step::Whitelist(entry));
     if let Some(reason) = listed {
         let mut decision = Decision::pass(reason, now);
         if may_end_a_wait {
-            let query = query(config, memory, attempt, None, false, now);
-            decision.waiting_since = Box::pin(memory.store.let_in(&query)).await.ok().flatten();
+            let query = query(config, site, attempt, None, false, now);
+            decision.waiting_since = Box::pin(site.store.let_in(&query)).await.ok().flatten();
         }
         return decision;
     }
@@ -73,11 +73,11 @@ pub(super) async fn judge<'a>(
     if rule.is_some_and(Rule::passes) {
         return Decision { rule: label, ..Decision::pass(Reason::Rule, now) };
     }
-    let query = query(config, memory, attempt, rule, passes_spf, now);
+    let query = query(config, site, attempt, rule, passes_spf, now);
     let verdict = if records {
-        memory.store.judge(&query).await.ok()
+        site.store.judge(&query).await.ok()
     } else {
-        let preview = Box::pin(memory.store.preview(&query)).await;
+        let preview = Box::pin(site.store.preview(&query)).await;
         let verdict = preview.as_ref().ok().map(|(verdict, _)| verdict.clone());
         record_step(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
         verdict
@@ -97,11 +97,11 @@ pub(crate) fn outbound(config: &Config, client: &Client, authenticated: bool) ->
 /// Whoever writes to a spam trap starts again as a stranger.
 pub(super) async fn spring_trap(
     config: &Config,
-    memory: &Memory,
+    site: &SiteStore,
     attempt: &Attempt<'_>,
     now: Time,
 ) {
-    let revoked = memory.store.revoke(query(config, memory, attempt, None, false, now)).await;
+    let revoked = site.store.revoke(query(config, site, attempt, None, false, now)).await;
     let had_trust = revoked.unwrap_or_default().iter().any(|row| row.key.kind.is_trust());
     if let Some(ip) = attempt.client.ip.filter(|_| had_trust) {
         let (name, trap) = (attempt.client.name_or_unknown(), attempt.recipient);

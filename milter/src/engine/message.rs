@@ -74,7 +74,7 @@ impl Message {
             && !self.may_be_probe(engine)
             && !self.is_ours(engine, client)
         {
-            judge::spring_trap(&config, &engine.memory, &attempt, now).await;
+            judge::spring_trap(&config, &engine.site, &attempt, now).await;
         }
     }
 

@@ -25,7 +25,8 @@ use self::pause::Pauses;
 pub(crate) use self::query::{past_query, query, teaches_reply};
 pub(crate) use self::tarpit::Tarpit;
 use crate::config::Config;
-use crate::storage::{self, Memory, OpenMode, Secret};
+use crate::storage::{self, OpenMode, Privacy, Secret, SiteStore};
+use crate::whitelist::WhitelistCache;
 // Programs find these here.
 pub use crate::base::system::parse_ip;
 use crate::counters::{Counters, silent};
@@ -44,7 +45,7 @@ pub struct Engine {
     clock: Clock,
     inbound: Mutex<RecentInboundSenders>,
     pauses: Pauses,
-    pub(crate) memory: Memory,
+    pub(crate) site: SiteStore,
     pub(crate) counters: Counters,
     pub(crate) tarpit: Tarpit,
 }
@@ -56,7 +57,7 @@ impl Engine {
             clock,
             inbound: Mutex::default(),
             pauses: Pauses::default(),
-            memory: Memory::new(store),
+            site: SiteStore::new(store),
             counters: Counters::default(),
             tarpit: Tarpit::default(),
         }
@@ -70,12 +71,20 @@ impl Engine {
     ) -> anyhow::Result<Self> {
         let store = storage::open(&config.settings.store, mode).await?;
         let mut engine = Self::new(config, store, wall_clock());
-        engine.memory.privacy = secret.privacy;
+        engine.site.privacy = secret.privacy;
         Ok(engine)
     }
 
     pub fn store(&self) -> &Store {
-        &self.memory.store
+        &self.site.store
+    }
+
+    pub(crate) fn privacy(&self) -> &Privacy {
+        &self.site.privacy
+    }
+
+    pub(crate) fn whitelist(&self) -> &WhitelistCache {
+        &self.site.whitelist
     }
 
     pub fn now(&self) -> Time {
@@ -107,7 +116,7 @@ impl Engine {
         attempt: &Attempt<'_>,
     ) -> (Decision, Vec<Step<'a>>) {
         let mut steps = Vec::new();
-        (judge::judge(config, &self.memory, attempt, self.now(), Some(&mut steps)).await, steps)
+        (judge::judge(config, &self.site, attempt, self.now(), Some(&mut steps)).await, steps)
     }
 
     /// Decides, records, counts and logs.
@@ -115,14 +124,14 @@ impl Engine {
         pace::note_mail();
         let (config, began) = (self.config(), Instant::now());
         let judged = async {
-            let decision = judge::judge(&config, &self.memory, attempt, self.now(), None).await;
+            let decision = judge::judge(&config, &self.site, attempt, self.now(), None).await;
             if attempt.form {
                 decision
             } else if decision.reason.is_outbound() {
                 Box::pin(self.handle_outbound(&config, attempt, decision.at)).await;
                 decision
             } else if let Some(name) = forgery::victim(&config, attempt, &decision) {
-                Box::pin(forgery::remember(&config, &self.memory, name, decision)).await
+                Box::pin(forgery::remember(&config, &self.site, name, decision)).await
             } else {
                 decision
             }
@@ -134,7 +143,7 @@ impl Engine {
         if decision.enforced().is_none() && !decision.reason.is_outbound() && !attempt.form {
             self.inbound.lock().remember(attempt, decision.at);
         }
-        let by_client = !self.memory.privacy.is_on();
+        let by_client = !self.site.privacy.is_on();
         self.counters.count(attempt, &decision, began.elapsed(), by_client);
         if decision.reason == Reason::New && !decision.dry_run && by_client {
             silent::count_deferral(self.store(), &config.settings.greylist, attempt, decision.at);
@@ -148,11 +157,11 @@ impl Engine {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);
         if config.pause_address.as_ref().is_some_and(|pause| pause.is(recipient)) {
-            self.pauses.ask(config, &self.memory, attempt, is_ours, now).await;
+            self.pauses.ask(config, &self.site, attempt, is_ours, now).await;
         } else if is_ours && teaches_reply(config, attempt) {
             let reply = query(
                 config,
-                &self.memory,
+                &self.site,
                 &Attempt::new(client, recipient, sender),
                 None,
                 false,

@@ -9,7 +9,7 @@ use super::forgery;
 use crate::config::Config;
 use crate::config::lists::{Field, Pattern};
 use crate::mail::{Address, Attempt, Clarity, mailbox_of, split};
-use crate::storage::Memory;
+use crate::storage::SiteStore;
 use crate::whitelist::entries;
 
 const NOTE: &str = "pause, asked for by mail";
@@ -38,7 +38,7 @@ impl Pauses {
     pub async fn ask(
         &self,
         config: &Config,
-        memory: &Memory,
+        site: &SiteStore,
         attempt: &Attempt<'_>,
         is_ours: bool,
         now: Time,
@@ -50,13 +50,13 @@ impl Pauses {
         };
         let start = async {
             if !is_ours
-                || !attempt.authenticated && forgery::is_remembered(memory, sender, now).await?
+                || !attempt.authenticated && forgery::is_remembered(site, sender, now).await?
             {
                 return Ok(None);
             }
-            self.store(memory, &user, config.settings.greylist.pause.0, now).await.map(Some)
+            self.store(site, &user, config.settings.greylist.pause.0, now).await.map(Some)
         };
-        match memory.store.in_time(start).await {
+        match site.store.in_time(start).await {
             Ok(Some(Time::MAX)) => log::info!("no pause for {user}: it is whitelisted for good"),
             Ok(Some(end)) => log::info!("paused greylisting for {user} until {end}"),
             Ok(None) if is_ours => log::warn!(
@@ -74,14 +74,14 @@ impl Pauses {
     /// Returns when the user's entry ends.
     async fn store(
         &self,
-        memory: &Memory,
+        site: &SiteStore,
         user: &Pattern,
         lasting: Duration,
         now: Time,
     ) -> Result<Time> {
         let (mailbox, wanted) = (user.to_string(), now + lasting);
         // Redis may have lost an operator's longer entry. A new one would push it out of the copies.
-        let read = memory.entries();
+        let read = site.whitelist.entries();
         let known = read.whitelists.recipients.end_of_mailbox(&mailbox);
         if let Some(end) = known.filter(|&end| end > wanted) {
             return Ok(end);
@@ -94,12 +94,12 @@ impl Pauses {
         drop(read);
         let _turn = self.writers.acquire().await;
         let gain = LEAST_GAIN.min(lasting / 30);
-        let stands = match memory.store.get(vec![row.key.clone()], now).await?.pop() {
+        let stands = match site.store.get(vec![row.key.clone()], now).await?.pop() {
             Some(old) if old.record.expires.is_none_or(|end| end + gain > wanted) => old,
-            _ => memory.store.prolong(row, now).await?,
+            _ => site.store.prolong(row, now).await?,
         };
         let end = stands.record.expires.unwrap_or(Time::MAX);
-        memory.add_pending_pause(&mailbox, end);
+        site.whitelist.add_pending_pause(&mailbox, end);
         Ok(end)
     }
 }

@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::config::rules::Rule;
 use crate::config::settings::{Bounces, Folding, Settings, Span};
 use crate::mail::{Attempt, Clarity, folded, registrable};
-use crate::storage::Memory;
+use crate::storage::SiteStore;
 
 /// Long enough for a sender who writes once a year.
 const NAMED_TRUST: Span = Span::days(400);
@@ -22,7 +22,7 @@ pub(super) fn is_trapped(config: &Config, attempt: &Attempt<'_>, now: Time) -> b
 /// What to ask the store about an attempt.
 pub(crate) fn query(
     config: &Config,
-    memory: &Memory,
+    site: &SiteStore,
     attempt: &Attempt<'_>,
     rule: Option<&Rule>,
     passes_spf: bool,
@@ -30,11 +30,11 @@ pub(crate) fn query(
 ) -> Query {
     let mut query = of(config, attempt, passes_spf, now);
     query.terms = terms(config, attempt, rule, now);
-    for program in memory.entries().imported(now).filter(|_| !attempt.form) {
+    for program in site.whitelist.entries().imported(now).filter(|_| !attempt.form) {
         let sender = program.fold(attempt.sender);
         query.imported.push(program.tuple_key(&query.origin.network, &sender, attempt.recipient));
     }
-    memory.privacy.conceal_query(&mut query);
+    site.privacy.conceal_query(&mut query);
     query
 }
 

@@ -1,12 +1,10 @@
-//! The whitelist entries that operators added with the `whitelist` command. They live in the
-//! store, and a copy in memory keeps them working when the store does not.
+//! The operator's entries as rows of the store, and as lists that mail can be matched against.
 
 use greygate_store::pace::Pace;
-use greygate_store::{Key, Kind, Row, Time, records};
+use greygate_store::{Class, Key, Kind, Result, Row, Store, Time, records};
 
 use super::replica::WhitelistReplica;
-use crate::config::lists::Place;
-use crate::config::lists::{Field, ListBuilder, Pattern, Whitelists};
+use crate::config::lists::{Field, ListBuilder, Pattern, Place, Whitelists};
 use crate::mail::Program;
 
 #[derive(Default)]
@@ -14,17 +12,21 @@ pub(crate) struct Entries {
     /// The store's `entries_version` when these were read.
     pub version: Option<u64>,
     pub whitelists: Whitelists,
-    /// Those that only this MX's copy still has. They work too.
+    /// Entries that Redis has lost and this MX's replica still has. `whitelists` includes them.
     pub lost: Vec<Row>,
-    /// Programs whose tuples the store holds, and until when.
+    /// The greylisters whose tuples were imported, and when the last of those expires.
     imports: Vec<(Program, Option<Time>)>,
 }
 
 impl Entries {
-    pub(crate) fn of(replica: &WhitelistReplica, version: Option<u64>) -> Self {
+    pub(super) fn of_replica(replica: &WhitelistReplica, version: Option<u64>) -> Self {
+        Self::new(&replica.stored, &replica.lost, version)
+    }
+
+    pub(super) fn new(stored: &[Row], lost: &[Row], version: Option<u64>) -> Self {
         let [mut clients, mut senders, mut recipients] = Field::ALL.map(|_| ListBuilder::default());
         let (mut imports, mut pace) = (Vec::new(), Pace::default());
-        for Row { key, record } in replica.stored.iter().chain(&replica.lost) {
+        for Row { key, record } in stored.iter().chain(lost) {
             let expires = record.expires;
             match pattern_of(key) {
                 Some((Field::Client, pattern)) => clients.add(pattern, Place::command(expires)),
@@ -46,10 +48,10 @@ impl Entries {
             senders: senders.build(),
             recipients: recipients.build(),
         };
-        Self { version, whitelists, lost: replica.lost.clone(), imports }
+        Self { version, whitelists, lost: lost.to_vec(), imports }
     }
 
-    /// One of `lost` that has not ended.
+    /// The entry under this key, if Redis has lost it and it has not ended.
     pub fn lost_entry(&self, key: &Key, now: Time) -> Option<&Row> {
         self.lost.iter().find(|lost| lost.key == *key && lost.record.is_live(now))
     }
@@ -60,6 +62,20 @@ impl Entries {
             .filter(move |(_, until)| until.is_none_or(|until| now <= until))
             .map(|&(program, _)| program)
     }
+}
+
+/// Reads all of the operator's rows, including those that have ended.
+pub(super) async fn read(store: &Store) -> Result<Vec<Row>> {
+    let (mut scan, mut rows) = (store.scan(Class::Operator..=Class::Operator).await?, Vec::new());
+    while let Some(more) = scan.next().await? {
+        rows.extend(more);
+    }
+    Ok(rows)
+}
+
+/// A pause is a recipient's entry that has an end, whoever added it.
+pub(super) fn is_ended_pause(Row { key, record }: &Row, now: Time) -> bool {
+    !key.recipient.is_empty() && !record.is_live(now)
 }
 
 pub(crate) fn key_of(field: Field, pattern: &Pattern) -> Key {

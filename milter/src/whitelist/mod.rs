@@ -1,5 +1,158 @@
-//! The operator's entries: their cache, and the replica that outlives Redis.
+//! The entries that `greygate whitelist add` and pauses put in the store, cached in memory. Mail is
+//! matched against the cache, so the entries keep working while the store does not.
 
 pub(crate) mod entries;
-pub(crate) mod pending_pauses;
-pub(crate) mod replica;
+mod pending_pauses;
+mod replica;
+mod replica_file;
+
+#[cfg(test)]
+mod tests;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use greygate_store::greylist::Reason;
+use greygate_store::{Key, Result, Row, Store, Time};
+use parking_lot::RwLock;
+
+use self::entries::Entries;
+use self::pending_pauses::PendingPauses;
+use self::replica::{RedisView, WhitelistReplica};
+use self::replica_file::ReplicaFile;
+use crate::base::system::state_dir::StateDir;
+use crate::config::Config;
+use crate::config::lists::Match;
+use crate::mail::{Attempt, Client};
+
+pub(crate) struct WhitelistCache {
+    store: Arc<Store>,
+    entries: RwLock<Arc<Entries>>,
+    pending_pauses: RwLock<PendingPauses>,
+    /// Only with Redis. A reload holds this lock throughout, so that a slow reload cannot overwrite
+    /// the result of a later one.
+    file: tokio::sync::Mutex<Option<ReplicaFile>>,
+}
+
+impl WhitelistCache {
+    pub fn new(store: Arc<Store>) -> Self {
+        let (entries, pending_pauses, file) = Default::default();
+        Self { store, entries, pending_pauses, file }
+    }
+
+    /// Keeps the entries in a file too, for when Redis is away or has lost them.
+    pub fn keep_replica_in(&mut self, path: PathBuf) {
+        let file = ReplicaFile::load(path, None);
+        self.entries = RwLock::new(Arc::new(Entries::of_replica(&file.replica, None)));
+        *self.file.get_mut() = Some(file);
+    }
+
+    /// While the daemon is stopped, a command that changes entries must update its replica for it.
+    pub async fn stand_in_for_daemon(&self, config: &Config) -> Result<()> {
+        let (settings, mut file) = (&config.settings.store, self.file.lock().await);
+        if file.is_none()
+            && settings.uses_redis()
+            && let Ok(state_dir) = settings.directory().map(StateDir::at)
+            && state_dir.whitelist_replica().exists()
+            && let Ok(Some(lock)) = state_dir.try_lock()
+        {
+            *file = Some(ReplicaFile::load(state_dir.whitelist_replica(), Some(lock)));
+            drop(file);
+            return self.reload().await;
+        }
+        Ok(())
+    }
+
+    /// The entries that Redis has lost and this MX's replica still has. This changes nothing.
+    pub async fn lost_entries(&self, config: &Config, now: Time) -> Result<Vec<Row>> {
+        let (Some(redis), Ok(directory)) =
+            (RedisView::read(&self.store).await?, config.settings.store.directory())
+        else {
+            return Ok(Vec::new());
+        };
+        let (replica, _) = match &*self.file.lock().await {
+            Some(file) => file.replica.updated(redis, now),
+            None => WhitelistReplica::load(&StateDir::at(directory).whitelist_replica())
+                .updated(redis, now),
+        };
+        Ok(replica.lost.into_iter().filter(|row| row.record.is_live(now)).collect())
+    }
+
+    pub fn entries(&self) -> Arc<Entries> {
+        self.entries.read().clone()
+    }
+
+    /// Makes a pause that has just been stored work at once, without waiting for the next reload.
+    pub fn add_pending_pause(&self, mailbox: &str, until: Time) {
+        if self.entries.read().whitelists.recipients.end_of_mailbox(mailbox) < Some(until) {
+            self.pending_pauses.write().add(mailbox, until);
+        }
+    }
+
+    /// Whether a reload is due. It is not while the store cannot be asked.
+    pub async fn is_stale(&self) -> bool {
+        let Ok(version) = self.store.entries_version().await else { return false };
+        let (entries, now) = (self.entries.read(), SystemTime::now().into());
+        // No change in Redis marks the end of a pause that it has lost.
+        let has_ended_pause = entries.lost.iter().any(|row| entries::is_ended_pause(row, now));
+        entries.version != Some(version)
+            || has_ended_pause
+            || self.pending_pauses.read().count() > 0
+    }
+
+    /// Reads all entries from the store. It blocks, so it is not for the thread that answers mail.
+    pub async fn reload(&self) -> Result<()> {
+        let mut file = self.file.lock().await;
+        // These pauses are in the store already, so what is read next includes them.
+        let stored_pauses = self.pending_pauses.read().count();
+        let version = self.store.entries_version().await?;
+        let entries = match &mut *file {
+            None => Entries::new(&entries::read(&self.store).await?, &[], Some(version)),
+            Some(file) => {
+                // Without a version the cache stays stale, and so a repair that failed is retried.
+                let is_repaired = file.update(&self.store).await?;
+                Entries::of_replica(&file.replica, is_repaired.then_some(version))
+            }
+        };
+        // A large list takes a while to free, so that happens after the lock is released.
+        let _old = std::mem::replace(&mut *self.entries.write(), Arc::new(entries));
+        self.pending_pauses.write().drop_first(stored_pauses);
+        Ok(())
+    }
+
+    /// Removes an entry from the store or, if Redis has lost it, from every MX's replica. Returns 1
+    /// if there was one. It blocks, like `reload`.
+    pub async fn remove(&self, key: Key, now: Time) -> Result<u64> {
+        let mut removed = self.store.remove(vec![key.clone()], now).await?.len() as u64;
+        self.reload().await?;
+        if let Some(lost) = self.entries().lost.iter().find(|row| row.key == key) {
+            self.store.note_removed(&[(key, lost.record.last)]).await?;
+            self.reload().await?;
+            removed = 1;
+        }
+        Ok(removed)
+    }
+
+    /// The entry, from the configuration or the store, that lets the attempt pass.
+    pub fn find(
+        &self,
+        config: &Config,
+        attempt: &Attempt<'_>,
+        now: Time,
+    ) -> Option<(Reason, Match)> {
+        if attempt.form {
+            return Some((Reason::ClientWhitelist, self.find_client(config, attempt.client, now)?));
+        }
+        // A reload adds a pause to `entries` before it drops it from `pending_pauses`, so looking
+        // in this order cannot miss one.
+        (config.whitelists.find(attempt, now))
+            .or_else(|| self.pending_pauses.read().whitelists.find(attempt, now))
+            .or_else(|| self.entries.read().whitelists.find(attempt, now))
+    }
+
+    pub fn find_client(&self, config: &Config, client: &Client, now: Time) -> Option<Match> {
+        let configured = config.whitelists.clients.find_client(client, now);
+        configured.or_else(|| self.entries.read().whitelists.clients.find_client(client, now))
+    }
+}

@@ -1,12 +1,12 @@
-//! Recipients whose entries this daemon has stored since it last read the entries. Reading them all
-//! takes long, and a pause must hold for the very next mail.
+//! The pauses that this daemon has stored since its last reload of the entries. A reload may take a
+//! second, and a pause must hold for the very next mail.
 
 use greygate_store::Time;
 
 use crate::config::lists::{Place, Whitelists};
 
 #[derive(Default)]
-pub(crate) struct PendingPauses {
+pub(super) struct PendingPauses {
     /// Each mailbox and its end, oldest first.
     added: Vec<(String, Time)>,
     pub whitelists: Whitelists,

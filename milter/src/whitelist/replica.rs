@@ -1,53 +1,85 @@
-//! This MX's copy of the operators' entries. It stands in for those that Redis has lost, and
-//! remembers removals, so that no other MX's older copy brings one back.
+//! This MX's replica of the entries in Redis. Entries that Redis loses keep working from here. It
+//! also remembers deletions, so that a Redis restored from an old backup cannot undo them.
 
 use std::collections::{BTreeMap, HashSet};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::fs;
+use std::path::Path;
 
 use greygate_store::backend::{History, Ledger};
-use greygate_store::{Key, Record, Row, Time};
+use greygate_store::{Error, Key, Record, Result, Row, Store, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::base::export_header::ExportHeader;
-use crate::base::text;
+use super::entries;
 
-const MAX_REMOVALS: usize = 10_000;
+const MAX_DELETIONS: usize = 10_000;
 
+/// The field names are those of whitelist.json.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct WhitelistReplica {
-    history: Option<History>,
-    /// As the store last had them.
+pub(super) struct WhitelistReplica {
+    /// How far Redis's changes had come at the last update.
+    pub history: Option<History>,
+    /// The entries that Redis had then.
     pub stored: Vec<Row>,
-    /// Gone from the store, although nobody removed them.
+    /// Entries that are gone from Redis, although nobody deleted them.
     pub lost: Vec<Row>,
-    /// Each with the time of its last change.
-    removed: Vec<(Key, Time)>,
+    /// Deleted entries, each with the time at which it had last been changed.
+    pub removed: Vec<(Key, Time)>,
 }
 
-/// Removals that the store has forgotten.
+/// The entries as Redis has them now.
+pub(super) struct RedisView {
+    pub rows: Vec<Row>,
+    pub ledger: Ledger,
+    /// Redis shows no sign of ever having had an entry.
+    pub is_blank: bool,
+}
+
+/// What a Redis that has lost data must be told again.
 #[derive(Default)]
-pub(crate) struct Forgotten {
-    /// It has these again.
-    pub revived: Vec<Key>,
-    pub unnoted: Vec<(Key, Time)>,
+pub(super) struct Repairs {
+    /// Deleted entries that have come back.
+    pub delete_again: Vec<Key>,
+    /// Deletions that its ledger may lack, and which other MXs need to hear of.
+    pub deletions: Vec<(Key, Time)>,
+}
+
+/// What is known about one key.
+#[derive(Default)]
+struct Sightings {
+    in_redis: Option<Row>,
+    in_replica: Option<Row>,
+    /// The versions of the entry up to this time were deleted.
+    deleted_at: Option<Time>,
+}
+
+impl RedisView {
+    /// `None` if the store is not Redis.
+    pub async fn read(store: &Store) -> Result<Option<Self>> {
+        let Some(before) = store.ledger().await? else { return Ok(None) };
+        let (version, rows) = (store.entries_version().await?, entries::read(store).await?);
+        let Some(ledger) = store.ledger().await? else { return Ok(None) };
+        if before.history.is_some_and(|before| !has_kept(&ledger, before)) {
+            return Err(Error::Unavailable("it lost its data while it was read; try again".into()));
+        }
+        Ok(Some(Self { is_blank: version == 0 && rows.is_empty(), rows, ledger }))
+    }
+}
+
+/// Whether Redis still has every change up to `earlier`.
+fn has_kept(ledger: &Ledger, earlier: History) -> bool {
+    ledger.history.is_some_and(|history| history.continues(earlier))
 }
 
 impl WhitelistReplica {
-    pub fn of(stored: Vec<Row>) -> Self {
-        Self { stored, ..Self::default() }
-    }
-
     pub fn load(file: &Path) -> Self {
         let Ok(json) = fs::read(file) else { return Self::default() };
-        // Release 1 kept only keys and ends.
+        // The first release wrote only each entry's key and end.
         let row = |(key, expires)| Row {
             key,
             record: Record { passed: true, ..Record::new(Time::default(), expires) },
         };
         let old = || serde_json::from_slice::<Vec<(Key, Option<Time>)>>(&json);
-        (old().map(|rows| Self::of(rows.into_iter().map(row).collect())))
+        (old().map(|rows| Self { stored: rows.into_iter().map(row).collect(), ..Self::default() }))
             .or_else(|_| serde_json::from_slice(&json))
             .unwrap_or_else(|error| {
                 log::warn!("{} is damaged ({error}); it will be made anew", file.display());
@@ -55,94 +87,67 @@ impl WhitelistReplica {
             })
     }
 
-    /// The copy after a reading of the store.
-    pub fn updated(
-        &self,
-        mut stored: Vec<Row>,
-        ledger: &Ledger,
-        is_blank: bool,
-    ) -> (Self, Forgotten) {
+    /// The replica after a look at Redis, and what Redis must be told if it has lost data.
+    pub fn updated(&self, redis: RedisView, now: Time) -> (Self, Repairs) {
         let is_whole = match self.history {
-            Some(earlier) => ledger.history.is_some_and(|history| history.continues(earlier)),
-            None => !is_blank,
+            Some(earlier) => has_kept(&redis.ledger, earlier),
+            None => !redis.is_blank,
         };
-        let mut removed: BTreeMap<Key, Time> = self.removed.iter().cloned().collect();
-        let mut forgotten = Forgotten::default();
-        stored.retain(|Row { key, record }| {
-            let is_revived = !is_whole && removed.get(key).is_some_and(|&last| record.last <= last);
-            if is_revived {
-                forgotten.revived.push(key.clone());
-            } else {
-                removed.remove(key);
+        let mut next = Self { history: redis.ledger.history, ..Self::default() };
+        let mut repairs = Repairs::default();
+        for (key, seen) in self.sightings(redis, is_whole, now) {
+            let is_deleted = |row: &Row| Some(row.record.last) <= seen.deleted_at;
+            if seen.in_redis.as_ref().is_some_and(is_deleted) {
+                repairs.delete_again.push(key.clone());
             }
-            !is_revived
-        });
-        let present: HashSet<&Key> = stored.iter().map(|row| &row.key).collect();
-        let listed: HashSet<&Key> = ledger.listed.iter().collect();
+            let undeleted = |row: Option<Row>| row.filter(|row| !is_deleted(row));
+            let deletion = seen.deleted_at.map(|at| (key, at));
+            match (undeleted(seen.in_redis), undeleted(seen.in_replica)) {
+                // Redis's version holds, and any deletion was of an older one.
+                (Some(row), _) => next.stored.push(row),
+                // Redis has lost it. The deletion still guards against an older version's return.
+                (None, Some(row)) => {
+                    next.lost.push(row);
+                    next.removed.extend(deletion);
+                }
+                (None, None) => next.removed.extend(deletion),
+            }
+        }
+        next.removed.sort_by_key(|&(_, at)| std::cmp::Reverse(at));
+        next.removed.truncate(MAX_DELETIONS);
         if !is_whole {
-            forgotten.unnoted = removed.clone().into_iter().collect();
+            repairs.deletions.clone_from(&next.removed);
         }
-        let mut note = |key: &Key, last: Time| {
-            let known = removed.entry(key.clone()).or_default();
-            *known = last.max(*known);
-        };
-        let absent = |key: &Key| !present.contains(key);
-        ledger
-            .removed
-            .iter()
-            .filter(|(key, _)| absent(key))
-            .for_each(|(key, last)| note(key, *last));
-        let mut lost: Vec<Row> = self.lost.iter().filter(|row| absent(&row.key)).cloned().collect();
-        for row in self.stored.iter().filter(|row| absent(&row.key)) {
-            // Release 1 notes no removal, but it does take the entry off the list.
-            if is_whole && !listed.contains(&row.key) {
-                note(&row.key, row.record.last);
-            } else {
-                lost.push(row.clone());
-            }
+        (next, repairs)
+    }
+
+    /// Gathers what is known by key. `is_whole` says that Redis has lost no change since the last
+    /// update.
+    fn sightings(&self, redis: RedisView, is_whole: bool, now: Time) -> BTreeMap<Key, Sightings> {
+        let mut all = BTreeMap::<Key, Sightings>::new();
+        let present: HashSet<&Key> = redis.rows.iter().map(|row| &row.key).collect();
+        let listed: HashSet<&Key> = redis.ledger.listed.iter().collect();
+        // An ended pause is forgotten, so that no user's address stays in the file.
+        let matters = |row: &&Row| !entries::is_ended_pause(row, now);
+
+        // An entry that a whole Redis has was added again, whatever the clocks say.
+        let ours = self.removed.iter().filter(|(key, _)| !(is_whole && present.contains(key)));
+        let theirs = redis.ledger.removed.iter().filter(|(key, _)| !present.contains(key));
+        // The first release records no deletion, but it does take the entry off Redis's list.
+        let unlisted = (self.stored.iter().filter(matters))
+            .filter(|row| is_whole && !present.contains(&row.key) && !listed.contains(&row.key))
+            .map(|row| (row.key.clone(), row.record.last));
+        for (key, at) in ours.chain(theirs).cloned().chain(unlisted) {
+            let seen = all.entry(key).or_default();
+            seen.deleted_at = seen.deleted_at.max(Some(at));
         }
-        lost.retain(|row| removed.get(&row.key).is_none_or(|&last| last < row.record.last));
-        let mut removed: Vec<_> = removed.into_iter().collect();
-        removed.sort_by_key(|&(_, last)| std::cmp::Reverse(last));
-        removed.truncate(MAX_REMOVALS);
-        (Self { history: ledger.history, stored, lost, removed }, forgotten)
-    }
-
-    /// Makes the next update find the same forgotten removals.
-    pub fn stay_behind(&mut self, earlier: &Self) {
-        self.history = earlier.history;
-    }
-
-    /// Also writes the lost entries beside it, as an export.
-    pub fn save(&self, file: &Path) -> io::Result<()> {
-        write(file, |out| Ok(serde_json::to_writer(out, self)?))?;
-        if self.lost.is_empty() {
-            return match fs::remove_file(file_of_lost(file)) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-                result => result,
-            };
+        for row in self.stored.iter().chain(&self.lost).filter(matters) {
+            all.entry(row.key.clone()).or_default().in_replica = Some(row.clone());
         }
-        write(&file_of_lost(file), |out| {
-            let header = ExportHeader::new(self.lost.len() as u64, None);
-            writeln!(out, "{}", serde_json::to_string(&header)?)?;
-            self.lost.iter().try_for_each(|row| writeln!(out, "{}", serde_json::to_string(row)?))
-        })
+        for row in redis.rows {
+            let seen = all.entry(row.key.clone()).or_default();
+            seen.in_redis = Some(row);
+        }
+        all
     }
-}
-
-pub(crate) fn file_of_lost(replica: &Path) -> PathBuf {
-    replica.with_file_name("whitelist-lost.jsonl")
-}
-
-fn write(
-    file: &Path,
-    content: impl FnOnce(&mut dyn io::Write) -> io::Result<()>,
-) -> io::Result<()> {
-    text::file::replace(file, content)?;
-    // What root's command writes, the daemon must be able to read.
-    let owner = fs::metadata(file.parent().unwrap_or(file))?.uid();
-    if nix::unistd::Uid::effective().is_root() {
-        std::os::unix::fs::lchown(file, Some(owner), None)?;
-    }
-    Ok(())
 }

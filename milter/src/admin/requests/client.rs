@@ -99,7 +99,7 @@ impl Control {
         }
         let engine = Engine::open(config, &secret, mode);
         let engine = Box::new(runtime.block_on(engine)?);
-        runtime.block_on(engine.memory.read_entries())?;
+        runtime.block_on(engine.whitelist().reload())?;
         // Output may wait in a pager for hours, and must not keep the daemon from starting.
         Ok(Self::Direct { engine, runtime, _lock: lock.filter(|_| !reads) })
     }

@@ -20,7 +20,7 @@ pub(super) async fn complete(engine: &Engine, envelope: &mut Envelope) -> Result
         (None, None) => ("client and recipient", "--client and --recipient"),
     };
     ensure!(
-        !engine.memory.privacy.is_on(),
+        !engine.privacy().is_on(),
         "with store.privacy the store cannot tell the {missing}; give {flags}, from the log"
     );
     let sender = Address::from_operator(envelope.sender.as_bytes());

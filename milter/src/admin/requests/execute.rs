@@ -52,7 +52,7 @@ pub(crate) async fn execute(
                     if row.key.kind == Kind::Forgery =>
                 {
                     let user = sender.as_ref().map(|user| Address::from_operator(user.as_bytes()));
-                    user.is_none_or(|user| row.key == forgery_key(&engine.memory, &user))
+                    user.is_none_or(|user| row.key == forgery_key(&engine.site, &user))
                 }
                 _ => false,
             };
@@ -69,7 +69,7 @@ pub(crate) async fn execute(
         }
         Request::NeverRetried { since } => {
             ensure!(
-                !engine.memory.privacy.is_on(),
+                !engine.privacy().is_on(),
                 "with store.privacy no client's name is kept; search the log instead"
             );
             if settings.dry_run {
@@ -79,7 +79,7 @@ pub(crate) async fn execute(
             }
             engine.write_counts().await;
             let (since, is_listed) = (since.map(|since| since.time(now)), |client: &Client| {
-                engine.memory.listed_client(&config, client, now).is_some()
+                engine.whitelist().find_client(&config, client, now).is_some()
             });
             let silent = never_retried::list(store, settings, since, now, is_listed).await?;
             silent
@@ -90,9 +90,9 @@ pub(crate) async fn execute(
         Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
         Request::IsClient(ip) => spam::is_client(engine, ip).await.map(u64::from),
         Request::Export => {
-            answers(Answer::Secret(engine.memory.privacy.fingerprint()))?;
+            answers(Answer::Secret(engine.privacy().fingerprint()))?;
             engine.write_counts().await;
-            for row in engine.memory.lost_entries(&engine.config(), now).await? {
+            for row in engine.whitelist().lost_entries(&engine.config(), now).await? {
                 answers(Answer::Row(Box::new(row)))?;
             }
             each_row(engine, store.scan(Class::ALL).await?, |row| {
@@ -100,15 +100,15 @@ pub(crate) async fn execute(
             })
             .await
         }
-        Request::Learn { rows } => Ok(engine.memory.learn(rows, now).await?),
+        Request::Learn { rows } => Ok(engine.site.learn(rows, now).await?),
         Request::Unlearn => {
             let is_learnt = |row: &Row| Typed::of(row.key.kind, row.record.clone()).is_learnt();
             remove_where(engine, store.scan(Class::Kept..=Class::Kept).await?, is_learnt).await
         }
-        Request::Secret => answers(Answer::Secret(engine.memory.privacy.fingerprint())).map(|()| 0),
+        Request::Secret => answers(Answer::Secret(engine.privacy().fingerprint())).map(|()| 0),
         Request::Import { rows } => {
             let count = rows.len() as u64;
-            engine.memory.import(rows, now).await?;
+            engine.site.import(rows, now).await?;
             Ok(count)
         }
     }

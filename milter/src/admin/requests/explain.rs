@@ -196,7 +196,7 @@ pub(super) fn standing(pool: &Pool) -> String {
 }
 
 fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> Vec<String> {
-    let entries = engine.memory.entries();
+    let entries = engine.whitelist().entries();
     let lists = [&config.whitelists.clients, &entries.whitelists.clients];
     let domain = attempt.sender.domain();
     let mistaken = lists.into_iter().find_map(|list| list.find_name(domain, now)).map(|entry| {

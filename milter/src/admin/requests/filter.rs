@@ -91,11 +91,11 @@ impl FieldFilter {
             field,
             typed: network.map_or_else(|| address.as_str().into(), |net| Network(net).to_string()),
             clues: [start, end].map(|clue| if clue.is_ascii() { clue } else { "" }.into()),
-            list: List::of(pattern.filter(|_| !engine.memory.privacy.is_on())),
+            list: List::of(pattern.filter(|_| !engine.privacy().is_on())),
             network,
-            exact: exact.into_iter().map(|text| engine.memory.privacy.stored(text)).collect(),
-            domain: engine.memory.privacy.stored(domain.into()),
-            is_hampered: engine.memory.privacy.is_on() && !is_exact,
+            exact: exact.into_iter().map(|text| engine.privacy().stored(text)).collect(),
+            domain: engine.privacy().stored(domain.into()),
+            is_hampered: engine.privacy().is_on() && !is_exact,
         })
     }
 
@@ -171,7 +171,7 @@ impl Search {
             _ => None,
         };
         let text = &text[opening.unwrap_or(0)..];
-        if !text.contains(['.', '@', ':', '/', '<']) && !engine.memory.privacy.is_on() {
+        if !text.contains(['.', '@', ':', '/', '<']) && !engine.privacy().is_on() {
             return Ok(Self::Word(text.to_lowercase()));
         }
         let fields = match Pattern::parse(Field::Client, text) {

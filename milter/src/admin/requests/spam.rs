@@ -21,7 +21,7 @@ const MAX_SUSPECTS: usize = 100;
 fn query(engine: &Engine, client: &Client, sender: &Address, recipient: &Address) -> Query {
     // It may have come in as part of the sender's SPF pool.
     let attempt = Attempt::new(client, sender, recipient);
-    engine::query(&engine.config(), &engine.memory, &attempt, None, true, engine.now())
+    engine::query(&engine.config(), &engine.site, &attempt, None, true, engine.now())
 }
 
 /// Those who may only report are told nothing about the Internet's addresses.
@@ -92,7 +92,7 @@ pub(super) async fn withdraw(
         for recipient in &recipients {
             queries.push(query(engine, &client, sender, recipient));
             let attempt = Attempt::new(&client, sender, recipient);
-            let listed = engine.memory.listed(&engine.config(), &attempt, engine.now());
+            let listed = engine.whitelist().find(&engine.config(), &attempt, engine.now());
             notices.extend(listed.map(|(reason, entry)| {
                 format!(
                     "this mail is on the {}, as {entry}; only an operator can change that",

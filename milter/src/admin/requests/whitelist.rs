@@ -39,17 +39,17 @@ pub(super) async fn add(
         now,
         lasting.map(|span| now + span.0),
     );
-    engine.memory.stand_in_for_daemon(&engine.config()).await?;
+    engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
     if extend {
         // One that only this MX's copy still has must not be shortened either.
-        if let Some(lost) = engine.memory.entries().lost_entry(&row.key, now).cloned() {
+        if let Some(lost) = engine.whitelist().entries().lost_entry(&row.key, now).cloned() {
             engine.store().prolong(lost, now).await?;
         }
         row = engine.store().prolong(row, now).await?;
     } else {
         engine.store().put(row.clone(), now).await?;
     }
-    engine.memory.read_entries().await?;
+    engine.whitelist().reload().await?;
     engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
     Ok(1)
@@ -62,9 +62,9 @@ pub(super) async fn remove(
     answers: Answers<'_>,
 ) -> Result<u64> {
     let pattern = Pattern::parse(field, value)?;
-    engine.memory.stand_in_for_daemon(&engine.config()).await?;
+    engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
     let mut removed =
-        engine.memory.remove_entry(entries::key_of(field, &pattern), engine.now()).await?;
+        engine.whitelist().remove(entries::key_of(field, &pattern), engine.now()).await?;
     if removed > 0 {
         engine
             .store()
@@ -90,7 +90,7 @@ pub(super) async fn remove(
                     .greylist
                     .origin_of(&Client::new(Some(one.addr()), b""));
                 let groups = [origin.machine(), &origin.address, &origin.network];
-                groups.map(|text| Tag::Client(engine.memory.privacy.stored(text.into()))).into()
+                groups.map(|text| Tag::Client(engine.privacy().stored(text.into()))).into()
             }
             _ => vec![Tag::Trust],
         };
@@ -131,7 +131,7 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
         }
     }
     let mut show = |row: Row| entry_of(row).map_or(Ok(()), |entry| answers(Answer::Entry(entry)));
-    let lost = engine.memory.lost_entries(&config, engine.now()).await?;
+    let lost = engine.whitelist().lost_entries(&config, engine.now()).await?;
     lost.into_iter().try_for_each(&mut show)?;
     each_row(engine, engine.store().scan(Class::Operator..=Class::Operator).await?, &mut show)
         .await?;
