@@ -9,7 +9,7 @@ use crate::backend::{Backend, Change, Ledger, Scan, Size, Slot};
 use crate::greylist::found::{FoundRecords, QueryKeys};
 use crate::greylist::{Query, Reason, Verdict, judge, lessons, trust};
 use crate::overflow::Overflow;
-use crate::records::{Pool, Typed};
+use crate::records::{Pool, Typed, merged};
 use crate::{Class, Error, Key, Kind, Origin, Record, Result, Row, Tag, Time};
 
 /// Each lost race means that someone else made progress, so this is never reached in practice.
@@ -160,7 +160,7 @@ impl Store {
         for Row { key, record } in rows.into_iter().filter(|row| row.record.is_live(now)) {
             incoming
                 .entry(key.clone())
-                .and_modify(|twin| *twin = twin.merged(&record))
+                .and_modify(|twin| *twin = merged(key.kind, twin, &record, now))
                 .or_insert_with(|| {
                     keys.push(key);
                     record
@@ -168,7 +168,7 @@ impl Store {
         }
         let edit = |key: &Key, old: Option<&Record>| {
             let new = incoming.get(key)?;
-            Some(old.map_or_else(|| new.clone(), |old| old.merged(new)))
+            Some(old.map_or_else(|| new.clone(), |old| merged(key.kind, old, new, now)))
         };
         self.update(keys, now, edit).await?;
         self.backend.sync().await

@@ -29,7 +29,7 @@ pub struct Origin {
     /// The registrable domain of `name`.
     #[serde(skip_serializing_if = "is_default")]
     pub pool: String,
-    /// Stands for all the hosts that pass SPF for the sender's domain, if this one does.
+    /// If the client passes SPF, a name for all hosts that do so for the sender's domain.
     #[serde(skip_serializing_if = "is_default")]
     pub spf: String,
 }
@@ -53,7 +53,7 @@ impl Origin {
     }
 }
 
-/// One shape serves every kind, so that storage, export and merging exist once.
+/// One shape serves every kind, so that the code that stores and exports records exists once.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Record {
@@ -94,26 +94,6 @@ impl Record {
         }
     }
 
-    /// Joins two accounts of one key. Joining the same account twice changes nothing, the first
-    /// sighting stays the first, and a pass is never undone.
-    pub(crate) fn merged(&self, other: &Self) -> Self {
-        let rank = |record: &Self| (record.passed, record.last);
-        let (mut merged, older) =
-            if rank(other) > rank(self) { (other.clone(), self) } else { (self.clone(), other) };
-        merged.first = merged.first.min(older.first);
-        merged.proven = merged.proven.max(older.proven);
-        merged.deferred = merged.deferred.max(older.deferred);
-        merged.revoked = merged.revoked.max(older.revoked);
-        if merged.passed == older.passed {
-            merged.expires = merged.expires.zip(older.expires).map(|(a, b)| a.max(b));
-        }
-        for (name, &count) in &older.counts {
-            let total = merged.counts.entry(name.clone()).or_default();
-            *total = count.max(*total);
-        }
-        merged
-    }
-
     /// Adds what was counted since this record was written.
     pub(crate) fn add(&mut self, more: &Self) {
         self.last = self.last.max(more.last);
@@ -145,7 +125,8 @@ pub struct Row {
     pub record: Record,
 }
 
-/// Records in order of worth. A full store gives up the last class first, and never the first two.
+/// Records from the most valuable to the least. A full store drops `Pending` records first and then
+/// `Kept` ones, which are passes and trust. It never drops the other two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
     Operator = 0,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::found::{FoundRecords, QueryKeys};
 use super::{KeyMode, Query, Reason, Terms, judge, trust};
-use crate::records::{Pool, Typed};
+use crate::records::{Pool, Typed, merged};
 use crate::{Key, Origin, Record, Time};
 
 const HOUR: u64 = 3600;
@@ -65,7 +65,7 @@ fn query(terms: Terms, second: u64, client: &str, mail: &str) -> Query {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Map(HashMap<Key, Record>);
 
 impl Map {
@@ -119,6 +119,15 @@ impl Map {
         for host in hosts {
             let mail = format!("a@{host}>bob");
             self.play(terms, &[(second, host, &mail, NEW), (second + 60, host, &mail, TUPLE)]);
+        }
+        self
+    }
+
+    fn import(&mut self, export: &Self, second: u64) -> &mut Self {
+        let now = Time::from_secs(1000 * DAY + second);
+        for (key, record) in export.0.iter().filter(|(_, record)| record.is_live(now)) {
+            let both = self.live(key, now).map(|old| merged(key.kind, &old, record, now));
+            self.0.insert(key.clone(), both.unwrap_or_else(|| record.clone()));
         }
         self
     }
@@ -282,4 +291,71 @@ fn a_reply_must_come_from_its_domain_unless_the_key_is_the_pair() {
         map.0.extend(written.reply_keys().map(|key| (key, trust::replied(None, &written).into())));
         map.play(terms, &[(0, "1.1", "a@x>bob", reasons[0]), (0, "2.1.x", "a@x>bob", reasons[1])]);
     }
+}
+
+#[test]
+fn a_bounce_that_is_retried_five_hours_late_passes_briefly_and_earns_nothing() {
+    let steps = [
+        (0, "1.1.p", ">bob", NEW),
+        (5 * HOUR, "1.1.p", ">bob", TUPLE),
+        (5 * HOUR, "1.1.p", "a@p>bob", NEW),
+        (5 * HOUR + 1801, "1.1.p", ">bob", NEW),
+    ];
+    Map::default().play(trusting(KeyMode::Pair), &steps);
+}
+
+/// A store whose one tuple has a brief pass, which ends before the first hour does.
+fn with_a_brief_pass(terms: Terms) -> Map {
+    let steps = [(0, "1.1", "a@x>bob", NEW), (120, "2.1", "a@x>bob", TUPLE)];
+    Map::default().play(terms, &steps).clone()
+}
+
+#[test]
+fn an_import_never_ends_a_pass() {
+    let terms = Terms { may_earn: false, ..trusting(KeyMode::Pair) };
+    let export = with_a_brief_pass(terms);
+    (export.clone())
+        .play(terms, &[(HOUR, "1.1", "a@x>bob", NEW), (HOUR + 60, "1.1", "a@x>bob", TUPLE)])
+        .import(&export, HOUR + 61)
+        .play(terms, &[(30 * DAY, "1.1", "a@x>bob", TUPLE)]);
+}
+
+#[test]
+fn an_import_never_restarts_a_wait() {
+    let terms = trusting(KeyMode::Pair);
+    let export = with_a_brief_pass(terms);
+    (export.clone())
+        .play(terms, &[(HOUR, "1.1", "a@x>bob", NEW)])
+        .import(&export, HOUR + 30)
+        .play(terms, &[(HOUR + 60, "1.1", "a@x>bob", TUPLE)]);
+
+    let export = Map::default().play(terms, &[(0, "1.1", "a@x>bob", NEW)]).clone();
+    (export.clone())
+        .play(terms, &[(7 * HOUR, "1.1", "a@x>bob", "late-retry")])
+        .import(&export, 7 * HOUR + 30)
+        .play(terms, &[(7 * HOUR + 60, "1.1", "a@x>bob", TUPLE)]);
+}
+
+#[test]
+fn an_import_never_undoes_a_later_revocation() {
+    let terms = Terms { after: 1, ..trusting(KeyMode::Pool) };
+    let export = Map::default().prove(terms, 0, &["1.1.p", "2.1.p", "3.1.p", "4.1.p"]).clone();
+    export.clone().play(terms, &[(61, "9.1.p", "a@z>bob", "pool AWL")]);
+    export.clone().revoke(&query(terms, 61, "1.1.p", "a@1.1.p>trap")).import(&export, 62).play(
+        terms,
+        &[
+            (63, "1.1.p", "a@y>bob", NEW),
+            (63, "1.1.p", "b@1.1.p>bob", NEW),
+            (63, "9.1.p", "a@z>bob", NEW),
+        ],
+    );
+}
+
+#[test]
+fn an_import_never_undoes_trust_that_was_earned_after_a_revocation() {
+    let terms = Terms { after: 1, ..trusting(KeyMode::Pool) };
+    let mut map = Map::default();
+    let export = map.revoke(&query(terms, 0, "1.1.p", "a@x>trap")).clone();
+    map.prove(terms, 1, &["1.1.p"]).import(&export, 62);
+    map.play(terms, &[(63, "1.1.p", "a@y>bob", "client AWL")]);
 }

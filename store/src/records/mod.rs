@@ -1,7 +1,15 @@
 //! A type for each kind of record. After each field stands the field of `Record` that stores it.
 
+mod merge;
+mod states;
+
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 
+pub(crate) use self::merge::merged;
+pub(crate) use self::states::TupleState;
 use crate::{Kind, Origin, Record, Time};
 
 macro_rules! records {
@@ -46,13 +54,13 @@ macro_rules! records {
 }
 
 records! {
-    /// Mail that waits, or has passed.
+    /// Mail that waits, or has passed. `TupleState` says what the flags mean together.
     Tuple for Tuple | FormTuple | PostgreyTuple | MilterGreylistTuple {
         first_attempt: Time = first,
         last_use: Time = last,
         expires: Time = expires,
         passed: bool = passed,
-        /// Set if the pass ends before the record does.
+        /// Set for a brief pass, which ends before the record does.
         pass_ends: Option<Time> = revoked,
         /// This is the mail's second wait, which began at `last_use`.
         is_second_wait: bool = deferred,
@@ -60,9 +68,9 @@ records! {
         proven: bool = proven,
         /// The wait ended with a retry that was too late to prove anything.
         was_late: bool = counts,
-        /// Stands for the client's /24 or /48, if `origin` is hashed and cannot tell.
+        /// With privacy, the hash of the client's /24 or /48, by which a full store finds a flood.
         neighbourhood: String = note,
-        /// The client that it belongs to: the one that proved it, or else the first.
+        /// The client whose retry proved it, or else the client that was last deferred.
         origin: Origin = origin,
     }
 
@@ -74,7 +82,7 @@ records! {
         expires: Time = expires,
         passes: u32 = proven,
         trusted: bool = passed,
-        /// Domain and pool trust from before this time does not cover the client.
+        /// When it sent spam. Trust that its domains or pool had by then does not cover it.
         revoked: Option<Time> = revoked,
         /// It comes from past mail, and not from a retry.
         learnt: bool = note,
@@ -95,7 +103,7 @@ records! {
 
     /// How well a pool retries.
     Pool for Pool {
-        /// When `trusted` took its value.
+        /// When it last gained or lost trust, or else when it was first seen.
         since: Time = first,
         last_use: Time = last,
         expires: Time = expires,
@@ -106,7 +114,7 @@ records! {
         retried: u32 = proven,
         /// Its hosts that were deferred or reported.
         tested: u32 = deferred,
-        /// The last few of them, so that none is counted twice.
+        /// The latest of those hosts, so that none is counted twice.
         hosts: Vec<Host> = counts,
         /// The host that last proved a retry.
         origin: Origin = origin,
@@ -178,7 +186,7 @@ pub struct Host {
 pub enum HostState {
     Deferred,
     Retried,
-    /// It sent spam, so no retry of its own speaks for the pool.
+    /// It sent spam, so its retries no longer count for the pool.
     Reported,
 }
 
@@ -200,13 +208,6 @@ impl Typed {
     }
 }
 
-impl Tuple {
-    /// Its pass has ended, so it lets nothing through and nothing waits on it.
-    pub fn has_lapsed(&self, now: Time) -> bool {
-        self.passed && self.pass_ends.is_some_and(|ends| ends < now)
-    }
-}
-
 impl Record {
     /// When a whitelist entry let in the mail that this tuple waits for. No rule reads this, and
     /// whichever rule next changes the tuple drops it.
@@ -219,7 +220,7 @@ impl Record {
     }
 }
 
-/// Between a field's type and the type that stores it.
+/// Converts between a typed record's field and the field of `Record` that stores it.
 trait Convert<To> {
     fn convert(self) -> To;
 }
@@ -259,7 +260,7 @@ const LEARNT: &str = "learnt";
 const LATE: &str = "late";
 const LET_IN: &str = "let-in";
 
-/// `STATE MACHINE NETWORK`, and the second.
+/// A host is stored as a count, such as `retried 192.0.2.1 192.0.2.0/24` with its time in seconds.
 fn write_host(Host { machine, network, state, since }: Host) -> (String, u64) {
     (format!("{} {machine} {network}", HostState::NAMES[state as usize].1), since.secs())
 }
