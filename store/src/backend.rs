@@ -51,13 +51,13 @@ pub struct Size {
 pub struct Losses {
     /// Records that may have been tuples of mail that is still waiting.
     pub records: u64,
-    /// How often all its room for them was replaced within an hour.
+    /// How often a flood replaced all waiting tuples within an hour.
     pub turnovers: u64,
     /// How many records it holds when it is full.
     pub capacity: u64,
 }
 
-/// Tells an entry that was removed from one that a shared store has lost.
+/// A shared store's own account of the entries, which tells a deleted entry from a lost one.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Ledger {
@@ -65,11 +65,12 @@ pub struct Ledger {
     pub history: Option<History>,
     /// The entries that it should hold.
     pub listed: Vec<Key>,
-    /// The latest that were removed, each with the time of its last change.
+    /// The entries that were deleted most recently, each with the time of its last change.
     pub removed: Vec<(Key, Time)>,
 }
 
-/// How far the changes to a store's entries have come.
+/// Counts the changes to a store's entries. A flushed store gets a new `id`, and one that was
+/// restored from a backup has fewer `changes`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct History {
     pub(crate) id: u64,
@@ -119,12 +120,12 @@ pub trait Backend: Send + Sync {
         Ok(None)
     }
 
-    /// Puts entries that the store does not hold in the ledger as removed.
+    /// Records in the ledger that entries which the store has lost were deleted.
     async fn note_removed(&self, _entries: &[(Key, Time)]) -> Result<()> {
         Ok(())
     }
 
-    /// What may yet undo a change to the entries, for the operator who made it.
+    /// Warnings about what could still undo a change to the entries, such as a replica that lags.
     async fn risks(&self) -> Vec<String> {
         Vec::new()
     }
@@ -137,7 +138,7 @@ pub trait Backend: Send + Sync {
     /// The fault that keeps the back end from working now.
     fn fault(&self) -> Option<String>;
 
-    /// This must not block: mail asks.
+    /// This must not block, since it is called for each deferral.
     fn losses(&self) -> Losses {
         Losses::default()
     }
@@ -145,7 +146,7 @@ pub trait Backend: Send + Sync {
     /// The longest that mail may wait for this back end.
     fn deadline(&self) -> Duration;
 
-    /// Notes that a decision ran past the deadline.
+    /// Called when a decision has run past the deadline.
     fn overdue(&self) {}
 
     /// Saves what is left and lets go of files.

@@ -22,7 +22,7 @@ pub struct Store {
     /// Counts that many sessions add to. They are written once a second, so that they cost a
     /// decision no round trip and daemons do not fight over them.
     tallies: Mutex<HashMap<Key, Record>>,
-    /// Held while tallies are on their way, when they are neither here nor in the back end.
+    /// Held while tallies are being written, when they are neither in `tallies` nor in the back end.
     writing_tallies: tokio::sync::Mutex<()>,
     overflow: Mutex<Overflow>,
 }
@@ -66,7 +66,7 @@ impl Store {
         self.for_mail(self.update(query.reply_keys().collect(), query.now, edit)).await.map(drop)
     }
 
-    /// Notes that a whitelist entry has let this mail in. Returns its first attempt if it was waiting.
+    /// Records that a whitelist entry has let this mail in. Returns its first attempt if it was waiting.
     pub async fn let_in(&self, query: &Query) -> Result<Option<Time>> {
         let edit = |_: &Key, old: Option<&Record>| {
             let mut tuple = old?.clone();
@@ -105,7 +105,7 @@ impl Store {
         self.sync_for(is_entry).await
     }
 
-    /// As `put`, but a record that is there only ever gains time. Returns the record as it stands.
+    /// As `put`, but an existing record is only made to last longer. Returns the stored record.
     pub async fn prolong(&self, Row { key, record }: Row, now: Time) -> Result<Row> {
         let end = |record: &Record| record.expires.unwrap_or(Time::MAX);
         let stands = Mutex::new(record.clone());
@@ -123,24 +123,24 @@ impl Store {
         Ok(Row { key, record: stands.into_inner() })
     }
 
-    /// Notes something about mail that waits for it, and returns once the note is safe. A note that
-    /// cannot be written waits with the tallies.
+    /// As `prolong`, within the deadline for mail. If that fails, the record is kept in memory and
+    /// written with the tallies.
     pub async fn note(&self, Row { key, record }: Row, now: Time) -> Result<()> {
         let written =
             self.for_mail(self.prolong(Row { key: key.clone(), record: record.clone() }, now));
         written.await.map(drop).inspect_err(|_| self.tally(key, record))
     }
 
-    /// Whether there is such a note, written or still waiting.
+    /// Whether `note` has left a record under this key, in the back end or still in memory.
     pub async fn has_note(&self, key: Key, now: Time) -> Result<bool> {
         let writing = self.writing_tallies.lock().await;
-        let is_waiting = self.tallies.lock().get(&key).is_some_and(|note| note.is_live(now));
+        let is_waiting = self.tallies.lock().get(&key).is_some_and(|record| record.is_live(now));
         drop(writing);
         Ok(is_waiting || !self.get(vec![key], now).await?.is_empty())
     }
 
-    /// Runs work that mail waits for, but can do without. Being late is no fault of the store here,
-    /// since an entry takes far longer to write than a tuple.
+    /// Runs work within the deadline for mail. Unlike in `judge`, missing it does not mark the store
+    /// as faulty, since a whitelist entry takes far longer to write than a tuple.
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.by_deadline(work, || ()).await
     }
@@ -242,12 +242,12 @@ impl Store {
         self.backend.ledger().await
     }
 
-    /// Puts entries that the store does not hold in the ledger as removed.
+    /// Records in the ledger that entries which the store has lost were deleted.
     pub async fn note_removed(&self, entries: &[(Key, Time)]) -> Result<()> {
         self.backend.note_removed(entries).await
     }
 
-    /// What may yet undo a change to the entries.
+    /// Warnings about what could still undo a change to the entries, such as a replica that lags.
     pub async fn risks(&self) -> Vec<String> {
         self.backend.risks().await
     }
@@ -335,8 +335,8 @@ impl Store {
 
     async fn end_wait(&self, first: &Origin, verdict: &Verdict, query: &Query) -> Result<()> {
         let keys = judge::keys_after_wait(first, verdict.retry, query);
-        for note in keys.iter().filter(|key| key.kind == Kind::Silent) {
-            self.tallies.lock().remove(note);
+        for silent in keys.iter().filter(|key| key.kind == Kind::Silent) {
+            self.tallies.lock().remove(silent);
         }
         // The pool's share must include the deferrals that are still in memory.
         self.write_tallies_of(&keys, query.now).await?;
@@ -410,7 +410,7 @@ fn add(kind: Kind, sum: &mut Record, more: &Record) {
     *sum = pool.into();
 }
 
-/// Makes an edit for `update` of one of the rules.
+/// Lets `update` call a rule that works on typed records.
 fn typed(
     edit: impl Fn(Kind, Option<Typed>) -> Option<Typed>,
 ) -> impl Fn(&Key, Option<&Record>) -> Option<Record> {

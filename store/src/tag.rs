@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 use crate::records::{HostState, Pool};
 use crate::{Class, Key, Kind, Record};
 
-/// A group of records. Tuples that still wait are in none, so that a stranger costs no more.
+/// A group of records, which Redis keeps an index of. Waiting tuples have no tag, so that a flood
+/// of strangers adds nothing to that index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Tag {
@@ -16,7 +17,7 @@ pub enum Tag {
     Sender(String),
     /// All trust, and the pools on their way to it.
     Trust,
-    /// The notes of clients that never came back.
+    /// The clients that never came back.
     Silent,
 }
 
@@ -59,7 +60,7 @@ impl Tag {
     }
 }
 
-/// Back ends store this, or its hash.
+/// Part of the name of the tag's index in Redis.
 impl fmt::Display for Tag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

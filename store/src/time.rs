@@ -38,7 +38,7 @@ impl Time {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }
 
-    /// Whether the clock must have been set back since this time was noted.
+    /// Whether the clock must have been set back since this time was recorded.
     pub(crate) fn is_ahead_of(self, now: Self) -> bool {
         self > now + Self::SKEW
     }

@@ -40,12 +40,12 @@ pub fn read_row(bytes: &[u8]) -> Option<Row> {
     Some(Row { key, record: read_record(rest)? })
 }
 
-/// What a full store needs to know of a record.
+/// The few fields by which a full store chooses the records to drop.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Glance {
     pub last_use: Time,
     pub is_tuple: bool,
-    /// Nobody retried for it, and it has let no mail through.
+    /// A silent client, or an inherited domain that was never used. A full store drops these first.
     pub is_disposable: bool,
 }
 

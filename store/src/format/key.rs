@@ -23,7 +23,7 @@ pub enum Kind {
     Day = 6,
     /// A client that looks like a mail server and has not come back.
     Silent = 7,
-    /// A note that tuples of the program named in the key's `client` were imported.
+    /// Marks that tuples of the program named in the key's `client` were imported.
     Import = 8,
     /// A tuple whose sender postgrey had already folded.
     PostgreyTuple = 9,

@@ -25,7 +25,7 @@ impl QueryKeys {
         Self { all, own }
     }
 
-    /// Those that a first attempt is filed under.
+    /// The keys under which a first attempt of this mail is stored.
     pub fn own(&self) -> &[Key] {
         &self.all[..self.own]
     }
@@ -36,7 +36,7 @@ pub(crate) type Keyed<'a, T> = (&'a Key, T);
 #[derive(Default)]
 pub(crate) struct FoundRecords<'a> {
     pub own_keys: &'a [Key],
-    /// Where trust in the sender's domain would be filed.
+    /// Where new trust in the sender's domain would be stored.
     pub domain_key: Option<&'a Key>,
     pub tuples: Vec<Keyed<'a, Tuple>>,
     pub client: Option<Keyed<'a, Client>>,

@@ -1,4 +1,5 @@
-//! Steps 4 to 6 of "How mail is judged" in docs/configuration.md.
+//! Decides from an attempt's tuples and trust whether it passes, and what must then be written.
+//! These are steps 4 to 6 of "How mail is judged" in docs/configuration.md.
 
 use super::found::{FoundRecords, Keyed};
 use super::query::Query;
@@ -10,22 +11,18 @@ use crate::{Key, Kind, Origin};
 
 #[derive(Default)]
 pub(crate) struct Writes<'a> {
-    /// The verdict stands only if this write does. Of several daemons that race, one wins.
+    /// The write that starts or ends a wait. If another daemon has changed that record first, the
+    /// attempt is judged again.
     pub decisive: Option<Keyed<'a, Typed>>,
-    /// One of these that loses its race only repeats what the winner wrote.
+    /// These may be dropped if they lose a race, since the winner wrote much the same.
     pub others: Vec<Keyed<'a, Typed>>,
 }
 
 pub(crate) fn judge<'a>(found: &FoundRecords<'a>, query: &Query) -> (Verdict, Writes<'a>) {
     let (status, trust) = (tuples::status(found, query), trust::matching(found, query));
     let pass = |reason: Reason| pass(reason, status, &trust, found, query);
-    let defer = |reason, wait| Verdict {
-        reason,
-        defer: Some(wait),
-        came_back: None,
-        retry: None,
-        had_domain: false,
-    };
+    let defer = |reason, wait| Verdict { defer: Some(wait), ..Verdict::new(reason) };
+    // The first arm that applies gives the reason, so trust also lets in a retry that is early.
     match status {
         TupleStatus::Ripe(..) => pass(Reason::Tuple),
         _ if !trust.replies.is_empty() => pass(Reason::Reply),
@@ -64,45 +61,59 @@ fn pass<'a>(
     found: &FoundRecords<'a>,
     query: &Query,
 ) -> (Verdict, Writes<'a>) {
-    let (waiting, earlier, retry) = match status {
-        TupleStatus::Ripe(tuple, retry) => (Some(tuple), None, Some(retry)),
-        TupleStatus::Early(tuple, _) | TupleStatus::Overdue(tuple, _) => (Some(tuple), None, None),
-        TupleStatus::Passed(tuple) => (None, Some(tuple), None),
-        TupleStatus::Unknown => (None, None, None),
+    let (waiting, retry) = match status {
+        TupleStatus::Ripe(waiting, retry) => (Some(waiting), Some(retry)),
+        // Trust has cut the wait short, so the retry shows nothing.
+        TupleStatus::Early(waiting, _) | TupleStatus::Overdue(waiting, _) => (Some(waiting), None),
+        TupleStatus::Passed(_) | TupleStatus::Unknown => (None, None),
     };
-    let proven = retry == Some(Retry::Proven);
-    let used = waiting.or(earlier).and_then(|(key, tuple)| {
-        let mut tuple = tuples::passed(tuple, retry, query);
-        if proven {
-            tuple = Tuple { proven, origin: query.origin.clone(), ..tuple };
-        }
-        // An imported tuple is left to expire; one of our own takes over.
-        let key = if key.kind.is_imported() { found.own_keys.first()? } else { key };
-        Some((key, Typed::Tuple(tuple)))
+    let mut writes = pass_tuples(status, retry, found, query);
+    writes.others.extend(trust.renewed(found, query));
+    writes.others.extend(match status {
+        // `after_wait` credits a proven retry, once its pass is stored.
+        TupleStatus::Ripe(_, Retry::Proven) => None,
+        TupleStatus::Passed((_, tuple)) => trust.repeat_pass(found, Some(tuple), query),
+        _ => trust.repeat_pass(found, None, query),
     });
-    let is_twin =
-        |key: &Key| !key.kind.is_imported() && used.as_ref().is_none_or(|used| used.0 != key);
-    // A twin that still waits must not get a better pass than the one that was used.
-    let has_brief_pass = earlier.is_some_and(|(_, tuple)| tuple.pass_ends.is_some());
-    let twins = tuples::matching(found, query)
-        .filter(|(key, twin)| is_twin(key) && (twin.passed || !has_brief_pass));
-    let mut others: Vec<_> =
-        twins.map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, retry, query)))).collect();
-    others.extend(trust.renewed(found, query));
-    if !proven {
-        others.extend(trust::repeat_pass(found, earlier.map(|(_, tuple)| tuple), trust, query));
-    }
-    let (decisive, used) = if waiting.is_some() { (used, None) } else { (None, used) };
-    others.extend(used);
     let came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
-    (
-        Verdict { reason, defer: None, came_back, retry, had_domain: !found.domains.is_empty() },
-        Writes { decisive, others },
-    )
+    let had_domain = !found.domains.is_empty();
+    (Verdict { came_back, retry, had_domain, ..Verdict::new(reason) }, writes)
 }
 
-/// What else changes once a wait has ended that began at `first`: the trust that it earns, the
-/// tuples under the first attempt's keys, and the notes that a client never came back.
+/// Gives a pass to the tuple that the mail used, and to its twins.
+fn pass_tuples<'a>(
+    status: TupleStatus<'_, 'a>,
+    retry: Option<Retry>,
+    found: &FoundRecords<'a>,
+    query: &Query,
+) -> Writes<'a> {
+    let with_pass = |(key, tuple): &Keyed<'a, Tuple>| {
+        let mut tuple = tuples::passed(tuple, retry, query);
+        if retry == Some(Retry::Proven) {
+            (tuple.proven, tuple.origin) = (true, query.origin.clone());
+        }
+        // An imported tuple is left to expire, and one of our own takes over.
+        let key = if key.kind.is_imported() { found.own_keys.first()? } else { *key };
+        Some((key, Typed::Tuple(tuple)))
+    };
+    let (decisive, renewed, passes_waiting_twins) = match status {
+        TupleStatus::Ripe(waiting, _)
+        | TupleStatus::Early(waiting, _)
+        | TupleStatus::Overdue(waiting, _) => (with_pass(waiting), None, true),
+        // A twin that still waits must not get a lasting pass by way of a brief one.
+        TupleStatus::Passed(passed) => (None, with_pass(passed), !passed.1.has_brief_pass()),
+        TupleStatus::Unknown => (None, None, true),
+    };
+    let used = decisive.as_ref().or(renewed.as_ref()).map(|(key, _)| *key);
+    let twins = tuples::matching(found, query)
+        .filter(|(key, _)| Some(*key) != used && !key.kind.is_imported())
+        .filter(|(_, twin)| twin.passed || passes_waiting_twins)
+        .map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, retry, query))));
+    Writes { decisive, others: twins.chain(renewed).collect() }
+}
+
+/// The records that change after a wait has ended: the trust that a proven retry earns, the twins
+/// under the keys of the `first` attempt's client, and the records that list a client as silent.
 pub(crate) fn keys_after_wait(first: &Origin, retry: Option<Retry>, query: &Query) -> Vec<Key> {
     let mut keys = if retry == Some(Retry::Proven) { trust::earners(query) } else { Vec::new() };
     let own = query.tuple_keys(&query.origin);
@@ -113,7 +124,7 @@ pub(crate) fn keys_after_wait(first: &Origin, retry: Option<Retry>, query: &Quer
     keys
 }
 
-/// What becomes of the record under one of those keys.
+/// What becomes of a record under one of `keys_after_wait`. `None` deletes it.
 pub(crate) fn after_wait(
     kind: Kind,
     old: Option<Typed>,

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::query::Query;
-use crate::records::{Client, Domain, HostState, Pool, Reply, Typed};
+use crate::records::{Client, Domain, Pool, Reply, Typed};
 use crate::{Key, Kind, Origin, Record, Row, Time};
 
 const DAY: Duration = Duration::from_secs(86_400);
-/// The days on which a host must have delivered for lasting domains.
+/// To be trusted, a host must have delivered on this many days for domains that `have_lasted`.
 const HOST_DAYS: u32 = 5;
 /// A pool needs this many hosts with lasting domains, which must be half of its hosts, and more
 /// than one such domain.
@@ -36,7 +36,7 @@ struct DomainPast {
 struct HostPast {
     deliveries: Deliveries,
     origin: Origin,
-    /// The trust that the settings allow it.
+    /// `None` where the settings allow no such trust.
     client_key: Option<Key>,
     pool_key: Option<Key>,
 }
@@ -68,7 +68,8 @@ impl Deliveries {
 }
 
 impl Lessons {
-    /// Notes mail from outside, in order of time. What was not `accepted` was spam, or never retried.
+    /// Takes in mail from outside, in order of time. Mail that was not `accepted` was spam, or was
+    /// never retried.
     pub fn inbound(&mut self, query: &Query, accepted: bool) {
         let Query { origin, terms, .. } = query;
         if origin.pool.is_empty() || query.domain.is_empty() || !terms.may_earn {
@@ -102,7 +103,7 @@ impl Lessons {
         }
     }
 
-    /// Notes that the query's user wrote to its sender.
+    /// Takes in that the query's user wrote to its sender.
     pub fn outbound(&mut self, query: &Query) {
         for key in query.reply_keys() {
             let new = Reply { first_written: query.now, learnt: true, ..Reply::default() };
@@ -125,17 +126,9 @@ impl Lessons {
             let Deliveries { first: earned, last: last_use, expires, .. } = past.deliveries;
             let origin = self.hosts[past.last_host].origin.clone();
             if past.is_wanted {
-                add(
-                    key,
-                    Typed::Domain(Domain {
-                        earned,
-                        last_use,
-                        expires,
-                        learnt: true,
-                        proven: false,
-                        origin,
-                    }),
-                );
+                let domain =
+                    Domain { earned, last_use, expires, learnt: true, proven: false, origin };
+                add(key, Typed::Domain(domain));
             }
         }
         let mut pools = HashMap::<Key, (usize, Vec<HostPast>)>::new();
@@ -192,15 +185,16 @@ impl Lessons {
     }
 }
 
-/// What a key holds after a lesson. What mail has earned or lost since outranks the past.
+/// What a key holds after a lesson. Trust that live mail has earned or lost outranks past mail.
 pub(crate) fn taught(key: &Key, old: Option<&Record>, lesson: &Record) -> Record {
     let Some(old) = old else { return lesson.clone() };
     let gives_way = match Typed::of(key.kind, old.clone()) {
         typed if typed.is_learnt() => old.expires < lesson.expires,
         Typed::Client(client) => !client.trusted && client.revoked.is_none(),
         Typed::Pool(pool) => {
-            let was_reported = pool.hosts.iter().any(|host| host.state == HostState::Reported);
-            !pool.trusted && !was_reported && pool.silent() <= Pool::from(lesson.clone()).retried
+            !pool.trusted
+                && !pool.was_reported()
+                && pool.silent() <= Pool::from(lesson.clone()).retried
         }
         _ => false,
     };

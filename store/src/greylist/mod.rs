@@ -1,4 +1,4 @@
-//! The greylisting rules: from a query and what is known about it to a verdict and the changes that
+//! The greylisting rules: from a query and the records found for it to a verdict and the changes that
 //! it needs. No I/O happens here.
 
 pub(crate) mod found;
@@ -7,7 +7,7 @@ pub(crate) mod lessons;
 mod pools;
 mod query;
 pub(crate) mod trust;
-pub(crate) mod tuples;
+mod tuples;
 mod verdict;
 
 #[cfg(test)]

@@ -8,13 +8,14 @@ use crate::{Origin, Time};
 
 /// Hosts that must have retried before all of a pool is trusted.
 const HOSTS: u32 = 4;
-/// Fewer do if its hosts share mail, which a hoster's customers do not.
+/// Fewer are enough if its hosts send each other's mail, which a hoster's customers do not.
 const SHARING_HOSTS: u32 = 3;
 /// For each host that did not retry, this many must have: 80% in all.
 const ODDS: u32 = 4;
 /// Reports count as this many hosts at most, or a large provider would never be trusted again.
 const MAX_REPORTS: u32 = 4;
-/// The pool's other hosts have this long to show that they do not retry.
+/// A host that retried vouches for its neighbours only after this long, by when the pool's other
+/// hosts will have shown whether they retry too.
 const PROBATION: Duration = Duration::from_secs(86_400);
 const LISTED_HOSTS: usize = 16;
 
@@ -39,22 +40,19 @@ impl Pool {
         self.mostly_retries() && self.hosts.iter().any(|host| is_tried(host) && is_near(host))
     }
 
-    /// Trusts the pool if it has shown enough, and says whether that is new.
-    pub(super) fn promote(&mut self, shares_mail: bool, now: Time) -> bool {
+    /// Whether the pool is not trusted yet, but enough of its hosts have retried.
+    pub(super) fn is_due_for_trust(&self, shares_mail: bool) -> bool {
         let needed = if shares_mail { SHARING_HOSTS } else { HOSTS };
-        let promoted = !self.trusted
-            && self.retried >= needed
-            && self.mostly_retries()
-            && !self.hosts.is_empty();
-        if promoted {
-            (self.trusted, self.since) = (true, now);
-        }
-        promoted
+        !self.trusted && self.retried >= needed && self.mostly_retries() && !self.hosts.is_empty()
     }
 
-    /// A host's state only rises. Returns the one that it had.
+    pub(super) fn promoted_if(self, is_due: bool, now: Time) -> Self {
+        if is_due { Self { trusted: true, since: now, ..self } } else { self }
+    }
+
+    /// Lists the host, unless it is listed in a later state already. Returns the state that it had.
     pub(super) fn raise_host(&mut self, host: Host) -> Option<HostState> {
-        // Release 1 counted messages, which may all have been one host's.
+        // The first release counted messages and listed no hosts, so they may all be one host's.
         if self.hosts.is_empty() && self.retried > 1 && !self.trusted {
             (self.tested, self.retried) = (self.silent() + 1, 1);
         }
@@ -63,7 +61,7 @@ impl Pool {
         if before < Some(host.state) {
             self.hosts.retain(|listed| listed.machine != host.machine);
             if self.hosts.len() >= LISTED_HOSTS {
-                // Those that could be counted in the pool's favour twice are forgotten last.
+                // Deferred hosts go first: a forgotten host that retried could be counted twice.
                 self.hosts.sort_by_key(|host| std::cmp::Reverse((host.state, host.since)));
                 self.hosts.truncate(LISTED_HOSTS - 1);
             }
@@ -82,7 +80,7 @@ impl Pool {
         self.tested = self.tested.max(self.retried);
     }
 
-    /// Adds first attempts that were counted apart.
+    /// Adds the deferrals that were tallied in memory.
     pub(crate) fn add(&mut self, more: Self) {
         let listed = more.hosts.into_iter().filter_map(|host| self.raise_host(host)).count();
         self.tested = self.tested.saturating_add(more.tested.saturating_sub(listed as u32));
@@ -90,7 +88,7 @@ impl Pool {
         self.expires = self.expires.max(more.expires);
     }
 
-    /// The pool starts again, with the spammer among its hosts that did not retry.
+    /// The pool must earn its trust anew, and the spammer counts as a host that did not retry.
     pub(super) fn count_report(&mut self, origin: &Origin, now: Time) {
         let is_new =
             self.raise_host(host(origin, HostState::Reported, now)) != Some(HostState::Reported);

@@ -24,7 +24,7 @@ pub struct Terms {
     pub key: KeyMode,
     pub delay: Duration,
     pub retry_window: Duration,
-    /// Of passed mail and of replies.
+    /// How long a passed tuple, or an expected reply, lasts from its last use.
     pub lifetime: Duration,
     pub trust_lifetime: Duration,
     /// Only a prompt retry from the same place proves anything, or leaves a lasting pass.
@@ -51,18 +51,18 @@ pub struct Query {
     pub now: Time,
     pub terms: Terms,
     pub origin: Origin,
-    /// Stands for the client's /24 or /48. Needed only if `origin` is hashed.
+    /// The hash of the client's /24 or /48. Needed only if `origin` is hashed.
     pub neighbourhood: String,
     /// Folded; empty for a bounce.
     pub sender: String,
-    /// Stands for the sender as it was given; empty if folding changed nothing.
+    /// `from:` and the sender before folding; empty if folding changed nothing.
     pub spelling: String,
-    /// Folding took a token from the sender, so that nobody need know an address to match it.
+    /// Folding replaced part of the sender, as in `bounce-#@`, so a forger could match it by guessing.
     pub had_token: bool,
     /// The sender's registrable domain.
     pub domain: String,
     pub recipient: String,
-    /// The recipient, folded as their own mail's sender would be.
+    /// The recipient folded like a sender, to find the replies that this user expects.
     pub user: String,
     /// Where an imported database would hold this mail.
     pub imported: Vec<Key>,
@@ -95,7 +95,7 @@ impl Query {
         }
     }
 
-    /// Where other spellings of the sender have left their tuples, under the pair key.
+    /// With `key = "pair"`, the further keys of mail whose sender folds to the same text.
     pub(crate) fn other_spellings_keys(&self) -> Vec<Key> {
         if self.terms.key != KeyMode::Pair || self.is_bounce() {
             Vec::new()
@@ -119,7 +119,7 @@ impl Query {
     /// The keys of trust in the sender's domain, the first being the one that a retry earns.
     pub(crate) fn domain_keys(&self) -> impl Iterator<Item = Key> {
         let Origin { address, network, pool, spf, .. } = &self.origin;
-        // A bounce speaks for the domain that its server is named in.
+        // A bounce has no sender's domain, so the domain of its server's name stands in.
         let domain = if self.is_bounce() { pool } else { &self.domain };
         let nearby = if self.terms.key == KeyMode::Host { address } else { network };
         [spf, pool, nearby]

@@ -20,13 +20,14 @@ pub(super) fn matching<'k, 'a>(
     query: &Query,
 ) -> MatchingTrust<'k, 'a> {
     let replies = found.replies.iter().filter(|(key, _)| {
-        let only_folded = query.had_token && key.client.is_empty();
-        (query.terms.key == KeyMode::Pair && !only_folded) || may_reply(found, query)
+        let matches_by_folding = query.had_token && key.client.is_empty();
+        (query.terms.key == KeyMode::Pair && !matches_by_folding) || may_reply(found, query)
     });
     let replies = replies.collect();
     if query.terms.ignore_trust {
         return MatchingTrust { replies, ..MatchingTrust::default() };
     }
+    // After a client has sent spam, only trust that was earned since then covers it.
     let revoked = found.client().and_then(|client| client.revoked);
     let is_near = |host: &Host| {
         let is_neighbour = query.terms.key != KeyMode::Host && host.network == query.origin.network;
@@ -44,57 +45,73 @@ pub(super) fn matching<'k, 'a>(
 }
 
 impl<'a> MatchingTrust<'_, 'a> {
-    /// Trust lasts from its last use, and its use shows more.
+    /// The writes for mail that passes. Trust expires a fixed time after its last use, so all that
+    /// matched is renewed. The mail may also promote its pool, or teach us its domain.
     pub fn renewed(&self, found: &FoundRecords<'a>, query: &Query) -> Vec<Keyed<'a, Typed>> {
         let (last_use, expires) = (query.now, query.now + query.terms.trust_lifetime);
-        let mut writes: Vec<_> = self
-            .replies
-            .iter()
-            .map(|(key, old)| {
-                (
-                    *key,
-                    Typed::Reply(Reply {
-                        last_use,
-                        expires: last_use + query.terms.lifetime,
-                        ..old.clone()
-                    }),
-                )
-            })
-            .collect();
+        let mut writes = Vec::new();
+        for (key, old) in &self.replies {
+            let expires = last_use + query.terms.lifetime;
+            writes.push((*key, Typed::Reply(Reply { last_use, expires, ..old.clone() })));
+        }
         if let Some((key, old)) = self.client {
-            writes
-                .push((key, Typed::Client(Client { last_pass: last_use, expires, ..old.clone() })));
+            let client = Client { last_pass: last_use, expires, ..old.clone() };
+            writes.push((key, Typed::Client(client)));
         }
         for (key, old) in &self.domains {
             writes.push((key, Typed::Domain(Domain { last_use, expires, ..old.clone() })));
         }
-        if let Some((key, old)) = &found.pool
-            && (self.pool.is_some() || (!old.trusted && self.shows_shared_mail(query)))
-        {
-            let mut pool = Pool { last_use, expires, ..old.clone() };
-            if (self.shows_shared_mail(query) && pool.promote(true, last_use))
-                || self.pool.is_some()
-            {
-                writes.push((key, Typed::Pool(pool)));
+        if let Some((key, old)) = &found.pool {
+            let is_promoted = old.is_due_for_trust(true) && self.shows_shared_mail(query);
+            if is_promoted || self.pool.is_some() {
+                let pool = Pool { last_use, expires, ..old.clone() };
+                writes.push((key, Typed::Pool(pool.promoted_if(is_promoted, last_use))));
             }
         }
-        // A trusted server's domain is remembered, for when it comes from another of its hosts.
-        let is_trusted = self.client.is_some() || self.pool.is_some();
-        if is_trusted && found.domains.is_empty() && query.terms.may_earn && !query.is_bounce() {
-            let expires = expires.min(last_use + query.terms.lifetime);
-            let domain = Domain {
-                earned: last_use,
-                last_use,
-                expires,
-                proven: false,
-                // It goes when what vouched for it does.
-                learnt: self.client.is_none_or(|(_, client)| client.learnt)
-                    && self.pool.is_none_or(|(_, pool)| pool.learnt),
-                origin: query.origin.clone(),
-            };
-            writes.extend(found.domain_key.map(|key| (key, Typed::Domain(domain))));
-        }
+        writes.extend(self.inherited_domain(found, query));
         writes
+    }
+
+    /// A trusted server's mail makes its sender's domain trusted too, for when that domain's mail
+    /// next comes from another host of the same pool or network.
+    fn inherited_domain(
+        &self,
+        found: &FoundRecords<'a>,
+        query: &Query,
+    ) -> Option<Keyed<'a, Typed>> {
+        let Query { now, terms, .. } = *query;
+        let is_trusted = self.client.is_some() || self.pool.is_some();
+        if !is_trusted || !found.domains.is_empty() || !terms.may_earn || query.is_bounce() {
+            return None;
+        }
+        let domain = Domain {
+            earned: now,
+            last_use: now,
+            expires: now + terms.trust_lifetime.min(terms.lifetime),
+            proven: false,
+            // If only learnt trust vouched for the domain, `forget --learnt` must remove it too.
+            learnt: self.client.is_none_or(|(_, client)| client.learnt)
+                && self.pool.is_none_or(|(_, pool)| pool.learnt),
+            origin: query.origin.clone(),
+        };
+        Some((found.domain_key?, Typed::Domain(domain)))
+    }
+
+    /// Counts a pass for a client that is not yet trusted, if the mail passes by a `tuple` or a
+    /// domain that this same client once proved with a retry.
+    pub fn repeat_pass(
+        &self,
+        found: &FoundRecords<'a>,
+        tuple: Option<&Tuple>,
+        query: &Query,
+    ) -> Option<Keyed<'a, Typed>> {
+        let (key, client) =
+            found.client.as_ref().filter(|(_, client)| !client.trusted && client.passes > 0)?;
+        let is_its_own = |origin: &Origin| origin.machine() == query.origin.machine();
+        let proved = tuple.is_some_and(|tuple| tuple.proven && is_its_own(&tuple.origin))
+            || self.domains.iter().any(|(_, domain)| domain.proven && is_its_own(&domain.origin));
+        (proved && query.terms.count_repeats && query.terms.may_earn)
+            .then(|| (*key, Typed::Client(count_pass(client.clone(), query))))
     }
 
     /// Whether another host of this pool proved the sender's domain.
@@ -109,7 +126,7 @@ fn are_siblings(one: &Origin, other: &Origin) -> bool {
     one.pool == other.pool && one.name != other.name
 }
 
-/// After our user has written.
+/// The record that lets a correspondent reply, after our user has written to them.
 pub(crate) fn replied(old: Option<&Reply>, Query { now, terms, .. }: &Query) -> Typed {
     let first_written = old.map_or(*now, |old| old.first_written);
     Typed::Reply(Reply {
@@ -120,8 +137,8 @@ pub(crate) fn replied(old: Option<&Reply>, Query { now, terms, .. }: &Query) -> 
     })
 }
 
-/// Anyone can forge the sender of a reply. The client must belong to the sender's domain or have
-/// shown that it retries, in which case a delay would not stop it.
+/// Anyone can forge the sender of a reply. So the client must belong to the sender's domain, or be
+/// known to retry, in which case a delay would not stop it anyway.
 fn may_reply(found: &FoundRecords<'_>, query: &Query) -> bool {
     let origin = &query.origin;
     let is_trusted = (!origin.pool.is_empty() && origin.pool == query.domain)
@@ -132,13 +149,13 @@ fn may_reply(found: &FoundRecords<'_>, query: &Query) -> bool {
 
 /// The keys that a proven retry is credited to.
 pub(super) fn earners(query: &Query) -> Vec<Key> {
-    // Even if clients are never promoted, the record shows that this one retries.
     let domain = query.domain_keys().next().filter(|_| !query.is_bounce());
+    // The client counts even with `after = 0`, since `may_reply` asks whether it retries.
     let keys = [Some(query.client_key()), domain, counted_pool(query)];
     keys.into_iter().flatten().filter(|_| query.terms.may_earn).collect()
 }
 
-/// The pool whose share of retries this mail bears on.
+/// The pool in whose share of hosts that retry this mail is counted, if any.
 fn counted_pool(query: &Query) -> Option<Key> {
     query.pool_key().filter(|_| query.terms.may_earn && !query.is_bounce())
 }
@@ -151,7 +168,7 @@ pub(crate) fn deferral(query: &Query) -> Option<(Key, Pool)> {
     Some((key, Pool { since, last_use: since, expires, tested: 1, hosts, ..Pool::default() }))
 }
 
-/// One of the `earners` after a proven retry of mail that was `first` tried from there.
+/// The record under one of `earners`, after a proven retry. `first` made the first attempt.
 pub(super) fn credit(
     kind: Kind,
     old: Option<Typed>,
@@ -171,12 +188,10 @@ pub(super) fn credit(
             origin,
         }),
         (_, Some(Typed::Pool(pool))) => Typed::Pool(count_retry(pool, first, had_domain, query)),
-        (Kind::Pool, _) => Typed::Pool(count_retry(
-            Pool { since: now, ..Pool::default() },
-            first,
-            had_domain,
-            query,
-        )),
+        (Kind::Pool, _) => {
+            let pool = Pool { since: now, ..Pool::default() };
+            Typed::Pool(count_retry(pool, first, had_domain, query))
+        }
         (_, Some(Typed::Client(client))) => Typed::Client(count_pass(client, query)),
         (Kind::Client | Kind::FormClient, _) => {
             Typed::Client(count_pass(Client { first_seen: now, ..Client::default() }, query))
@@ -187,13 +202,15 @@ pub(super) fn credit(
 
 fn count_retry(mut pool: Pool, first: &Origin, had_domain: bool, query: &Query) -> Pool {
     let Query { now, origin, terms, .. } = query;
-    // It is the host that was deferred whose mail has come back.
+    // The credit goes to the host that was deferred, even if a sibling made the retry.
     pool.count_retry(if first.pool == origin.pool { first } else { origin }, had_domain, *now);
-    pool.promote(are_siblings(first, origin), *now);
+    let is_promoted = pool.is_due_for_trust(are_siblings(first, origin));
+    let pool = pool.promoted_if(is_promoted, *now);
     Pool { last_use: *now, expires: *now + terms.trust_lifetime, origin: origin.clone(), ..pool }
 }
 
-/// A client's record after one more pass of mail that it proved.
+/// A client's record after one more pass. Passes count only `spacing` apart, so that a burst of
+/// mail cannot earn trust.
 fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> Client {
     if client.passes == 0 || *now >= client.last_pass + terms.spacing {
         (client.passes, client.last_pass) = (client.passes.saturating_add(1), *now);
@@ -204,31 +221,15 @@ fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> C
     Client { expires: *now + terms.trust_lifetime, origin: origin.clone(), ..client }
 }
 
-/// More mail of a kind that this very client proved brings it closer to promotion.
-pub(super) fn repeat_pass<'a>(
-    found: &FoundRecords<'a>,
-    tuple: Option<&Tuple>,
-    trust: &MatchingTrust<'_, 'a>,
-    query: &Query,
-) -> Option<Keyed<'a, Typed>> {
-    let (key, client) =
-        found.client.as_ref().filter(|(_, client)| !client.trusted && client.passes > 0)?;
-    let is_its_own = |origin: &Origin| origin.machine() == query.origin.machine();
-    let proved = tuple.is_some_and(|tuple| tuple.proven && is_its_own(&tuple.origin))
-        || trust.domains.iter().any(|(_, domain)| domain.proven && is_its_own(&domain.origin));
-    (proved && query.terms.count_repeats && query.terms.may_earn)
-        .then(|| (*key, Typed::Client(count_pass(client.clone(), query))))
-}
-
-/// What becomes of a record that helped a client which then sent spam.
+/// What becomes of a record that would let in a client that has sent spam. `None` deletes it.
 pub(crate) fn revoked(kind: Kind, old: Option<Typed>, query: &Query) -> Option<Typed> {
     let Query { now, terms, .. } = *query;
     match old {
-        // Trust that the client earned for other domains cannot be looked up, so leave a mark.
+        // The other domains that it proved cannot be looked up, so `matching` checks this time.
         _ if matches!(kind, Kind::Client | Kind::FormClient) => Some(Typed::Client(Client {
             first_seen: now,
             last_pass: now,
-            // For a client that never earned any, the mark is as cheap as a waiting tuple.
+            // A client without a record has earned nothing, so it need not be kept for long.
             expires: now + if old.is_some() { terms.trust_lifetime } else { terms.retry_window },
             revoked: Some(now),
             origin: query.origin.clone(),

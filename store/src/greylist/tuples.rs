@@ -1,44 +1,52 @@
-//! A tuple's life: unknown, waiting, passed.
+//! A tuple's life: how it waits, what its retry shows, and which pass it gets.
 
 use std::time::Duration;
 
 use super::found::{FoundRecords, Keyed};
 use super::query::Query;
 use super::verdict::Retry;
-use crate::records::Tuple;
+use crate::Time;
+use crate::records::{Tuple, TupleState};
 
-/// How long a brief pass lasts from its last use: enough for a second judge, and for the rest of a
-/// server's queue.
+/// How long a brief pass lasts from its last use. That is enough for a milter and a policy service
+/// to judge the same message, and for a server to deliver the rest of its queue.
 const BRIEF: Duration = Duration::from_secs(30 * 60);
-/// Nineteen real servers in twenty are back within half this time after the delay, while a campaign
-/// typically repeats itself after three times as long.
+/// A retry that comes more than this after the delay proves nothing. Nineteen real servers in
+/// twenty are back within two hours, while a spam campaign typically repeats itself after twelve.
 pub const PROMPT: Duration = Duration::from_secs(4 * 3600);
-/// A nameless client that is later still is asked for one more retry, after a short wait.
+/// A nameless client that comes back later than this is deferred once more, for `SECOND_WAIT`.
 const OVERDUE: Duration = Duration::from_secs(6 * 3600);
 const SECOND_WAIT: Duration = Duration::from_secs(60);
 
+/// What this mail's tuples say about the attempt that is being judged.
 #[derive(Clone, Copy)]
 pub(super) enum TupleStatus<'k, 'a> {
+    /// This is a first attempt.
     Unknown,
-    /// It waits, for this much longer.
+    /// A retry that comes this much too early.
     Early(&'k Keyed<'a, Tuple>, Duration),
-    /// It has waited long enough.
+    /// A retry after the whole delay, which passes.
     Ripe(&'k Keyed<'a, Tuple>, Retry),
-    /// It has waited so long that it must wait this much more.
+    /// A retry so late that it may be a new spam run. It must wait this much more.
     Overdue(&'k Keyed<'a, Tuple>, Duration),
+    /// Such mail has passed before.
     Passed(&'k Keyed<'a, Tuple>),
 }
 
-/// The tuples that count for this mail.
+/// The tuples that count for this mail. Mail has one for each of its keys, such as its client's
+/// network and its pool; those of one mail are called twins.
 pub(super) fn matching<'k, 'a>(
     found: &'k FoundRecords<'a>,
     query: &Query,
 ) -> impl Iterator<Item = &'k Keyed<'a, Tuple>> {
     found.tuples.iter().filter(|(key, tuple)| {
-        let only_folded = key.client.is_empty() && !query.spelling.is_empty();
-        let is_owners_only = tuple.pass_ends.is_some() && query.now > tuple.last_use + brief(query);
+        // Anyone can make up a sender that folds to the same text.
+        let matches_by_folding = key.client.is_empty() && !query.spelling.is_empty();
+        // A brief pass that `passed` has extended is only for the server that waited twice.
+        let is_extended = tuple.has_brief_pass() && query.now > tuple.last_use + brief(query);
+        let needs_same_server = matches_by_folding || is_extended;
         !tuple.has_lapsed(query.now)
-            && (!(only_folded || is_owners_only) || tuple.origin.shares_a_group_with(&query.origin))
+            && (!needs_same_server || tuple.origin.shares_a_group_with(&query.origin))
     })
 }
 
@@ -52,68 +60,79 @@ pub(super) fn status<'k, 'a>(found: &'k FoundRecords<'a>, query: &Query) -> Tupl
     }
     // A first attempt in the future would make the sender wait for the clock to catch up.
     let waiting = matching(found, query).filter(|(_, t)| !t.first_attempt.is_ahead_of(query.now));
-    let Some(oldest) = waiting.min_by_key(|(_, tuple)| tuple.first_attempt) else {
+    let Some(oldest @ (key, tuple)) = waiting.min_by_key(|(_, tuple)| tuple.first_attempt) else {
         return TupleStatus::Unknown;
     };
-    let (Query { now, terms, origin, .. }, tuple) = (query, &oldest.1);
+    let Query { now, terms, origin, .. } = query;
     let (due, second_wait) = (tuple.first_attempt + terms.delay, SECOND_WAIT.min(terms.delay));
-    let again = (tuple.is_second_wait && !tuple.last_use.is_ahead_of(*now))
-        .then_some(tuple.last_use + second_wait);
-    let wait = due.max(again.unwrap_or(due)).since(*now);
+    let passes_at = match tuple.state() {
+        TupleState::WaitingAfterLateRetry { since } if !since.is_ahead_of(*now) => {
+            due.max(since + second_wait)
+        }
+        _ => due,
+    };
     let is_later_than = |limit: Duration| terms.strict && *now > due + limit;
-    if !wait.is_zero() {
-        TupleStatus::Early(oldest, wait)
-    } else if is_later_than(OVERDUE)
-        && origin.name.is_empty()
+    let may_wait_again = origin.name.is_empty()
         && origin.spf.is_empty()
-        && !tuple.is_second_wait
-        && !oldest.0.kind.is_imported()
-    {
+        && tuple.state() == TupleState::Waiting
+        && !key.kind.is_imported();
+    if *now < passes_at {
+        TupleStatus::Early(oldest, passes_at.since(*now))
+    } else if is_later_than(OVERDUE) && may_wait_again {
         TupleStatus::Overdue(oldest, second_wait)
     } else if !tuple.origin.shares_a_group_with(origin) {
         TupleStatus::Ripe(oldest, Retry::Elsewhere)
+    } else if is_later_than(PROMPT) {
+        TupleStatus::Ripe(oldest, Retry::Late)
     } else {
-        TupleStatus::Ripe(oldest, if is_later_than(PROMPT) { Retry::Late } else { Retry::Proven })
+        TupleStatus::Ripe(oldest, Retry::Proven)
     }
 }
 
-pub(super) fn second_wait(tuple: &Tuple, query: &Query) -> Tuple {
-    let (last_use, expires) = (query.now, query.now + query.terms.retry_window);
-    Tuple { last_use, expires, is_second_wait: true, origin: query.origin.clone(), ..tuple.clone() }
-}
-
+/// A tuple that is `Waiting`, or `WaitingAfterBriefPass` if such mail has had one.
 pub(super) fn first_attempt(found: &FoundRecords<'_>, query: &Query) -> Tuple {
     Tuple {
         first_attempt: query.now,
         last_use: query.now,
         expires: query.now + query.terms.retry_window,
-        is_second_wait: found.tuples.iter().any(|(_, tuple)| tuple.pass_ends.is_some()),
+        is_second_wait: found.tuples.iter().any(|(_, tuple)| tuple.has_brief_pass()),
         neighbourhood: query.neighbourhood.clone(),
         origin: query.origin.clone(),
         ..Tuple::default()
     }
 }
 
-/// The tuple as it stands after letting mail through, at the end of its wait if `retry` is given.
-///
-/// A bounce or an unproven retry gets a brief pass. Several messages may share the tuple, so a
-/// newer one may use up the wait of one that retries slowly. The record therefore outlasts its
-/// pass, and after a second wait its own client keeps passing until that one must have come back.
-pub(crate) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tuple {
+/// Moves a tuple from `Waiting` to `WaitingAfterLateRetry`.
+pub(super) fn second_wait(tuple: &Tuple, query: &Query) -> Tuple {
+    let (last_use, expires) = (query.now, query.now + query.terms.retry_window);
+    Tuple { last_use, expires, is_second_wait: true, origin: query.origin.clone(), ..tuple.clone() }
+}
+
+/// The tuple after it has let mail through. `retry` is given if that mail had served its delay.
+pub(super) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tuple {
     let Query { now, terms, .. } = *query;
-    let is_unproven = match retry {
-        Some(retry) => retry != Retry::Proven,
-        None => tuple.pass_ends.is_some(),
+    let is_brief = match retry {
+        // All bounces have the same sender, so a lasting pass would let in any later one.
+        _ if query.is_bounce() && terms.brief_bounces => true,
+        _ if !terms.strict => false,
+        Some(Retry::Proven) => false,
+        Some(Retry::Late | Retry::Elsewhere) => true,
+        None => tuple.has_brief_pass(),
     };
-    let is_brief =
-        if query.is_bounce() && terms.brief_bounces { true } else { terms.strict && is_unproven };
-    let pass_ends = is_brief.then(|| {
-        // A wait that was only prolonged has no earlier pass behind it.
-        let began_anew = tuple.is_second_wait && tuple.first_attempt == tuple.last_use;
-        let lasting = if !tuple.passed && began_anew { terms.retry_window } else { brief(query) };
-        (now + lasting).max(tuple.pass_ends.unwrap_or(now))
-    });
-    let expires = pass_ends.map_or(now + terms.lifetime, |ends| ends + terms.retry_window);
+    let pass_ends = is_brief.then(|| end_of_brief_pass(tuple, query));
+    // The record outlasts a brief pass, so that `first_attempt` can tell that there was one.
+    let expires = pass_ends.map_or(now + terms.lifetime, |end| end + terms.retry_window);
     let was_late = tuple.was_late || retry == Some(Retry::Late);
     Tuple { passed: true, last_use: now, pass_ends, expires, was_late, ..tuple.clone() }
+}
+
+fn end_of_brief_pass(tuple: &Tuple, query: &Query) -> Time {
+    let soon = query.now + brief(query);
+    match tuple.state() {
+        // Messages share a tuple, so newer ones could use up every wait of one that is retried
+        // slowly. This pass therefore lasts until that message must have come back.
+        TupleState::WaitingAfterBriefPass => query.now + query.terms.retry_window,
+        TupleState::BriefPass { until } => until.max(soon),
+        TupleState::Waiting | TupleState::WaitingAfterLateRetry { .. } | TupleState::Passed => soon,
+    }
 }

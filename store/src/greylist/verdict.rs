@@ -10,22 +10,28 @@ pub struct Verdict {
     pub reason: Reason,
     /// The mail is to be deferred, and will pass after this long.
     pub defer: Option<Duration>,
-    /// The first attempt, if this is the pass that ends a wait.
+    /// When and from where the first attempt came, if this is the pass that ends a wait.
     pub came_back: Option<(Time, Origin)>,
-    /// What that shows, if the whole delay was served.
+    /// What the retry shows about its server, if it came after the whole delay.
     pub retry: Option<Retry>,
-    /// The sender's domain was trusted from here already.
+    /// The sender's domain was already trusted from this client's pool or network.
     pub(crate) had_domain: bool,
+}
+
+impl Verdict {
+    pub(super) fn new(reason: Reason) -> Self {
+        Self { reason, defer: None, came_back: None, retry: None, had_domain: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Retry {
-    /// It came in time, from where the first attempt did.
+    /// It came promptly, from the first attempt's pool or network. Only such a retry earns trust.
     Proven,
-    /// It could as well be a campaign that repeats itself.
+    /// It came over `PROMPT` after the delay, so it may be a spam campaign that repeats itself.
     Late,
-    /// From another pool and network.
+    /// It came from another pool and network, so it may be a second bot with the same spam.
     Elsewhere,
 }
 
