@@ -1,7 +1,6 @@
-//! The embedded store's index of tags.
+//! Finding records by their tags in the embedded store.
 
 use std::fs;
-use std::path::Path;
 
 use greygate_store::{Key, Kind, Row, Store, Tag, Time};
 
@@ -14,14 +13,6 @@ async fn found(store: &Store, tag: Tag) -> Vec<Row> {
         rows.extend(more);
     }
     rows
-}
-
-/// As release 1 would: the rows change, and the tags do not.
-fn edit_behind_its_back(directory: &Path, edit: impl FnOnce(&redb::WriteTransaction)) {
-    let database = redb::Database::open(directory.join("greygate.redb")).unwrap();
-    let transaction = database.begin_write().unwrap();
-    edit(&transaction);
-    transaction.commit().unwrap();
 }
 
 #[test]
@@ -49,18 +40,11 @@ fn a_tag_leads_to_its_records_and_no_others() {
         };
         check(store).await;
         check(sim::embedded_store(directory.path())).await;
-        edit_behind_its_back(directory.path(), |transaction| {
-            let tags = redb::TableDefinition::<(u64, u64, u64), ()>::new("tags");
-            assert!(transaction.delete_table(tags).unwrap());
-            let meta = redb::TableDefinition::<&str, u64>::new("meta");
-            transaction.open_table(meta).unwrap().insert("tagged", 1).unwrap();
-        });
-        check(sim::embedded_store(directory.path())).await;
     });
 }
 
 #[test]
-fn a_store_of_release_1_gets_its_tags() {
+fn a_store_of_release_1_is_found_by_its_tags() {
     let directory = scratch();
     let fixture = repository("tests/fixtures/format-1.redb");
     fs::copy(fixture, directory.path().join("greygate.redb")).unwrap();

@@ -5,7 +5,6 @@ use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::RwLock;
 use redb::{
@@ -42,7 +41,6 @@ pub(super) struct Disk {
     pub secret: HashKey,
     pub hasher: Hasher,
     pub readers: Readers,
-    tagged: AtomicBool,
     inode: u64,
 }
 
@@ -103,8 +101,8 @@ impl Disk {
     }
 
     fn new(database: Database, file: GuardedFile, secret: HashKey, inode: u64) -> Self {
-        let (hasher, readers, tagged) = (Hasher::new(secret), Readers::default(), false.into());
-        Self { database: RwLock::new(database), file, secret, hasher, readers, tagged, inode }
+        let (hasher, readers) = (Hasher::new(secret), Readers::default());
+        Self { database: RwLock::new(database), file, secret, hasher, readers, inode }
     }
 
     pub fn meta(&self, name: &str) -> Result<Option<u64>, Fault> {
@@ -112,13 +110,15 @@ impl Disk {
         Ok(meta.get(name)?.map(|value| value.value()))
     }
 
-    /// Whether the table of tags matches the rows.
-    pub fn is_tagged(&self) -> bool {
-        self.tagged.load(SeqCst)
-    }
-
-    pub fn set_tagged(&self) {
-        self.tagged.store(true, SeqCst);
+    /// Version 0.1.0 kept an index of tags, and builds it anew if it finds none.
+    pub fn drop_tags(&self) -> Result<(), Fault> {
+        if self.meta("tagged")?.is_some() {
+            let transaction = self.database.read().begin_write()?;
+            transaction.delete_table(TableDefinition::<(u64, u64, u64), ()>::new("tags"))?;
+            transaction.open_table(META)?.remove("tagged")?;
+            transaction.commit()?;
+        }
+        Ok(())
     }
 
     /// Gives free pages back to the disk, unless someone is reading.

@@ -11,7 +11,6 @@ use super::index::Index;
 use super::recovery::entries_file::EntriesFile;
 use super::row::{self, SortKey};
 use super::sweep::Sweeper;
-use super::tags;
 use crate::Class;
 
 /// Rows read before they are added to the index together.
@@ -22,8 +21,6 @@ pub(super) struct Loaded {
     pub index: Index,
     pub sweeper: Sweeper,
     pub entries: EntriesFile,
-    /// The sum of the rows' marks.
-    pub marks: u64,
 }
 
 /// Replaces a database that is missing or damaged.
@@ -118,12 +115,11 @@ fn reconcile(disk: &Disk, file: Option<&EntriesFile>) -> Result<(EntriesFile, bo
 fn index(disk: Disk, entries: EntriesFile, max_records: u64) -> Result<Loaded, Fault> {
     let rows = disk.rows()?;
     let mut index = Index::with_capacity(usize::try_from(rows.len()?).unwrap_or(0));
-    let (mut sweeper, mut read, mut marks) = (Sweeper::new(max_records), Vec::new(), 0_u64);
+    let (mut sweeper, mut read) = (Sweeper::new(max_records), Vec::new());
     for entry in rows.iter()? {
         let (key, bytes) = entry?;
         let (place, hash) = key.value();
         sweeper.count(SortKey(place), bytes.value(), 1);
-        marks = marks.wrapping_add(tags::mark((place, hash), bytes.value()));
         read.push((hash, SortKey(place)));
         if read.len() == LOAD_STEP {
             index.extend(&mut read);
@@ -131,8 +127,5 @@ fn index(disk: Disk, entries: EntriesFile, max_records: u64) -> Result<Loaded, F
     }
     index.extend(&mut read);
     drop(rows);
-    if disk.meta(tags::MARKS)? == Some(marks) {
-        disk.set_tagged();
-    }
-    Ok(Loaded { disk, index, sweeper, entries, marks })
+    Ok(Loaded { disk, index, sweeper, entries })
 }

@@ -9,7 +9,6 @@ mod ages;
 mod disk;
 mod fault;
 mod file;
-mod found;
 mod horizon;
 mod index;
 mod load;
@@ -19,7 +18,6 @@ mod shared;
 mod snapshot;
 mod sums;
 mod sweep;
-mod tags;
 mod writer;
 
 use std::io::ErrorKind;
@@ -34,13 +32,13 @@ use async_trait::async_trait;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{oneshot, watch};
 
-use self::fault::{Fault, guarded};
-use self::found::Found;
+use self::fault::Fault;
 pub use self::recovery::entries_file::ENTRIES_FILE_NAME;
 use self::recovery::standby;
 use self::row::{SortKey, version};
 pub use self::shared::Options;
 use self::shared::{CommitRequest, FULL_BATCH, Shared};
+use self::snapshot::Snapshot;
 use self::writer::Writer;
 use crate::backend::{Backend, Change, Losses, Scan, Size, Slot};
 use crate::health::Health;
@@ -153,6 +151,16 @@ impl Embedded {
         Ok((applied, outcome))
     }
 
+    async fn snapshot(&self, classes: RangeInclusive<Class>) -> Result<Snapshot> {
+        let shared = &self.shared;
+        // Entries never wait as drafts, and reading them must not hasten a commit.
+        let synced = if *classes.end() == Class::Operator { Ok(()) } else { self.sync().await };
+        match synced.and_then(|()| shared.disk()) {
+            Ok(disk) => disk.snapshot(classes).map_err(|fault| shared.fail(&fault)),
+            Err(_) => standby::scan(shared, classes),
+        }
+    }
+
     fn stop_writer(&self) {
         self.shared.state.lock().closing = true;
         self.shared.wake_writer.notify_one();
@@ -255,24 +263,11 @@ impl Backend for Embedded {
     }
 
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
-        let shared = &self.shared;
-        // Entries never wait as drafts, and reading them must not hasten a commit.
-        let synced = if *classes.end() == Class::Operator { Ok(()) } else { self.sync().await };
-        if let Ok(disk) = synced.and_then(|()| shared.disk()) {
-            return Ok(Box::new(disk.snapshot(classes).map_err(|fault| shared.fail(&fault))?));
-        }
-        Ok(Box::new(standby::scan(shared, classes)?))
+        Ok(Box::new(self.snapshot(classes).await?))
     }
 
     async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
-        match self.sync().await.and_then(|()| self.shared.disk()) {
-            Ok(disk) if disk.is_tagged() && tags::is_listed(tag) => {
-                let hashes = guarded(|| tags::find(&disk.database.read(), disk.hasher.of_tag(tag)));
-                let hashes = hashes.map_err(|fault| self.shared.fail(&fault))?.into_iter();
-                Ok(Box::new(Found { shared: self.shared.clone(), hashes }))
-            }
-            _ => self.scan(tag.classes()).await,
-        }
+        Ok(Box::new(self.snapshot(tag.classes()).await?.only(tag)))
     }
 
     async fn entries_version(&self) -> Result<u64> {

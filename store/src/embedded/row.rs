@@ -3,6 +3,7 @@
 use std::hash::Hasher as _;
 use std::net::IpAddr;
 
+use memchr::memmem::Finder;
 use siphasher::sip::SipHasher13;
 
 use crate::backend::Version;
@@ -79,10 +80,6 @@ impl Hasher {
         hasher.finish()
     }
 
-    pub fn of_tag(&self, tag: &Tag) -> u64 {
-        self.0.hash(tag.to_string().as_bytes())
-    }
-
     /// Which of 65,536 shares of the store a record is charged to. A flood can come from a whole
     /// /24 or /48, whatever prefixes the tuples use.
     fn share(&self, key: &Key, record: &Record) -> u16 {
@@ -120,10 +117,6 @@ pub(super) fn key_for(bytes: &[u8], hasher: &Hasher) -> Option<RowKey> {
     Some((SortKey::new(record.class(key.kind), record.expires, 0).0, hasher.of(&key)))
 }
 
-pub(super) fn is_of(kind: Kind, bytes: &[u8]) -> bool {
-    bytes.get(2) == Some(&(kind as u8))
-}
-
 pub(super) fn weight(bytes: &[u8]) -> usize {
     bytes.len().div_ceil(RECORD_BYTES)
 }
@@ -138,4 +131,33 @@ pub(super) fn glimpse(bytes: &[u8]) -> Option<Glimpse<'_>> {
 
 pub(super) fn share_of(bytes: &[u8]) -> usize {
     bytes.first_chunk().map_or(0, |share| usize::from(u16::from_le_bytes(*share)))
+}
+
+/// Finds the rows that have a tag, without decoding most of the others.
+pub(super) struct TagFilter {
+    tag: Tag,
+    /// The client or sender, which stands verbatim in each of its rows.
+    text: Option<Finder<'static>>,
+}
+
+impl TagFilter {
+    pub fn new(tag: &Tag) -> Self {
+        let text = match tag {
+            Tag::Client(text) | Tag::Sender(text) => Some(Finder::new(text).into_owned()),
+            Tag::Trust | Tag::Silent => None,
+        };
+        Self { tag: tag.clone(), text }
+    }
+
+    pub fn may_match(&self, bytes: &[u8]) -> bool {
+        let kind = bytes.get(2).and_then(|&kind| Kind::ALL.get(usize::from(kind)));
+        match &self.text {
+            Some(text) => text.find(bytes).is_some(),
+            None => kind.is_none_or(|&kind| kind.is_trust() || kind == Kind::Silent),
+        }
+    }
+
+    pub fn matches(&self, Row { key, record }: &Row) -> bool {
+        Tag::of(key, record).contains(&self.tag)
+    }
 }

@@ -11,10 +11,10 @@ use redb::OwnedRange;
 
 use super::fault::{Fault, guarded};
 use super::file::GuardedFile;
-use super::row::{self, RowKey};
+use super::row::{self, RowKey, TagFilter};
 use crate::backend::{Scan, Sieve};
 use crate::pace::Pace;
-use crate::{Error, Result, Row};
+use crate::{Error, Result, Row, Tag};
 
 /// Bytes that may be written while a snapshot is not read.
 const MAX_UNREAD: u64 = 64 << 20;
@@ -39,7 +39,7 @@ impl Readers {
         let mut readers = self.0.lock();
         readers.retain(|reader| reader.strong_count() > 0);
         readers.push(Arc::downgrade(&reader));
-        Snapshot { reader, file, pace: Pace::default(), owned: None }
+        Snapshot { reader, file, pace: Pace::default(), only: None, owned: None }
     }
 
     pub fn end_paused(&self, file: &GuardedFile) {
@@ -60,11 +60,17 @@ pub(super) struct Snapshot {
     reader: Arc<Mutex<Reader>>,
     file: GuardedFile,
     pace: Pace,
-    /// A database that was opened for this alone.
+    only: Option<TagFilter>,
+    /// Keeps open a database that was opened only for this snapshot, during a fault.
     pub owned: Option<Arc<dyn Send + Sync>>,
 }
 
 impl Snapshot {
+    /// Skips the rows that do not have the tag.
+    pub fn only(self, tag: &Tag) -> Self {
+        Self { only: Some(TagFilter::new(tag)), ..self }
+    }
+
     /// With a sieve it reads from the end, where the newest rows are.
     fn read(&mut self, sieve: Option<Sieve<'_>>) -> Result<Option<Vec<Row>>> {
         let mut reader = self.reader.lock();
@@ -82,8 +88,12 @@ impl Snapshot {
                 };
                 let (_, bytes) = entry?;
                 let bytes = bytes.value();
-                if sieve.is_none_or(|wanted| row::glimpse(bytes).is_none_or(|row| wanted(&row))) {
-                    rows.push(row::decode(bytes).ok_or_else(Fault::unreadable_record)?);
+                let only = self.only.as_ref();
+                if only.is_none_or(|only| only.may_match(bytes))
+                    && sieve.is_none_or(|wanted| row::glimpse(bytes).is_none_or(|row| wanted(&row)))
+                {
+                    let row = row::decode(bytes).ok_or_else(Fault::unreadable_record)?;
+                    rows.extend(Some(row).filter(|row| only.is_none_or(|only| only.matches(row))));
                 }
                 self.pace.step();
             }

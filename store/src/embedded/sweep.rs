@@ -74,8 +74,8 @@ impl Sweeper {
 
     /// Notes a row that was added (1) or removed (-1).
     pub fn count(&mut self, place: SortKey, bytes: &[u8], change: i32) {
-        // With its key, and a pass with its tags.
-        let size = bytes.len() as i64 + if place.is_in(Class::Kept) { 100 } else { 20 };
+        // The row's key and its offset in the page take 20 bytes.
+        let size = bytes.len() as i64 + 20;
         self.bytes = self.bytes.saturating_add_signed(size * i64::from(change));
         let change = change * row::weight(bytes) as i32;
         let cohort = Cohort::of(place, row::glance(bytes));

@@ -12,7 +12,6 @@ use super::recovery::reserve;
 use super::row::{self, RowKey, SortKey};
 use super::shared::{CommitRequest, Draft, FULL_BATCH, Shared};
 use super::sweep::{self, Sweeper};
-use super::tags::{self, TAGS};
 use crate::pace::Pace;
 use crate::{Class, Time};
 
@@ -35,9 +34,6 @@ pub(super) struct Writer {
     dropped: usize,
     warned_full: Option<Instant>,
     entries: EntriesFile,
-    /// The sum of the rows' marks.
-    marks: u64,
-    tried_tagging: bool,
     /// The size of the file when it was last compacted, and of its rows.
     compacted: (u64, u64),
 }
@@ -61,8 +57,6 @@ impl Writer {
             dropped: 0,
             warned_full: None,
             entries: EntriesFile::default(),
-            marks: 0,
-            tried_tagging: false,
             compacted: (0, 0),
         }
     }
@@ -234,30 +228,23 @@ impl Writer {
             .collect();
         fresh.sort_unstable_by_key(|&(key, _)| key);
 
-        let marks = self.marks;
         disk.file.release()?;
         disk.readers.end_paused(&disk.file);
         let transaction = disk.database.read().begin_write()?;
         let mut rows = transaction.open_table(ROWS)?;
-        let (mut old_tags, mut new_tags, mut entries) = (Vec::new(), Vec::new(), None);
+        let mut entries = None;
         for key in stale {
             if let Some(old) = rows.remove(key)? {
                 self.count(key, old.value(), -1, &mut entries);
-                old_tags.extend(tags::keys_of(key, old.value(), &disk.hasher));
             }
             step();
         }
         for (key, bytes) in fresh {
             rows.insert(key, bytes)?;
             self.count(key, bytes, 1, &mut entries);
-            new_tags.extend(tags::keys_of(key, bytes, &disk.hasher));
             step();
         }
         drop(rows);
-        if disk.is_tagged() && self.marks != marks {
-            tags::replace(&mut transaction.open_table(TAGS)?, old_tags, new_tags, &mut step)?;
-            transaction.open_table(META)?.insert(tags::MARKS, self.marks)?;
-        }
         if let Some(entries) = &entries {
             transaction.open_table(META)?.insert(GENERATION, entries.generation)?;
         }
@@ -285,8 +272,6 @@ impl Writer {
     /// Notes a row that was added (1) or removed (-1). An entry goes into the `next` ledger.
     fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<EntriesFile>) {
         self.sweeper.count(SortKey(key.0), bytes, change);
-        let mark = tags::mark(key, bytes);
-        self.marks = self.marks.wrapping_add(if change > 0 { mark } else { mark.wrapping_neg() });
         if SortKey(key.0).is_in(Class::Operator)
             && let Some(row) = row::decode(bytes)
         {
@@ -376,7 +361,7 @@ impl Writer {
 
     pub fn start(&mut self) -> Result<(), Fault> {
         self.load()?;
-        guarded(|| self.prepare())?;
+        guarded(|| self.prepare().and_then(|()| self.disk()?.drop_tags()))?;
         // Free pages in the file may do for a long while yet.
         let _ = reserve::keep(&self.shared.path);
         Ok(())
@@ -389,13 +374,6 @@ impl Writer {
         if EntriesFile::read(&self.shared.path).ok().flatten().as_ref() != Some(&self.entries) {
             self.entries.save(&self.shared.path)?;
         }
-        // Not again and again: if there is no room for tags, the store works without.
-        if !disk.is_tagged() && (!self.tried_tagging || self.sweeper.bytes < SLACK) {
-            self.tried_tagging = true;
-            tags::build(&disk.database.read(), &disk.hasher)?;
-            disk.set_tagged();
-        }
-        self.tried_tagging = !disk.is_tagged();
         Ok(())
     }
 
@@ -410,9 +388,9 @@ impl Writer {
             drop(old);
             Ok(())
         });
-        let load::Loaded { disk, index, sweeper, entries, marks } =
+        let load::Loaded { disk, index, sweeper, entries } =
             load::to_write(&self.shared.path, self.shared.options.max_records)?;
-        (self.sweeper, self.entries, self.marks) = (sweeper, entries, marks);
+        (self.sweeper, self.entries) = (sweeper, entries);
         let mut state = self.shared.state.lock();
         // Another file has another secret.
         let waiting = [&*state.committing, &state.drafts].into_iter().flatten();
