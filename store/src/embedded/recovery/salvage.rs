@@ -126,3 +126,37 @@ fn link_at(bytes: &[u8], at: usize) -> Option<PageRef> {
     let number = u64::from_le_bytes(bytes_at(bytes, at)?);
     Some(PageRef(number, u128::from_le_bytes(bytes_at(bytes, at + 8)?)))
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::embedded::disk::{META, ROWS};
+
+    /// If this fails after an upgrade of redb, its file layout has changed, and so must this file.
+    #[test]
+    fn every_row_that_redb_has_written_is_found() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let database = redb::Database::create(file.path()).unwrap();
+        // Some rows are larger than a page, and together they need three levels of pages.
+        let row =
+            |number: u64| number.to_le_bytes().repeat(if number % 501 == 1 { 3000 } else { 30 });
+        // The header has two slots for commits, which take turns.
+        for numbers in [0..4000, 4000..4100, 4100..4200] {
+            let transaction = database.begin_write().unwrap();
+            transaction.open_table(META).unwrap().insert("format", 1).unwrap();
+            let mut rows = transaction.open_table(ROWS).unwrap();
+            for number in numbers.clone() {
+                rows.insert((number, number), &row(number)[..]).unwrap();
+            }
+            rows.remove((0, 0)).unwrap();
+            drop(rows);
+            transaction.commit().unwrap();
+            let mut found = Vec::new();
+            super::rows(file.as_file(), |bytes| {
+                found.push(bytes.to_vec());
+                Ok(())
+            })
+            .unwrap();
+            assert!(found.into_iter().eq((1..numbers.end).map(row)), "up to {}", numbers.end);
+        }
+    }
+}
