@@ -18,12 +18,28 @@ const YOUNG: Duration = Duration::from_secs(3600);
 pub(super) trait Rows: ReadableTable<RowKey, &'static [u8]> {}
 impl<T: ReadableTable<RowKey, &'static [u8]>> Rows for T {}
 
-/// An operator's entry cannot be learnt again, so it outlasts a clock that stays a year ahead.
+/// An operator's entry cannot be learnt again. It is kept this long after its end, so that it
+/// survives a clock that is a year ahead.
 const ENTRIES_LINGER: Duration = Duration::from_secs(400 * 86_400);
 
 /// Up to `most` rows.
 pub(super) fn expired(rows: &impl Rows, now: Time, most: usize) -> Result<Vec<RowKey>, Fault> {
     expired_of(rows, &[Class::Pending, Class::Kept, Class::Counters, Class::Operator], now, most)
+}
+
+/// Up to `most` recipients' entries that have ended. These pauses do not linger like other entries,
+/// since they are many, and each has a user's address in plain text.
+pub(super) fn ended_pauses(rows: &impl Rows, now: Time, most: usize) -> Result<Vec<RowKey>, Fault> {
+    let mut chosen = Vec::new();
+    let ended = SortKey::start_of(Class::Operator)..SortKey::first_live(Class::Operator, now);
+    for entry in rows.range(ended)? {
+        let (key, bytes) = entry?;
+        let is_pause = row::glimpse(bytes.value()).is_some_and(|row| !row.recipient.is_empty());
+        if is_pause && chosen.len() < most {
+            chosen.push(key.value());
+        }
+    }
+    Ok(chosen)
 }
 
 fn expired_of(

@@ -179,7 +179,11 @@ impl Writer {
         // A sweep must outrun a flood, whatever else is waiting.
         let step = if batch.urgent { URGENT_SWEEP_STEP } else { SWEEP_STEP } + batch.drafts.len();
         let mut swept = sweep::expired(&disk.rows()?, batch.now, step)?;
-        // Only then, since what has expired may make room enough.
+        // This reads all ended entries, so it is done once a second and not for each commit.
+        if swept.is_empty() && self.swept.secs() != batch.now.secs() {
+            swept = sweep::ended_pauses(&disk.rows()?, batch.now, step)?;
+        }
+        // Live rows are dropped only if the store is still too full without the expired ones.
         if swept.is_empty() {
             let mut losses = *self.shared.losses.lock();
             swept = self.sweeper.excess(&disk.rows()?, batch.clock, step, &mut losses)?;

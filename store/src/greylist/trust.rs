@@ -89,7 +89,7 @@ impl<'a> MatchingTrust<'_, 'a> {
             last_use: now,
             expires: now + terms.trust_lifetime.min(terms.lifetime),
             proven: false,
-            // If only learnt trust vouched for the domain, `forget --learnt` must remove it too.
+            // If only learnt trust vouched for the domain, `learn --withdraw` must remove it too.
             learnt: self.client.is_none_or(|(_, client)| client.learnt)
                 && self.pool.is_none_or(|(_, pool)| pool.learnt),
             origin: query.origin.clone(),
