@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::mail::{Address, Attempt, Decision, mailbox_name};
 use crate::storage::SiteStore;
 
-/// With these, Postfix takes mail that we defer.
+/// With these values of `greylist.policy_action`, Postfix accepts mail that we defer.
 const LENIENT: [&str; 4] = ["DEFER_IF_REJECT", "WARN", "INFO", "DUNNO"];
 
 /// The user for whom this mail from outside could start a pause.
@@ -34,7 +34,7 @@ pub(super) fn victim<'a>(
     }
 }
 
-/// Returns the decision, which follows `store.on_error` if the note has to wait.
+/// Stores the victim's name. If that fails, `store.on_error` may turn the decision into a deferral.
 pub(super) async fn remember(
     config: &Config,
     site: &SiteStore,
@@ -56,7 +56,7 @@ pub(super) async fn is_remembered(site: &SiteStore, sender: &Address, now: Time)
     site.store.has_note(key(site, sender), now).await
 }
 
-/// Without the domain, which the MTA may have added or changed by the time the mail comes back.
+/// The key leaves out the domain, which the MTA may have added or changed by the time the mail comes back.
 pub(crate) fn key(site: &SiteStore, user: &Address) -> Key {
     Key::new(Kind::Forgery, "", "", &site.privacy.stored(mailbox_name(user.as_str())))
 }

@@ -34,8 +34,8 @@ impl RecentInboundSenders {
         self.newer.contains(&hash) || self.older.contains(&hash)
     }
 
-    /// Of the recipient only the domain, since aliases may have been expanded meanwhile. Of the
-    /// sender's domain only what is registered, since the MTA may have masqueraded it.
+    /// Leaves out what the MTA may change before the mail comes back: the recipient's name, which
+    /// may be an alias, and subdomains, which may be masqueraded.
     fn hash(&self, attempt: &Attempt<'_>) -> u64 {
         let (local, domain) = split(attempt.sender.as_str());
         let domain = Some(registrable(domain)).filter(|name| !name.is_empty()).unwrap_or(domain);

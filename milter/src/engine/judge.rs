@@ -24,7 +24,7 @@ pub(crate) enum Step<'a> {
     Store(Terms, Result<Vec<Row>, Error>),
 }
 
-/// With a `trace`, the steps are noted there and nothing is recorded.
+/// With a `trace`, the steps are listed there and the store is not changed.
 pub(super) async fn judge<'a>(
     config: &'a Config,
     site: &SiteStore,
@@ -32,7 +32,7 @@ pub(super) async fn judge<'a>(
     now: Time,
     mut trace: Option<&mut Vec<Step<'a>>>,
 ) -> Decision {
-    let records = trace.is_none();
+    let is_real = trace.is_none();
     let mut record_step = |step: Step<'a>| _ = trace.as_mut().map(|trace| trace.push(step));
 
     if let Some(reason) = outbound(config, attempt.client, attempt.authenticated) {
@@ -41,13 +41,13 @@ pub(super) async fn judge<'a>(
     }
     if is_trapped(config, attempt, now) {
         record_step(Step::Trap);
-        if records {
+        if is_real {
             Box::pin(spring_trap(config, site, attempt, now)).await;
         }
     }
     let (listed, entry) = site.whitelist.find(config, attempt, now).unzip();
     // Entries are often added for mail that is waiting, and whoever did so wants to see it arrive.
-    let may_end_a_wait = records && entry.as_ref().is_some_and(|entry| entry.place.is_command());
+    let may_end_a_wait = is_real && entry.as_ref().is_some_and(|entry| entry.place.is_command());
     record_step(Step::Whitelist(entry));
     if let Some(reason) = listed {
         let mut decision = Decision::pass(reason, now);
@@ -74,7 +74,7 @@ pub(super) async fn judge<'a>(
         return Decision { rule: label, ..Decision::pass(Reason::Rule, now) };
     }
     let query = query(config, site, attempt, rule, passes_spf, now);
-    let verdict = if records {
+    let verdict = if is_real {
         site.store.judge(&query).await.ok()
     } else {
         let preview = Box::pin(site.store.preview(&query)).await;
@@ -87,7 +87,7 @@ pub(super) async fn judge<'a>(
     Decision { rule: label, unproven, ..conclude(&config.settings, attempt, rule, verdict, now) }
 }
 
-/// Why the client is one of our own, if it is.
+/// The reason to pass if the mail is from our own user or network.
 pub(crate) fn outbound(config: &Config, client: &Client, authenticated: bool) -> Option<Reason> {
     let is_local = |ip| Network::any_contains(&config.settings.greylist.local_networks, ip);
     let local = || client.ip.is_none_or(is_local).then_some(Reason::Local);

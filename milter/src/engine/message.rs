@@ -4,13 +4,13 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use greygate_store::greylist::Reason;
 
 use super::query::is_trapped;
 use super::{Engine, judge};
 use crate::base::text;
 use crate::config::settings::{Bounces, Reply};
 use crate::mail::{Address, Attempt, Client, Decision, Macros};
-use greygate_store::greylist::Reason;
 
 /// A bounce has one recipient. Any beyond this many must come in another transaction.
 const MAX_BOUNCE_RECIPIENTS: usize = 1000;
@@ -21,13 +21,13 @@ pub struct Message {
     sender: Address,
     authenticated: bool,
     queue_id: String,
-    /// As of the latest recipient.
+    /// The macros that the MTA sent with the latest recipient.
     pub(crate) macros: Macros,
-    /// Recipients of what may be a probe, to be judged at the end.
+    /// Recipients of a bounce or a possible address probe, which are judged at the end.
     postponed: Vec<Address>,
     waited: Option<Duration>,
     has_header: bool,
-    /// It was held once, or is known mail, which a hold for another recipient would also delay.
+    /// No more tarpit for this message: it was held once, or another recipient has earned a pass.
     spared: bool,
 }
 
@@ -47,7 +47,7 @@ impl Message {
         client: &Client,
         recipient: Address,
     ) -> Option<Reply> {
-        // Our own user is no prober, and the end of such mail may never be shown to us.
+        // Our own users are judged at once, since the MTA may never show us the end of their mail.
         if self.may_be_probe(engine) && (self.sender.is_null() || !self.is_ours(engine, client)) {
             if self.postponed.contains(&recipient) {
                 return None;
@@ -78,7 +78,9 @@ impl Message {
         }
     }
 
-    /// Whether it is judged at the end: a probe looks like mail until it leaves without sending any.
+    /// Whether the message is judged at its end and not at each recipient. Servers check an address
+    /// by starting a bounce to it and quitting before DATA, and deferring that probe would delay
+    /// our own user's mail to them.
     pub(crate) fn may_be_probe(&self, engine: &Engine) -> bool {
         let bounces = || engine.config().settings.greylist.bounces;
         if self.sender.is_null() {
@@ -90,9 +92,9 @@ impl Message {
 
     /// The deferral for the whole message, if there is one.
     pub async fn end(&mut self, engine: &Engine, client: &Client) -> Option<Reply> {
-        // They stay until the message passes, since Postfix lets a client repeat DATA.
+        // `postponed` is kept until the message passes, since Postfix lets a client repeat DATA.
         let recipients = self.postponed.clone();
-        // Together, so that their look-ups share one deadline.
+        // They are judged concurrently, so that their DNS look-ups share one deadline.
         let decisions =
             recipients.iter().map(async |to| (engine.decide(&self.attempt(client, to)).await, to));
         let mut decisions = join_all(decisions).await;
@@ -144,7 +146,8 @@ impl Message {
             return Some(Reply::store_error());
         }
         let settings = &engine.config().settings.greylist;
-        if !decision.tarpit.is_zero() && !std::mem::replace(&mut self.spared, true) {
+        if !decision.tarpit.is_zero() && !self.spared {
+            self.spared = true;
             engine.tarpit.hold(decision.tarpit, settings.max_tarpits).await;
         }
         Some(decision.reply.as_deref().unwrap_or(&settings.reply).fill(wait, recipient.domain()))

@@ -27,7 +27,7 @@ pub(crate) use self::tarpit::Tarpit;
 use crate::config::Config;
 use crate::storage::{self, OpenMode, Privacy, Secret, SiteStore};
 use crate::whitelist::WhitelistCache;
-// Programs find these here.
+// These paths are public.
 pub use crate::base::system::parse_ip;
 use crate::counters::{Counters, silent};
 pub use crate::mail::{Address, Client};
@@ -136,7 +136,7 @@ impl Engine {
                 decision
             }
         };
-        // If the session died of a bug of ours, the MTA would defer the mail for as long as it lasts.
+        // A panic would close the connection, and the MTA might then defer this mail on every retry.
         let mut decision = (AssertUnwindSafe(judged).catch_unwind().await)
             .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
         decision.dry_run = config.settings.greylist.dry_run;
@@ -152,7 +152,8 @@ impl Engine {
         decision
     }
 
-    /// Starts the pause that our user asks for, or remembers whom they wrote to.
+    /// For our own user's mail: starts the pause that it asks for, or remembers its recipient so that
+    /// a reply can pass.
     async fn handle_outbound(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);

@@ -13,8 +13,8 @@ use crate::storage::SiteStore;
 use crate::whitelist::entries;
 
 const NOTE: &str = "pause, asked for by mail";
-/// A repeat is stored only if it gains this much, or a thirtieth of a shorter pause. Each change
-/// has every MX read all its entries again.
+/// A repeated request is stored only if it prolongs the pause by this much, or by a thirtieth of a
+/// shorter pause. Each change makes every MX reload all entries.
 const LEAST_GAIN: Duration = Duration::from_secs(60);
 /// Each write to Redis takes a connection of its own.
 const WRITERS: usize = 16;
@@ -34,7 +34,7 @@ impl Default for Pauses {
 
 impl Pauses {
     /// Only the log tells the outcome, since our user's mail passes regardless. `is_ours` is false
-    /// if this daemon remembers the mail coming in.
+    /// if this daemon saw the same sender come in from outside.
     pub async fn ask(
         &self,
         config: &Config,
@@ -80,7 +80,7 @@ impl Pauses {
         now: Time,
     ) -> Result<Time> {
         let (mailbox, wanted) = (user.to_string(), now + lasting);
-        // Redis may have lost an operator's longer entry. A new one would push it out of the copies.
+        // Redis may have lost an operator's longer entry, which a new one would replace in the replicas.
         let read = site.whitelist.entries();
         let known = read.whitelists.recipients.end_of_mailbox(&mailbox);
         if let Some(end) = known.filter(|&end| end > wanted) {
@@ -90,7 +90,7 @@ impl Pauses {
         if let Some(lost) = read.lost_entry(&row.key, now) {
             row.record.note.clone_from(&lost.record.note);
         }
-        // If this were the last to hold them, the mail thread would have to free them.
+        // Dropped before waiting, or after a reload the mail thread would have to free the lists.
         drop(read);
         let _turn = self.writers.acquire().await;
         let gain = LEAST_GAIN.min(lasting / 30);

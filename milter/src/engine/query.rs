@@ -28,7 +28,7 @@ pub(crate) fn query(
     passes_spf: bool,
     now: Time,
 ) -> Query {
-    let mut query = of(config, attempt, passes_spf, now);
+    let mut query = without_terms(config, attempt, passes_spf, now);
     query.terms = terms(config, attempt, rule, now);
     for program in site.whitelist.entries().imported(now).filter(|_| !attempt.form) {
         let sender = program.fold(attempt.sender);
@@ -49,10 +49,10 @@ fn terms(config: &Config, attempt: &Attempt<'_>, rule: Option<&Rule>, now: Time)
     terms.delay = rule.and_then(|rule| rule.settings.delay).unwrap_or(greylist.delay).0;
     terms.retry_window = greylist.retry_window.0;
     terms.lifetime = greylist.lifetime.0;
-    // A nameless address changes hands without a sign.
+    // An address without a name may pass to a new owner unnoticed, so its trust is shorter.
     let usual = if attempt.client.name.is_empty() { greylist.lifetime } else { NAMED_TRUST };
     terms.trust_lifetime = trust.lifetime.unwrap_or(usual).0;
-    // Classic policies have neither, and take any retry for one.
+    // With both kinds of trust off, any retry counts, as in postgrey and milter-greylist.
     terms.strict = (trust.sender_domains || trust.pools) && !attempt.form;
     terms.brief_bounces = greylist.bounces == Bounces::Data;
     terms.after = trust.after;
@@ -71,14 +71,15 @@ fn terms(config: &Config, attempt: &Attempt<'_>, rule: Option<&Rule>, now: Time)
     terms
 }
 
-/// For mail of the past, which meets no rule and is not hashed.
+/// The query for `learn`, which applies no rules and hashes its records later.
 pub(crate) fn past_query(config: &Config, attempt: &Attempt<'_>, time: Time) -> Query {
-    let mut query = of(config, attempt, false, time);
+    let mut query = without_terms(config, attempt, false, time);
     query.terms = terms(config, attempt, None, time);
     query
 }
 
-/// Whether our user's mail lets its recipient reply. Mail to oneself would only vouch for its forgers.
+/// Whether our user's mail lets its recipient reply without waiting. Mail to oneself does not,
+/// since spammers like to forge the recipient as the sender.
 pub(crate) fn teaches_reply(
     config: &Config,
     Attempt { sender, recipient, .. }: &Attempt<'_>,
@@ -90,8 +91,8 @@ pub(crate) fn teaches_reply(
     settings.learn_outbound && !sender.is_null() && user != correspondent && !is_for_us
 }
 
-/// Without its terms.
-fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
+/// The attempt's client and addresses, folded but not hashed. The caller sets `terms`.
+fn without_terms(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Query {
     let Attempt { client, sender, recipient, form, .. } = *attempt;
     let folding = if form { Folding::None } else { config.settings.greylist.fold_senders };
     let mut query = Query::default();
@@ -108,12 +109,12 @@ fn of(config: &Config, attempt: &Attempt<'_>, passes_spf: bool, now: Time) -> Qu
     }
     query.sender = folded(folding, sender);
     query.had_token = query.sender.contains('#');
-    // A sender may also be given as folding would have written it.
+    // A forger may also send the folded form itself, such as `bounce-#@example.com`.
     if query.sender != sender.as_str() || query.had_token || query.sender.starts_with("srs=") {
         query.spelling = format!("from:{sender}");
     }
     query.recipient = recipient.as_str().into();
-    // Folding could make any user of an address that is not understood.
+    // An address that is not understood might fold to some other user's.
     query.user = folded(
         if recipient.clarity() == Clarity::Unclear { Folding::None } else { folding },
         recipient,

@@ -24,7 +24,8 @@ impl Tarpit {
     /// Returns at once if `most` are being held already.
     pub async fn hold(&self, duration: Duration, most: usize) {
         let _hold = Hold(&self.holding);
-        if self.holding.fetch_add(1, Relaxed) < most {
+        let others = self.holding.fetch_add(1, Relaxed);
+        if others < most {
             let _ = tokio::time::timeout(duration, self.released.notified()).await;
         }
     }

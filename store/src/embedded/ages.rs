@@ -14,18 +14,18 @@ const PERIOD: u64 = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Cohort {
-    /// Zero for notes, which go before anything that decides about mail.
+    /// The period of last use, or zero for disposable rows, so that they sort first.
     used: u64,
     expires: u64,
 }
 
 impl Cohort {
-    pub fn of(place: SortKey, row: Glance) -> Self {
+    pub fn of(sort_key: SortKey, row: Glance) -> Self {
         let used = if row.is_disposable { 0 } else { period_of(row.last_use) };
-        Self { used, expires: place.expires().secs() / PERIOD }
+        Self { used, expires: sort_key.expires().secs() / PERIOD }
     }
 
-    /// Other cohorts may have rows there too.
+    /// The range of keys that holds this cohort's rows, among those of other cohorts.
     pub fn rows(self, class: Class) -> std::ops::RangeInclusive<RowKey> {
         let start = |period: u64| SortKey::first_live(class, Time::from_secs(period * PERIOD));
         start(self.expires)..=(start(self.expires + 1).0 | SortKey::LAST_SERIAL, u64::MAX)
@@ -46,7 +46,7 @@ pub(super) struct Ages {
 }
 
 impl Ages {
-    /// Notes a row that was added or removed, by its weight.
+    /// Counts a row that was added or removed, by its weight.
     pub fn count(&mut self, cohort: Cohort, change: i32) {
         self.rows = self.rows.saturating_add_signed(change.into());
         if cohort.used == 0 {
@@ -62,8 +62,8 @@ impl Ages {
         }
     }
 
-    /// The first to go, until they hold `wanted` rows: notes, what a wrong clock dated in the
-    /// future, and then the oldest.
+    /// The cohorts to drop, enough for `wanted` rows: first disposable rows, then those that a wrong
+    /// clock dated in the future, and then the least recently used.
     pub fn least_worth(&self, wanted: usize, now: Time) -> Vec<Cohort> {
         let from = |used: u64| Cohort { used, expires: 0 };
         let (first, future) = (from(1), from(period_of(now) + 2));

@@ -21,7 +21,7 @@ use crate::codec::FORMAT;
 use crate::{Class, Error};
 
 pub(super) const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-/// In `meta`, that of the ledger whose entries the database holds.
+/// The name in `meta` of the entries' generation, which `EntriesFile` has too.
 pub(super) const GENERATION: &str = "entries";
 pub(super) const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");
 
@@ -93,7 +93,7 @@ impl Disk {
         }
     }
 
-    /// An empty database, all of whose writes stay held.
+    /// An empty database that exists only in memory.
     pub fn in_memory(secret: Option<HashKey>) -> Result<Self, Fault> {
         let file = GuardedFile::new(File::open("/dev/null")?, 0);
         let (database, secret) = initialise(file.clone(), secret)?;
@@ -156,8 +156,8 @@ impl Disk {
     }
 }
 
-/// In a directory that we may not write to, a damaged database could not be replaced, and the
-/// caller could not keep what the records depend on, such as a secret.
+/// Fails unless the directory is writable. Otherwise a damaged database could not be replaced, and
+/// the caller could not save the secret that its records are hashed with.
 pub(super) fn check_directory(path: &Path) -> Result<(), Fault> {
     let probe = path.with_extension("probe");
     // Other faults, such as a full disk, need not keep the database from being read.

@@ -39,7 +39,8 @@ impl Inner {
 enum WriteMode {
     Holding(Vec<HeldWrite>),
     Writing,
-    /// The database was given up. A reader may keep it open, but it must not write over its heir.
+    /// The file was opened anew after a fault. A reader may still have this handle, which must not
+    /// write when it is closed.
     Shut,
 }
 
@@ -92,7 +93,7 @@ impl GuardedFile {
             && self.0.file.metadata()?.len() >= self.0.len.load(Relaxed))
     }
 
-    /// Bytes, since it was opened.
+    /// How many bytes were written since it was opened.
     pub fn written(&self) -> u64 {
         self.0.written.load(Relaxed)
     }

@@ -13,7 +13,7 @@ const GRACE: Duration = Duration::from_secs(30);
 pub(super) struct Horizon(VecDeque<(Time, Instant)>);
 
 impl Horizon {
-    /// The earliest time that any reading, carried forward, says it is.
+    /// Adds a reading. Returns the present time according to the most cautious recent reading.
     pub fn advance(&mut self, now: Time) -> Time {
         if self.0.is_empty() {
             // The clock at start is doubted too, since it may not be set yet.

@@ -1,4 +1,4 @@
-//! The place of every row on disk, by the hash of its key.
+//! Maps the hash of each record's key to its row on disk.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
@@ -58,18 +58,18 @@ impl Index {
         self.0[shard(hash)].get(&hash).copied()
     }
 
-    /// Moves `places` into the index. Shard by shard, this waits far less for memory.
-    pub fn extend(&mut self, places: &mut Vec<(u64, SortKey)>) {
-        places.sort_unstable_by_key(|&(hash, _)| shard(hash));
-        for (hash, place) in places.drain(..) {
-            self.0[shard(hash)].insert(hash, place);
+    /// Moves `sort_keys` into the index, shard by shard, which causes far fewer cache misses.
+    pub fn extend(&mut self, sort_keys: &mut Vec<(u64, SortKey)>) {
+        sort_keys.sort_unstable_by_key(|&(hash, _)| shard(hash));
+        for (hash, sort_key) in sort_keys.drain(..) {
+            self.0[shard(hash)].insert(hash, sort_key);
         }
     }
 
-    pub fn set(&mut self, hash: u64, place: Option<SortKey>) {
+    pub fn set(&mut self, hash: u64, sort_key: Option<SortKey>) {
         let shard = &mut self.0[shard(hash)];
-        match place {
-            Some(place) => drop(shard.insert(hash, place)),
+        match sort_key {
+            Some(sort_key) => drop(shard.insert(hash, sort_key)),
             None => {
                 shard.remove(&hash);
                 if shard.len() < shard.capacity() / 8 {

@@ -81,8 +81,8 @@ pub(super) fn to_read(path: &Path, max_records: u64) -> Result<Loaded, Fault> {
     })
 }
 
-/// Gives the database the entries that count, in writes that are still held in memory. Also says
-/// whether it had others.
+/// Brings the database's entries into line with the entries file, in writes that are still held in
+/// memory. Also says whether that changed any.
 fn reconcile(disk: &Disk, file: Option<&EntriesFile>) -> Result<(EntriesFile, bool), Fault> {
     let generation = disk.meta(GENERATION)?.unwrap_or(0);
     let mut stored = EntriesFile { secret: disk.secret, generation, ..EntriesFile::default() };
@@ -118,9 +118,9 @@ fn index(disk: Disk, entries: EntriesFile, max_records: u64) -> Result<Loaded, F
     let (mut sweeper, mut read) = (Sweeper::new(max_records), Vec::new());
     for entry in rows.iter()? {
         let (key, bytes) = entry?;
-        let (place, hash) = key.value();
-        sweeper.count(SortKey(place), bytes.value(), 1);
-        read.push((hash, SortKey(place)));
+        let (sort_key, hash) = key.value();
+        sweeper.count(SortKey(sort_key), bytes.value(), 1);
+        read.push((hash, SortKey(sort_key)));
         if read.len() == LOAD_STEP {
             index.extend(&mut read);
         }

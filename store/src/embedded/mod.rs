@@ -47,7 +47,7 @@ use crate::{Class, Error, Key, Result, Tag, Time};
 /// The database's name in the store's directory.
 pub const FILE_NAME: &str = "greygate.redb";
 
-/// With this many, the disk is not keeping up, and memory must not make up for it.
+/// If this many changes wait, the disk is not keeping up, and the store fails rather than grows.
 const MAX_DRAFTS: usize = 100_000;
 
 type CommitOutcome = oneshot::Receiver<Result<()>>;
@@ -104,14 +104,15 @@ impl Embedded {
         Ok(Self { shared, writer: Mutex::default() })
     }
 
-    /// Also returns where the outcome will be told, if an operator's entry is among the changes.
+    /// Queues the changes for the writer, and says which were accepted. If an operator's entry is
+    /// among them, also returns a channel on which the writer reports the commit.
     fn draft(
         &self,
         changes: &[Change<'_>],
         now: Time,
     ) -> Result<(Vec<bool>, Option<CommitOutcome>)> {
         let mut state = self.shared.state.lock();
-        // Under the lock, so that no order slips in after the writer has turned the others down.
+        // Checked under the lock, so that no request arrives after the writer has failed the others.
         self.shared.health.check()?;
         // A clock that was set back must not have its new records swept.
         (state.now, state.clock) = (state.now.min(now), now);
@@ -122,14 +123,14 @@ impl Embedded {
         let mut hashes = Vec::new();
         let applied = changes.iter().map(|Change { key, based_on, record }| {
             let hash = state.hasher.of(key);
-            if version(state.place(hash)) != **based_on {
+            if version(state.sort_key(hash)) != **based_on {
                 return false;
             }
             state.serial += 1;
             hashes.extend(key.kind.is_operators().then_some(hash));
             let draft = record.as_ref().map(|record| {
-                let place = SortKey::new(record.class(key.kind), record.expires, state.serial);
-                (place, row::encode(key, record, &state.hasher))
+                let sort_key = SortKey::new(record.class(key.kind), record.expires, state.serial);
+                (sort_key, row::encode(key, record, &state.hasher))
             });
             state.drafts.insert(hash, draft);
             true
@@ -180,7 +181,7 @@ impl Drop for Embedded {
 #[async_trait]
 impl Backend for Embedded {
     async fn get(&self, keys: &[Key]) -> Result<Vec<Slot>> {
-        // Mail, and what explains it, must meet the fault. Statistics need not.
+        // During a fault, mail and `explain` must get the error. Statistics can use the standby.
         if self.fault().is_some() && !keys.iter().any(|key| key.kind.is_tuple()) {
             let (shared, keys) = (self.shared.clone(), keys.to_vec());
             let read = tokio::task::spawn_blocking(move || standby::get(&shared, &keys));
@@ -193,20 +194,23 @@ impl Backend for Embedded {
             let mut on_disk = Vec::new();
             {
                 let state = self.shared.state.lock();
-                // In steps of their own, so that the look-ups wait for memory together.
+                // Two loops, so that the CPU can overlap the cache misses of the index look-ups.
                 let hashes: Vec<u64> =
                     unread.iter().map(|&at| state.hasher.of(&keys[at])).collect();
-                let places: Vec<_> = hashes.iter().map(|&hash| state.place(hash)).collect();
-                for ((at, hash), place) in unread.drain(..).zip(hashes).zip(places) {
-                    // Asked for before and still there, yet not on disk: it is being swept.
-                    if std::mem::replace(&mut slots[at].version, version(place)) == version(place) {
+                let sort_keys: Vec<_> = hashes.iter().map(|&hash| state.sort_key(hash)).collect();
+                for ((at, hash), sort_key) in unread.drain(..).zip(hashes).zip(sort_keys) {
+                    // If the last round found no row here and the index is unchanged, the row is
+                    // being swept.
+                    if std::mem::replace(&mut slots[at].version, version(sort_key))
+                        == version(sort_key)
+                    {
                         continue;
                     }
                     match state.draft(hash) {
                         Some(Some((_, bytes))) => {
                             slots[at].record = row::record_of(&keys[at], bytes)
                         }
-                        _ => on_disk.extend(place.map(|place| (at, (place.0, hash)))),
+                        _ => on_disk.extend(sort_key.map(|sort_key| (at, (sort_key.0, hash)))),
                     }
                 }
             }
@@ -257,7 +261,7 @@ impl Backend for Embedded {
         Ok(())
     }
 
-    /// `swap` has waited for them. A fault since then does not undo them, and must not seem to.
+    /// `swap` has already waited for the entries' commit, and a later fault does not undo it.
     async fn sync_entries(&self) -> Result<()> {
         Ok(())
     }

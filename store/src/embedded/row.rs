@@ -9,12 +9,12 @@ use siphasher::sip::SipHasher13;
 use crate::backend::Version;
 use crate::{Class, Glimpse, Key, Kind, Record, Row, Tag, Time, codec};
 
-/// A row's key: its place, then the hash of the record's key.
+/// A row's key: its `SortKey`, then the hash of the record's key.
 pub(super) type RowKey = (u64, u64);
 
 pub(super) type HashKey = [u64; 2];
 
-/// A row counts against `max_records` once for each of these that it has begun.
+/// A row counts against `max_records` once for each this many bytes, rounded up.
 const RECORD_BYTES: usize = 256;
 
 /// Where a row sorts: by class (2 bits), second of expiry (34) and order of writing (28).
@@ -57,8 +57,8 @@ impl SortKey {
     }
 }
 
-pub(super) fn version(place: Option<SortKey>) -> Version {
-    place.map_or(Version::Absent, |place| Version::Number(place.0))
+pub(super) fn version(sort_key: Option<SortKey>) -> Version {
+    sort_key.map_or(Version::Absent, |sort_key| Version::Number(sort_key.0))
 }
 
 /// Keyed with the database's secret, so that nobody can choose addresses that collide.
@@ -86,7 +86,7 @@ impl Hasher {
         let hash = match record.origin.address.parse() {
             Ok(IpAddr::V4(address)) => self.0.hash(&address.octets()[..3]),
             Ok(IpAddr::V6(address)) => self.0.hash(&address.octets()[..6]),
-            // A tuple's neighbourhood.
+            // With privacy, a tuple has the hash of its /24 or /48 in this field.
             Err(_) if key.kind.is_tuple() && !record.note.is_empty() => {
                 self.0.hash(record.note.as_bytes())
             }
@@ -111,7 +111,7 @@ pub(super) fn record_of(key: &Key, bytes: &[u8]) -> Option<Record> {
     decode(bytes).filter(|row| row.key == *key).map(|row| row.record)
 }
 
-/// For a row that comes from another file.
+/// The key in this database for a row that was salvaged from another file.
 pub(super) fn key_for(bytes: &[u8], hasher: &Hasher) -> Option<RowKey> {
     let Row { key, record } = decode(bytes)?;
     Some((SortKey::new(record.class(key.kind), record.expires, 0).0, hasher.of(&key)))

@@ -36,7 +36,7 @@ pub(super) struct Shared {
     pub committed: watch::Sender<u64>,
     pub health: Health,
     pub losses: Mutex<Losses>,
-    /// Until then, rows are read on other threads.
+    /// After a slow read, rows are read on other threads until this time.
     pub slow_until: Mutex<Option<Instant>>,
     /// What is read during a fault. The writer holds this while it recovers.
     pub standby: Mutex<Option<Arc<Loaded>>>,
@@ -44,7 +44,8 @@ pub(super) struct Shared {
     pub read_only: bool,
 }
 
-/// An operator's change. It is tried once, so that one that was reported as failed stays so.
+/// An operator's change. It is tried only once, so that it cannot take effect after the operator
+/// was told that it failed.
 pub(super) struct CommitRequest {
     pub hashes: Vec<u64>,
     pub outcome: oneshot::Sender<Result<()>>,
@@ -68,7 +69,7 @@ pub(super) struct State {
     /// Rows that expired before this time are to be swept.
     pub now: Time,
     pub horizon: Horizon,
-    /// The time that was last given with anything, which after a jump of the clock is ahead of `now`.
+    /// The latest reading of the wall clock. After a jump, `now` lags behind it for a while.
     pub clock: Time,
     /// Someone waits for the drafts.
     pub urgent: bool,
@@ -85,7 +86,7 @@ impl State {
         self.drafts.get(&hash).or_else(|| self.committing.get(&hash))
     }
 
-    pub fn place(&self, hash: u64) -> Option<SortKey> {
+    pub fn sort_key(&self, hash: u64) -> Option<SortKey> {
         self.draft(hash)
             .map_or_else(|| self.index.get(hash), |draft| draft.as_ref().map(|row| row.0))
     }

@@ -67,11 +67,11 @@ pub(super) struct Sweeper {
     pub bytes: u64,
     kept: Ages,
     pending: Ages,
-    /// Pending rows, by their network's share.
+    /// How many pending rows each network has, by the network's hash.
     shares: Vec<u32>,
     /// Where the search for a greedy network's rows goes on.
     cursor: RowKey,
-    /// Young tuples that were dropped since the last one that was not young.
+    /// How many tuples in a row were dropped while younger than `YOUNG`.
     young_dropped: u64,
 }
 
@@ -88,16 +88,16 @@ impl Sweeper {
         }
     }
 
-    /// Notes a row that was added (1) or removed (-1).
-    pub fn count(&mut self, place: SortKey, bytes: &[u8], change: i32) {
+    /// Counts a row that was added (1) or removed (-1).
+    pub fn count(&mut self, sort_key: SortKey, bytes: &[u8], change: i32) {
         // The row's key and its offset in the page take 20 bytes.
         let size = bytes.len() as i64 + 20;
         self.bytes = self.bytes.saturating_add_signed(size * i64::from(change));
         let change = change * row::weight(bytes) as i32;
-        let cohort = Cohort::of(place, row::glance(bytes));
-        if place.is_in(Class::Kept) {
+        let cohort = Cohort::of(sort_key, row::glance(bytes));
+        if sort_key.is_in(Class::Kept) {
             self.kept.count(cohort, change);
-        } else if place.is_in(Class::Pending) {
+        } else if sort_key.is_in(Class::Pending) {
             self.pending.count(cohort, change);
             let share = &mut self.shares[row::share_of(bytes)];
             *share = share.saturating_add_signed(change);
@@ -130,13 +130,13 @@ impl Sweeper {
         };
         let (kept, pending) =
             (over(&self.kept, self.kept_room()), over(&self.pending, self.pending_room()));
-        // What has expired goes first, even by a clock that is not yet believed.
+        // Expired rows go first, even if only a clock that has just jumped says that they are.
         let classes: &[_] = if kept > 0 { &[Class::Kept] } else { &[Class::Pending, Class::Kept] };
         let expired = expired_of(rows, classes, now, kept.max(pending))?;
         if !expired.is_empty() {
             return Ok(expired);
         }
-        // Notes make room wherever they are.
+        // Disposable rows among the kept ones go before any waiting tuple does.
         let kept = kept.max(pending.min(usize::try_from(self.kept.disposable).unwrap_or(most)));
         if kept > 0 || pending == 0 {
             return least_worth(rows, Class::Kept, &self.kept, kept, now, |_| ());

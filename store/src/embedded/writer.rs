@@ -30,7 +30,7 @@ pub(super) struct Writer {
     sweeper: Sweeper,
     /// The time up to which nothing is left to sweep.
     swept: Time,
-    /// Rows dropped since then.
+    /// Rows dropped by the sweep that is under way.
     dropped: usize,
     warned_full: Option<Instant>,
     entries: EntriesFile,
@@ -100,7 +100,8 @@ impl Writer {
         }
     }
 
-    /// A failure also turns down the orders that have come in since, and withdraws their drafts.
+    /// Reports a commit's outcome. A failure also fails the requests that have come in since, and
+    /// withdraws their drafts.
     fn answer(&self, mut requests: Vec<CommitRequest>, outcome: &crate::Result<()>) {
         if outcome.is_err() {
             let mut state = self.shared.state.lock();
@@ -227,7 +228,7 @@ impl Writer {
         let mut fresh: Vec<(RowKey, &[u8])> = drafts
             .iter()
             .filter_map(|&(hash, draft)| {
-                draft.as_ref().map(|(place, bytes)| ((place.0, hash), &bytes[..]))
+                draft.as_ref().map(|(sort_key, bytes)| ((sort_key.0, hash), &bytes[..]))
             })
             .collect();
         fresh.sort_unstable_by_key(|&(key, _)| key);
@@ -254,7 +255,7 @@ impl Writer {
         }
         transaction.commit()?;
         if let Some(entries) = entries {
-            // It may have failed only after it took the old one's place.
+            // The save may fail after it has replaced the old file, so that is written again.
             let undo = |_: &_| drop(self.entries.save(&self.shared.path));
             entries.save(&self.shared.path).inspect_err(undo)?;
             self.entries = entries;
@@ -263,17 +264,17 @@ impl Writer {
 
         let gone = swept.iter().map(|&(_, hash)| (hash, None));
         let written = drafts.iter().map(|&(hash, draft)| (hash, draft.as_ref().map(|row| row.0)));
-        let places: Vec<(u64, Option<SortKey>)> = gone.chain(written).collect();
-        for group in places.chunks(LOCK_STEP) {
+        let sort_keys: Vec<(u64, Option<SortKey>)> = gone.chain(written).collect();
+        for group in sort_keys.chunks(LOCK_STEP) {
             let mut state = self.shared.state.lock();
-            group.iter().for_each(|&(hash, place)| state.index.set(hash, place));
+            group.iter().for_each(|&(hash, sort_key)| state.index.set(hash, sort_key));
             drop(state);
             group.iter().for_each(|_| step());
         }
         Ok(())
     }
 
-    /// Notes a row that was added (1) or removed (-1). An entry goes into the `next` ledger.
+    /// Counts a row that was added (1) or removed (-1). An entry also changes the `next` file.
     fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<EntriesFile>) {
         self.sweeper.count(SortKey(key.0), bytes, change);
         if SortKey(key.0).is_in(Class::Operator)
@@ -296,7 +297,7 @@ impl Writer {
         let (file, rows) = (disk.file.bytes()?, self.sweeper.bytes);
         let has_changed = file > 2 * self.compacted.0 || rows < self.compacted.1 / 2;
         if file > 3 * rows + SLACK && has_changed {
-            // Also if it fails, which it would do again.
+            // Recorded first, so that a compaction that fails is not tried again at once.
             let before = std::mem::replace(&mut self.compacted, (file, rows));
             self.compacted = if disk.compact()? { (disk.file.bytes()?, rows) } else { before };
         }
@@ -337,7 +338,7 @@ impl Writer {
     fn make_room(&mut self, batch: &Batch) -> Result<(), Fault> {
         let disk = self.disk()?;
         let nothing = Batch { drafts: Arc::default(), urgent: true, ..*batch };
-        // The ledger may have to be saved first, and the entries are in nobody's way.
+        // Sweeping an entry would rewrite the entries file, for which there may be no room.
         let is_mail = |key: &RowKey| !SortKey(key.0).is_in(Class::Operator);
         let mut dropped = 0;
         loop {
@@ -359,19 +360,19 @@ impl Writer {
             reserve::spend(path);
             disk.compact()?;
         }
-        // New rows must not take its room, or there would be none for the next sweep.
+        // The reserve is refilled before new rows can take its room, which the next sweep needs.
         Ok(reserve::keep(path)?)
     }
 
     pub fn start(&mut self) -> Result<(), Fault> {
         self.load()?;
         guarded(|| self.prepare().and_then(|()| self.disk()?.drop_tags()))?;
-        // Free pages in the file may do for a long while yet.
+        // No room for the reserve is no fault yet, since the file may have free pages.
         let _ = reserve::keep(&self.shared.path);
         Ok(())
     }
 
-    /// Writes what a new store, or one of release 1, lacks.
+    /// Lets writes reach the disk, and saves the entries file if it is missing or outdated.
     fn prepare(&mut self) -> Result<(), Fault> {
         let disk = self.disk()?;
         disk.file.release()?;
@@ -396,7 +397,7 @@ impl Writer {
             load::to_write(&self.shared.path, self.shared.options.max_records)?;
         (self.sweeper, self.entries) = (sweeper, entries);
         let mut state = self.shared.state.lock();
-        // Another file has another secret.
+        // The database may now be another file with another hash key, so the drafts are rehashed.
         let waiting = [&*state.committing, &state.drafts].into_iter().flatten();
         let waiting = waiting.map(|(&hash, draft)| {
             let key = draft.as_ref().and_then(|(_, bytes)| row::decode(bytes)).map(|row| row.key);

@@ -32,8 +32,8 @@ const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA
     .union(ProtoOpts::NOREPLY_CONNECT)
     .union(ProtoOpts::NOREPLY_MAIL);
 
-/// The client outlives aborts, which Postfix sends freely. The message starts anew at MAIL, since
-/// Sendmail sends no abort between messages.
+/// One SMTP connection. Aborts are ignored, since Postfix sends extra ones and Sendmail none
+/// between messages; MAIL starts a new `message` instead.
 struct Session {
     engine: Arc<Engine>,
     client: Client,
@@ -103,7 +103,8 @@ fn negotiate(
         // So that they arrive even where an operator has changed the MTA's list.
         cx.requested_macros.insert(MacroStage::Mail, macros::AT_MAIL.into());
         cx.requested_macros.insert(MacroStage::Rcpt, macros::at_rcpt(&wanted));
-        // A trap need not be a mailbox. Only those macros tell a refused recipient from the others.
+        // A spam trap need not be a mailbox, so ask for recipients that the MTA has refused too.
+        // Only the macros tell those from the others.
         if !engine.config().settings.greylist.spam_traps.is_empty() {
             cx.requested_opts |= options & ProtoOpts::REJECTED_RCPT;
         }

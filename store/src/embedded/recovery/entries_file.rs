@@ -1,7 +1,7 @@
 //! The operators' entries, in a checksummed file of their own beside the database.
 //!
 //! A change is committed to the database first, and counts once it is in this file. Both carry the
-//! same generation then, so whichever has been damaged, deleted or put back since can be told.
+//! same generation then, which shows if either was later replaced by an older copy.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -21,7 +21,8 @@ pub const ENTRIES_FILE_NAME: &str = "greygate.entries";
 
 #[derive(Clone, Default, PartialEq)]
 pub(in crate::embedded) struct EntriesFile {
-    /// The database's. One that replaces a lost database inherits it, so it names the store.
+    /// The database's hash key. A replacement for a lost database inherits it, so it identifies the
+    /// store.
     pub secret: HashKey,
     pub generation: u64,
     pub rows: BTreeMap<Key, Vec<u8>>,
@@ -67,9 +68,9 @@ impl EntriesFile {
         database.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
     }
 
-    /// The entries that count, given what the database and the file hold.
+    /// The entries that are valid, given what the database and the file hold.
     pub fn agreed(database: &Self, file: Option<&Self>) -> Self {
-        // A step of one is left to changes, so that an unfinished one can be told.
+        // Add two, since a database that is exactly one ahead means an unfinished change.
         let generation = database.generation.max(file.map_or(0, |file| file.generation)) + 2;
         let newer = Self { generation, ..database.clone() };
         match file {
@@ -78,7 +79,7 @@ impl EntriesFile {
             Some(file) if file.secret != database.secret => {
                 Self { rows: newer.rows.into_iter().chain(file.rows.clone()).collect(), ..newer }
             }
-            // Release 1 has changed the database, and knows no such file.
+            // The first release, which has no such file, has changed the database.
             Some(file) if file.generation == database.generation && file != database => newer,
             // An old file was put back.
             Some(file) if file.generation + 1 < database.generation => newer,

@@ -12,7 +12,6 @@ use crate::embedded::shared::Shared;
 use crate::embedded::snapshot::Snapshot;
 use crate::{Class, Key, Result};
 
-/// This blocks.
 fn open(shared: &Shared) -> Result<Arc<Loaded>> {
     let mut standby = shared.standby.lock();
     let loaded = match standby.clone() {
@@ -22,7 +21,7 @@ fn open(shared: &Shared) -> Result<Arc<Loaded>> {
                 .map_err(|fault| shared.unreadable(&fault))?,
         ),
     };
-    // It is true only until the writer is back at work.
+    // This view goes out of date as soon as the writer works again.
     *standby = shared.health.fault().map(|_| loaded.clone());
     Ok(loaded)
 }
@@ -41,10 +40,10 @@ pub(in crate::embedded) fn get(shared: &Shared, keys: &[Key]) -> Result<Vec<Slot
     let loaded = open(shared)?;
     let slot = |key: &Key| -> std::result::Result<Slot, Fault> {
         let hash = loaded.disk.hasher.of(key);
-        let Some(place) = loaded.index.get(hash) else { return Ok(Slot::default()) };
-        let bytes = loaded.disk.read(&[(place.0, hash)])?.pop().flatten();
+        let Some(sort_key) = loaded.index.get(hash) else { return Ok(Slot::default()) };
+        let bytes = loaded.disk.read(&[(sort_key.0, hash)])?.pop().flatten();
         let record = bytes.and_then(|bytes| row::record_of(key, &bytes));
-        Ok(Slot { record, version: row::version(Some(place)) })
+        Ok(Slot { record, version: row::version(Some(sort_key)) })
     };
     guarded(|| keys.iter().map(slot).collect()).map_err(|fault| shared.unreadable(&fault))
 }
