@@ -1,7 +1,7 @@
 CARGO ?= cargo
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 BINARY = $(TARGET)/release/greygate
-QUICK = $(TARGET)/quick/greygate
+DIST = $(TARGET)/dist/greygate
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -23,19 +23,22 @@ endif
 
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build quick run demo test test-systemd lint bench test-packages install deb
+.PHONY: build dist quick run demo test test-systemd lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
 
-quick:
-	$(CARGO) build --profile quick --locked --package greygate
+dist:
+	$(CARGO) build --profile dist --locked --package greygate
 
-run: quick
-	$(QUICK) serve
+# Another name for `build`, which scripts may still use.
+quick: build
 
-demo: quick
-	etc/demo $(QUICK)
+run: build
+	$(BINARY) serve
+
+demo: build
+	etc/demo $(BINARY)
 
 test: test-packages
 	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
@@ -60,8 +63,8 @@ lint: test-packages
 	shellcheck --shell=sh etc/mta/*.sh
 
 # All of them, or those named in BENCH, such as: make bench BENCH="speed pauses"
-bench: build test-packages
-	$(CARGO) bench --locked --package greygate-tests --bench bench $(AS_ROOT) -- $(BENCH)
+bench: dist test-packages
+	$(CARGO) bench --profile dist --locked --package greygate-tests --bench bench $(AS_ROOT) -- $(BENCH)
 
 test-packages:
 	$(SUDO) tests/scripts/install-packages $(GREYGATE_TEST_PACKAGES)
@@ -87,8 +90,9 @@ install: $(BINARY)
 
 completions = $(BINARY) completions $(1) | install -D -m 644 /dev/stdin $(DESTDIR)$(SHAREDIR)/$(2)
 
-# `make deb BINARY=FILE` packages a binary that is already built.
-deb: $(if $(filter file,$(origin BINARY)),build)
+# Packages the `dist` build. `make deb BINARY=FILE` packages a binary that is already built.
+deb: BINARY = $(DIST)
+deb: $(if $(filter file,$(origin BINARY)),dist)
 	rm -rf $(DEBDIR)/tree
-	$(MAKE) install DESTDIR=$(DEBDIR)/tree PREFIX=/usr UNITDIR=/lib/systemd/system
+	$(MAKE) install BINARY=$(BINARY) DESTDIR=$(DEBDIR)/tree PREFIX=/usr UNITDIR=/lib/systemd/system
 	etc/debian/build $(DEBDIR)/tree $(DEBDIR)
