@@ -42,29 +42,31 @@ demo: build
 
 test: test-packages
 	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
-	$(CARGO) build --locked --workspace --all-targets
-	$(CARGO) test --locked --workspace $(AS_ROOT)
+	$(CARGO) test --locked
+	$(CARGO) test --locked --test e2e $(AS_ROOT)
 
 # The package under a real systemd, in a container.
 test-systemd: test-packages
 	$(SUDO) tests/scripts/build-debian-tree $(GREYGATE_TEST_PACKAGES)
 	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
-	$(CARGO) build --locked --workspace --all-targets
+	$(CARGO) build --locked
 	rm -rf $(TRIAL) && mkdir -p $(TRIAL)/release-1
 	$(MAKE) deb BINARY=$(TARGET)/debug/greygate DEBDIR=$(TRIAL)
 	git archive e1fd1a9 | tar -x -C $(TRIAL)/release-1
 	$(MAKE) -C $(TRIAL)/release-1 --assume-old=build deb BINARY=$(abspath $(TARGET))/release-1/greygate DEBDIR=.
 	$(SUDO) tests/scripts/boot-debian $(GREYGATE_TEST_PACKAGES)/debian $(TRIAL)/*.deb $(TRIAL)/release-1/*.deb
 
+# To cargo, "all targets" leaves out the tests that run only when they are named.
 lint: test-packages
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --test '*' -- -D warnings
 	shellcheck $(SCRIPTS)
 	shellcheck --shell=sh etc/mta/*.sh
 
 # All of them, or those named in BENCH, such as: make bench BENCH="speed pauses"
-bench: dist test-packages
-	$(CARGO) bench --profile dist --locked --package greygate-tests --bench bench $(AS_ROOT) -- $(BENCH)
+bench: test-packages
+	$(CARGO) bench --profile dist --locked --bench bench $(AS_ROOT) -- $(BENCH)
 
 test-packages:
 	$(SUDO) tests/scripts/install-packages $(GREYGATE_TEST_PACKAGES)

@@ -4,6 +4,7 @@
 pub mod browser;
 pub mod dns;
 pub mod http;
+mod in_memory;
 pub mod mail;
 pub mod maillog;
 pub mod milter;
@@ -22,6 +23,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use in_memory::InMemory;
 pub use mail::{Answer, Mail};
 pub use sim::Sim;
 pub use site::{Daemon, Site};

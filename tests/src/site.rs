@@ -19,11 +19,10 @@ use crate::{Answer, Mail, START, eventually, fail, milter, scratch, succeed};
 const BASE: &str =
     "listen.milter = 'unix:milter.sock'\nlisten.socket_mode = '0666'\nstore.path = 'state'";
 
+/// The one that cargo has just built, with the same profile as the running test.
 pub fn binary() -> PathBuf {
     let test = std::env::current_exe().unwrap();
-    let binary = test.ancestors().nth(2).unwrap().join("greygate");
-    assert!(binary.exists(), "{} is missing; run `make test`", binary.display());
-    binary
+    test.ancestors().nth(2).unwrap().join("greygate")
 }
 
 fn release_1() -> PathBuf {
