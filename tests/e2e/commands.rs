@@ -185,3 +185,15 @@ fn the_demo_shows_a_deferral_and_a_pass() {
         "pass: triplet found"
     );
 }
+
+#[test]
+fn lists_and_explain_know_the_sender_behind_a_tag() {
+    let site = Site::new("whitelist.senders = ['alice@example.org']");
+    let explanation = site.run("explain --client 192.0.2.1 --name o1.example.net --sender prvs=0123abcdef=alice@example.org --recipient b@c");
+    assert_has!(
+        explanation,
+        "pass: sender whitelist",
+        "folded to alice@example.org",
+        "pool       example.net"
+    );
+}

@@ -16,22 +16,6 @@ fn passes_if(condition: &str) -> String {
 }
 
 #[test]
-fn not_and_also_combine_tables() {
-    let sim = Sim::new(&passes_if(
-        "client = '192.0.2.0/24'\nalso.client = 'example.net'\n\
-         not = [{ recipient = 'boss@' }, { sender = 'spam.example', recipient = 'sales@' }]",
-    ));
-    let known = mail().host("mx.example.net", "192.0.2.1");
-    sim.passes(&known.to("sales@example.com"));
-    sim.passes(&known.from("a@spam.example"));
-    sim.defers(&known.from("a@spam.example").to("sales@example.com"));
-    sim.defers(&known.to("boss@example.com"));
-    sim.defers(&mail());
-    // It might be the boss.
-    sim.defers(&known.to("boss%example.com@example.com"));
-}
-
-#[test]
 fn list_files_are_read_again_at_a_reload() {
     let site = Site::new(&passes_if("not.recipient_files = 'opted-in'"));
     assert_has!(site.refuses("check-config"), "rule[0].not.recipient_files", "opted-in");

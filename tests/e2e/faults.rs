@@ -1,17 +1,11 @@
-//! A disk, a database, a log or a session that fails.
+//! A disk, a database or a log that fails.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use greygate::engine::Engine;
-use greygate::frontend::{Acceptor, ConnectionLimit};
-use greygate_store::Time;
 use greygate_tests::milter::{self, Session};
-use greygate_tests::net::Target;
 
 use crate::prelude::*;
 
@@ -260,36 +254,4 @@ fn running_out_of_descriptors_stops_no_session_and_passes_by_itself() {
     site.defers(&stranger(0));
     assert_eq!(site.rows("list").len(), 2);
     assert_eq!(site.log().matches("cannot accept").count(), 1);
-}
-
-/// No input makes the binary panic, so this runs its library with a clock that does.
-#[test]
-fn a_panic_lets_that_mail_through_and_stops_no_other() {
-    let (directory, explode) = (scratch(), Arc::new(AtomicBool::new(false)));
-    let armed = explode.clone();
-    let clock = move || {
-        assert!(!armed.swap(false, Ordering::SeqCst), "a bug");
-        Time::from_secs(START)
-    };
-    let engine = Arc::new(Engine::new(
-        sim::config(""),
-        sim::embedded_store(directory.path()),
-        Box::new(clock),
-    ));
-    let path = directory.path().join("milter.sock");
-    let socket = std::os::unix::net::UnixListener::bind(&path).unwrap().into();
-    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    let server = std::thread::spawn(move || {
-        sim::runtime().block_on(async {
-            let acceptor = Acceptor::new(vec![socket], ConnectionLimit::new(10, "")).unwrap();
-            greygate::frontend::milter::serve(acceptor, engine, stopped).await
-        })
-    });
-    let target = Target::Unix(path);
-    let mut bystander = Session::open(&target).unwrap();
-    explode.store(true, Ordering::SeqCst);
-    assert!(milter::ask(&target, &mail()).unwrap().passed());
-    assert!(!bystander.run(milter::Step::all(&mail())).unwrap().passed());
-    drop(stop);
-    server.join().unwrap().unwrap();
 }

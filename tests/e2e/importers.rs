@@ -4,7 +4,6 @@ use std::fs;
 
 use greygate_tests::postgrey::Postgrey;
 
-use super::timing::NO_TRUST;
 use crate::prelude::*;
 
 const KEYS: [&str; 4] = ["pair", "subnet", "host", "pool"];

@@ -7,14 +7,9 @@ use std::fs;
 use greygate_tests::policy::OverPolicy;
 use greygate_tests::redis::{Redis, settings};
 
-use super::timing::NO_TRUST;
 use crate::prelude::*;
 
 const WITH_POLICY: &str = "listen.policy = 'unix:policy.sock'\n";
-
-fn bounce() -> Mail {
-    mail().from("")
-}
 
 #[test]
 fn a_bounce_that_both_protocols_judge_is_in_at_its_first_retry() {
@@ -40,20 +35,6 @@ fn a_queue_of_bounces_gets_in_in_one_round_and_the_pass_then_ends() {
     site.wait(HOUR);
     assert!(site.rows("list").is_empty());
     site.defers(&bounce());
-}
-
-#[test]
-fn newer_bounces_cannot_use_up_a_slow_ones_wait_twice() {
-    let sim = Sim::new(NO_TRUST);
-    for _ in 0..2 {
-        sim.defers(&bounce());
-        sim.wait(2 * MINUTE);
-        sim.passes(&bounce());
-        sim.wait(6 * HOUR);
-    }
-    sim.passes(&bounce());
-    sim.wait(2 * DAY);
-    sim.defers(&bounce());
 }
 
 /// Its commits do not depend on the time.

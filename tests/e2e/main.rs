@@ -1,4 +1,5 @@
-//! One file for each behaviour, in one program so that it is linked once.
+//! Tests of the real binary with real servers. They need root, and `make test` runs them. There is
+//! one file for each behaviour, in one program so that it is linked once.
 
 mod backup;
 mod bypasses;
@@ -35,7 +36,6 @@ mod policy;
 mod pools;
 mod privacy;
 mod probes;
-mod promotion;
 mod reading;
 mod redis;
 mod redis_entries;
@@ -47,19 +47,18 @@ mod replies;
 mod reports;
 mod room;
 mod rules;
-mod senders;
 mod snippets;
 mod spellings;
 mod starting;
 mod stats;
+mod sweeping;
 mod systemd;
 mod tags;
-mod timing;
 mod trust;
 mod upgrade;
-mod year;
 
 mod prelude {
+    pub use greygate_tests::cases::*;
     pub use greygate_tests::mail::{Greylister, mail, stranger};
     pub use greygate_tests::*;
 }

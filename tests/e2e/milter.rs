@@ -147,7 +147,7 @@ fn authenticated_local_and_addressless_clients_pass() {
 
 #[test]
 fn any_bytes_get_an_ordinary_answer_and_stay_apart() {
-    let site = Site::new(super::timing::NO_TRUST);
+    let site = Site::new(NO_TRUST);
     let _daemon = site.start();
     let long = |end: &str| format!("{}{end}@example.org", "x".repeat(40_000)).into_bytes();
     let odd: [&[u8]; 8] = [

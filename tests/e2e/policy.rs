@@ -14,7 +14,7 @@ fn with_policy(settings: &str) -> (Site, Target) {
 
 #[test]
 fn the_same_mail_has_the_same_key_on_both_protocols() {
-    let (site, _) = with_policy(&format!("greylist.key = 'host'\n{}", super::timing::NO_TRUST));
+    let (site, _) = with_policy(&format!("greylist.key = 'host'\n{}", NO_TRUST));
     let _daemon = site.start();
     let policy = OverPolicy::new(&site, "policy.sock");
     let spellings: [(&[u8], &[u8]); 4] = [

@@ -14,10 +14,7 @@ const POLICY: &str = "listen.policy = 'unix:policy.sock'";
 #[test]
 fn a_verifier_passes_rcpt_and_its_message_is_judged() {
     for bounces in ["data", "never", "rcpt"] {
-        let site = Site::new(&format!(
-            "{POLICY}\ngreylist.bounces = '{bounces}'\n{}",
-            super::timing::NO_TRUST
-        ));
+        let site = Site::new(&format!("{POLICY}\ngreylist.bounces = '{bounces}'\n{}", NO_TRUST));
         let _daemon = site.start();
         let policy = OverPolicy::new(&site, "policy.sock");
         for (judge, domain) in [(&site as &dyn Greylister, "a.example"), (&policy, "b.example")] {

@@ -1,6 +1,5 @@
 //! Trust lasts long for real servers, and is hard to earn by accident.
 
-use super::timing::NO_TRUST;
 use crate::prelude::*;
 
 fn on_both_keys(settings: &str, test: impl Fn(&Site)) {
@@ -14,10 +13,6 @@ fn on_both_keys(settings: &str, test: impl Fn(&Site)) {
 /// A customer of the hoster, with a domain and a network of its own.
 fn hosted(number: u64) -> Mail {
     stranger(number).host(&format!("static.{number}.clients.hoster.example"), &stranger(number).ip)
-}
-
-fn office() -> Mail {
-    mail().host("mail.example.org", "192.0.2.10")
 }
 
 fn explain(site: &Site, mail: &Mail) -> String {
@@ -144,25 +139,6 @@ fn a_named_server_is_remembered_for_400_days_and_its_users_addresses_for_36() {
 }
 
 #[test]
-fn a_lifetime_that_the_operator_set_holds_for_trust() {
-    let cases = [
-        ("greylist.lifetime = '36d'", 36),
-        ("auto_whitelist.lifetime = '50d'", 50),
-        ("greylist.lifetime = '5d'\nauto_whitelist.lifetime = '90d'", 90),
-    ];
-    for (settings, days) in cases {
-        for client in [office(), mail()] {
-            let sim = Sim::new(settings);
-            sim.proves(&client);
-            sim.wait(days * DAY);
-            sim.passes(&client.from("carol@example.org"));
-            sim.wait(days * DAY + 1);
-            sim.defers(&client.from("dave@example.org"));
-        }
-    }
-}
-
-#[test]
 fn a_nameless_client_that_is_back_after_13_hours_waits_once_more_and_earns_nothing() {
     on_both_keys("", |site| {
         site.defers(&mail());
@@ -205,16 +181,6 @@ fn a_campaign_from_changing_hosts_leaves_no_lasting_pass() {
     assert_eq!(passed.count(), 4);
     site.logged("unproven=elsewhere");
     assert!(!site.run("whitelist list").contains("earned"));
-}
-
-#[test]
-fn without_domain_and_pool_trust_any_retry_passes_for_the_lifetime() {
-    let sim = Sim::new(NO_TRUST);
-    sim.defers(&mail());
-    sim.wait(13 * HOUR);
-    sim.passes(&mail().at("203.0.113.1"));
-    sim.wait(36 * DAY);
-    sim.passes(&mail());
 }
 
 #[test]

@@ -2,8 +2,29 @@
 //! `cargo test` runs them. There is one file for each behaviour, in one program so that it is
 //! linked once.
 
+#[macro_use]
+mod signatures;
+
+mod bypasses;
+mod conformance;
+mod examples;
+mod faults;
+mod lists;
+mod lockouts;
+mod pause;
+mod pools;
+mod promotion;
+mod release_1;
+mod replies;
+mod rules;
+mod senders;
 mod store;
+mod timing;
+mod trust;
+mod year;
 
 mod prelude {
+    pub use greygate_tests::cases::*;
+    pub use greygate_tests::mail::{Greylister, mail, stranger};
     pub use greygate_tests::*;
 }

@@ -2,6 +2,8 @@
 //! the protocols. Everything stays on loopback, and stops when its handle is dropped.
 
 pub mod browser;
+pub mod cases;
+pub mod conformance;
 pub mod dns;
 pub mod http;
 mod in_memory;
@@ -12,6 +14,7 @@ pub mod model;
 pub mod mta;
 pub mod net;
 pub mod page;
+pub mod pause;
 pub mod policy;
 pub mod postgrey;
 pub mod redis;

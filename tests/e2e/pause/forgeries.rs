@@ -23,14 +23,6 @@ fn outside_mail_starts_none_even_if_it_is_handed_back_after_a_crash() {
 }
 
 #[test]
-fn a_forgery_that_was_deferred_hinders_nobody() {
-    let sim = Sim::new(ON);
-    sim.defers(&forged());
-    sim.passes(&local());
-    assert!(is_paused(&sim, BOB));
-}
-
-#[test]
 fn one_that_was_deferred_only_in_name_is_noted() {
     for lenient in ["dry_run = true", "policy_action = 'warn'"] {
         let site = Site::new(&format!("{ON}greylist.{lenient}"));
@@ -74,24 +66,6 @@ fn another_mx_knows_a_forgery_however_it_was_rewritten() {
     restored.passes(&local().from("ann@example.org"));
     restored.passes(&local());
     assert!(!is_paused(&restored, "ann@example.org") && is_paused(&restored, BOB));
-}
-
-#[test]
-fn nor_does_outside_mail_to_an_alias_of_the_address() {
-    let sim = Sim::new(&format!("{ON}{LISTED}"));
-    sim.passes(&forged().to("hurry@example.org"));
-    sim.passes(&local());
-    assert!(!is_paused(&sim, BOB));
-    sim.passes(&logged_in());
-    assert!(is_paused(&sim, BOB));
-}
-
-#[test]
-fn not_even_if_its_sender_is_masqueraded() {
-    let sim = Sim::new(&format!("{ON}{LISTED}"));
-    sim.passes(&forged().from("bob@pc.example.org").to("hurry@example.org"));
-    sim.passes(&local());
-    assert!(!is_paused(&sim, BOB));
 }
 
 #[test]

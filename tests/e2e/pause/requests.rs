@@ -41,17 +41,6 @@ fn it_holds_at_once_for_that_user_shows_outlasts_a_restart_and_ends() {
     }
 }
 
-/// Nothing ever reads the entries again in a `Sim`.
-#[test]
-fn it_needs_no_reading_of_the_entries_and_a_repeat_prolongs_it() {
-    let sim = Sim::new(&format!("{ON}greylist.pause = '10m'"));
-    sim.passes(&logged_in());
-    assert!(is_paused(sim.at(500), BOB));
-    sim.passes(&logged_in());
-    assert!(is_paused(sim.at(1100), BOB));
-    assert!(!is_paused(sim.at(1101), BOB));
-}
-
 #[test]
 fn the_operator_can_end_it_and_the_user_can_ask_again() {
     let site = Site::new(ON);
@@ -62,33 +51,6 @@ fn the_operator_can_end_it_and_the_user_can_ask_again() {
         site.run(&format!("whitelist remove recipient {BOB}"));
         assert!(!is_paused(&site, BOB));
     }
-}
-
-#[test]
-fn any_spelling_pauses_the_users_real_address() {
-    let sim = Sim::new("greylist.pause_address = 'Pause@Example.ORG'");
-    let spellings = [
-        ("Ann@Example.org", "PAUSE@example.ORG", "ann@example.org"),
-        ("\"ben\"@example.org.", "\"pause\"@example.org.", "ben@example.org"),
-        ("cat+shop@example.org", "pause+now@example.org", "cat@example.org"),
-        (
-            "prvs=0123abcdef=dan+x@example.org",
-            "@relay.example:pause@example.org",
-            "dan@example.org",
-        ),
-        ("btv1==0123abc==eve@example.org", PAUSE, "eve@example.org"),
-        ("u-12345-67890@example.org", PAUSE, "u-12345-67890@example.org"),
-        ("+4912345@example.org", PAUSE, "+4912345@example.org"),
-        ("jörg@example.org", PAUSE, "jörg@example.org"),
-    ];
-    for (sender, recipient, user) in spellings {
-        sim.passes(&logged_in().from(sender).to(recipient));
-        assert!(is_paused(&sim, user), "{sender}");
-    }
-    for other in ["pause@example.com", "pause@sub.example.org", "pauses@example.org", "pause"] {
-        sim.passes(&logged_in().to(other));
-    }
-    assert!(!is_paused(&sim, BOB) && !is_paused(&sim, "u-12345-67891@example.org"));
 }
 
 #[test]

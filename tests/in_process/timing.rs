@@ -5,10 +5,6 @@ use proptest::test_runner::{Config, RngSeed};
 
 use crate::prelude::*;
 
-/// Nothing but the tuple decides.
-pub const NO_TRUST: &str =
-    "auto_whitelist = { after = 0, sender_domains = false, pools = false }\n";
-
 fn tuples_only(greylist: &str) -> Sim {
     Sim::new(&format!("{NO_TRUST}[greylist]\n{greylist}"))
 }
@@ -110,44 +106,6 @@ fn bounces_can_be_deferred_at_the_recipient_or_never() {
     assert!(!sim.ask(&bounce).at_end);
     sim.proves(&bounce);
     Sim::new("greylist.bounces = 'never'").passes(&bounce);
-}
-
-#[test]
-fn expired_records_are_swept_from_the_file() {
-    let site = Site::new("log.level = 'debug'");
-    let daemon = site.start();
-    site.proves(&mail());
-    (0..50).for_each(|number| drop(site.defers(&stranger(number))));
-    assert_eq!(site.rows("list").len(), 51);
-    site.run("whitelist add sender example.edu --for 1d");
-    site.wait(3 * DAY);
-    site.logged("swept 50 records");
-    daemon.stop();
-    // Only what was really swept stays away when the clock goes back.
-    site.set_clock(START);
-    assert_eq!(site.rows("list").len(), 1);
-    assert_has!(site.run("whitelist list"), "example.edu");
-}
-
-#[test]
-fn a_clock_that_is_a_year_ahead_for_seconds_sweeps_nothing() {
-    for starts_wrong in [false, true] {
-        let site = Site::new("");
-        let mut daemon = site.start();
-        site.proves(&mail());
-        site.run("whitelist add sender example.edu --for 90d");
-        site.wait(365 * DAY);
-        if starts_wrong {
-            daemon.stop();
-            daemon = site.start();
-        }
-        assert!(site.rows("list").is_empty());
-        std::thread::sleep(std::time::Duration::from_secs(3));
-        site.set_clock(START + HOUR);
-        site.passes(&mail());
-        daemon.stop();
-        assert_has!(site.run("whitelist list"), "example.edu");
-    }
 }
 
 fn seeded() -> Config {

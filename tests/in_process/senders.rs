@@ -1,6 +1,5 @@
 //! Senders that change with each message count as one. Different people never do.
 
-use super::timing::NO_TRUST;
 use crate::prelude::*;
 
 fn are_one(settings: &str, first: &str, second: &str) -> bool {
@@ -148,18 +147,6 @@ fn different_people_stay_apart() {
     pairs
         .iter()
         .for_each(|(first, second)| assert!(!are_one("", first, second), "{first} {second}"));
-}
-
-#[test]
-fn lists_and_explain_know_the_sender_behind_a_tag() {
-    let site = Site::new("whitelist.senders = ['alice@example.org']");
-    let explanation = site.run("explain --client 192.0.2.1 --name o1.example.net --sender prvs=0123abcdef=alice@example.org --recipient b@c");
-    assert_has!(
-        explanation,
-        "pass: sender whitelist",
-        "folded to alice@example.org",
-        "pool       example.net"
-    );
 }
 
 #[test]

@@ -18,8 +18,8 @@ use serde::de::DeserializeOwned;
 
 use super::backend::Memory;
 use super::records::origin;
-use super::sendable;
 use crate::prelude::{START, scratch, sim::runtime};
+use crate::signatures::sendable;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

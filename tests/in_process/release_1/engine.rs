@@ -15,8 +15,8 @@ use greygate_store::{Store, Time};
 use socket2::Socket;
 
 use super::backend::Memory;
-use super::sendable;
 use crate::prelude::{START, mail, milter, net::Target, policy::Policy, scratch, sim::runtime};
+use crate::signatures::sendable;
 
 fn engine(memory: &Memory, clock: Clock) -> Engine {
     let toml = "greylist.reply = '451 4.7.1 Wait {seconds}'\n\
