@@ -23,7 +23,7 @@ endif
 
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build dist quick run demo test test-systemd lint bench test-packages install deb
+.PHONY: build dist quick run demo test test-release test-systemd lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
@@ -41,9 +41,12 @@ demo: build
 	etc/demo $(BINARY)
 
 test: test-packages
-	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
 	$(CARGO) test --locked
 	$(CARGO) test --locked --test e2e $(AS_ROOT)
+
+test-release: test-packages
+	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
+	$(CARGO) test --locked --test release $(AS_ROOT)
 
 # The package under a real systemd, in a container.
 test-systemd: test-packages

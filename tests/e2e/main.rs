@@ -16,6 +16,7 @@ mod faults;
 mod greylist_conf;
 mod http;
 mod importers;
+mod install;
 mod layers;
 mod limits;
 mod listing;
@@ -26,7 +27,6 @@ mod logs;
 mod manual;
 mod milter;
 mod mtas;
-mod package;
 mod page;
 mod page_browser;
 mod page_guards;
@@ -55,7 +55,6 @@ mod sweeping;
 mod systemd;
 mod tags;
 mod trust;
-mod upgrade;
 
 mod prelude {
     pub use greygate_tests::cases::*;

@@ -1,28 +1,10 @@
 //! What the operator typed outlasts whatever happens to Redis.
 
+use greygate_tests::redis::entries::{add, is_listed, stored};
 use greygate_tests::redis::{Redis, settings};
 use nix::sys::signal::Signal;
 
 use crate::prelude::*;
-
-fn is_listed(site: &Site, name: &str) -> bool {
-    let mail = format!("--client 192.0.2.1 --sender a@{name}.example --recipient bob@example.com");
-    site.json(&format!("explain {mail}"))["reason"] == "sender whitelist"
-}
-
-fn add(site: &Site, name: &str) {
-    site.run(&format!("whitelist add sender {name}.example --for 90d --note for-{name}"));
-}
-
-/// The entries in Redis itself.
-fn stored(redis: &Redis) -> Vec<String> {
-    let rows = Site::new(&settings([redis])).rows("whitelist list");
-    let manual = rows.iter().filter(|row| row["origin"] == "manual");
-    let mut notes: Vec<_> =
-        manual.map(|row| row["note"].as_str().unwrap().replace("for-", "")).collect();
-    notes.sort();
-    notes
-}
 
 fn restore(site: &Site) {
     let line = site.logged("Redis has lost");
@@ -32,33 +14,6 @@ fn restore(site: &Site) {
 fn restart(redis: &mut Redis) {
     redis.daemon = None;
     redis.launch();
-}
-
-fn evict_all(redis: &Redis, policy: &str) {
-    redis.ask::<()>(&format!("CONFIG SET maxmemory-policy {policy} maxmemory 1"));
-    eventually("the eviction", || redis.ask::<String>("INFO keyspace").contains("expires=0"));
-    redis.ask::<()>("CONFIG SET maxmemory 0");
-}
-
-#[test]
-fn timed_entries_are_not_evicted_even_if_release_1_wrote_them() {
-    let redis = Redis::start("");
-    let (site, old) = (Site::new(&settings([&redis])), Site::on_release_1(&settings([&redis])));
-    add(&old, "before");
-    add(&site, "new");
-    evict_all(&redis, "volatile-ttl");
-    let _daemon = site.start();
-    add(&old, "beside");
-    eventually("the TTLs are gone", || {
-        let keys: Vec<String> = redis.ask("KEYS *entries*");
-        keys.iter().all(|key| redis.ask::<i64>(&format!("TTL {key}")) == -1)
-    });
-    evict_all(&redis, "volatile-lru");
-    assert_eq!(stored(&redis), ["before", "beside", "new"]);
-
-    old.run("whitelist remove sender new.example");
-    eventually("the entry goes", || !is_listed(&site, "new"));
-    assert!(!site.log().contains("lost"), "{}", site.log());
 }
 
 #[test]

@@ -1,28 +1,9 @@
 //! On Redis a command reads its answer and not the store, unless the indexes may be incomplete.
 
+use greygate_tests::redis::indexes::{TRUST, scans, trusts, trusts_without_a_scan};
 use greygate_tests::redis::{Redis, settings};
 
 use crate::prelude::*;
-
-const TRUST: &str = "auto_whitelist.after = 1\n";
-
-fn scans(servers: &[Redis]) -> Vec<Option<String>> {
-    let scans =
-        |server: &Redis| server.ask::<::redis::InfoDict>("INFO commandstats").get("cmdstat_scan");
-    servers.iter().map(scans).collect()
-}
-
-fn trusts(site: &Site, mail: &Mail) -> bool {
-    site.rows("whitelist list").iter().any(|row| row["value"] == mail.ip.as_str())
-}
-
-fn trusts_without_a_scan(site: &Site, servers: &[Redis], mail: &Mail) {
-    eventually("the indexes are used", || {
-        let before = scans(servers);
-        assert!(trusts(site, mail));
-        scans(servers) == before
-    });
-}
 
 #[test]
 fn commands_scan_nothing_and_waiting_tuples_are_in_no_index() {
@@ -53,31 +34,6 @@ fn commands_scan_nothing_and_waiting_tuples_are_in_no_index() {
         let senders = |server: &Redis| server.ask::<Vec<String>>("KEYS greygate:tag|sender*");
         assert_eq!(servers.iter().flat_map(senders).count(), 0);
     }
-}
-
-#[test]
-fn what_release_1_writes_before_or_beside_us_is_found() {
-    let servers = [Redis::start("")];
-    let shared = settings(&servers) + TRUST;
-    let (old, new) = (Site::on_release_1(&shared), Site::new(&shared));
-    let teach = |mail: &Mail| {
-        let daemon = old.start();
-        old.proves(mail);
-        daemon.stop();
-        new.set_clock(old.now());
-    };
-    teach(&stranger(1000));
-    assert!(trusts(&new, &stranger(1000)));
-    let daemon = new.start();
-    trusts_without_a_scan(&new, &servers, &stranger(1000));
-    teach(&stranger(2000));
-    // Our own counts must not cover up those of release 1.
-    new.defers(&stranger(0));
-    new.run("stats");
-    trusts_without_a_scan(&new, &servers, &stranger(2000));
-    daemon.stop();
-    teach(&stranger(3000));
-    assert!(trusts(&new, &stranger(3000)));
 }
 
 #[test]

@@ -98,6 +98,12 @@ pub fn fail(command: &mut Command) -> String {
     stderr
 }
 
+/// Runs `make` with the binary that the other tests use, in place of a release build.
+pub fn make(arguments: &[&str]) {
+    let binary = format!("BINARY={}", site::binary().display());
+    succeed(Command::new("make").current_dir(repository("")).arg(binary).args(arguments));
+}
+
 #[macro_export]
 macro_rules! assert_has {
     ($text:expr, $($part:expr),+ $(,)?) => {{

@@ -1,5 +1,8 @@
 //! Real Redis servers: single, behind Sentinel, and as a Cluster.
 
+pub mod entries;
+pub mod indexes;
+
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;

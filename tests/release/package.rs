@@ -6,36 +6,6 @@ use std::process::Command;
 
 use crate::prelude::*;
 
-/// With the binary that the other tests use, in place of a release build.
-fn make(arguments: &[&str]) {
-    let binary = format!("BINARY={}", site::binary().display());
-    succeed(Command::new("make").current_dir(repository("")).arg(binary).args(arguments));
-}
-
-#[test]
-fn make_install_honours_prefix_and_destdir_and_keeps_a_configuration() {
-    let root = scratch();
-    let install =
-        || make(&["install", "PREFIX=/opt/mail", &format!("DESTDIR={}", root.path().display())]);
-    install();
-    for file in [
-        "bin/greygate",
-        "share/man/man8/greygate.8",
-        "share/man/man5/greygate.toml.5",
-        "share/bash-completion/completions/greygate",
-    ] {
-        assert!(root.path().join("opt/mail").join(file).metadata().unwrap().len() > 0, "{file}");
-    }
-    assert_has!(
-        fs::read_to_string(root.path().join("opt/mail/lib/systemd/system/greygate.service"))
-            .unwrap(),
-        "=/opt/mail/bin/greygate serve"
-    );
-    fs::write(root.path().join("etc/greygate/greygate.toml"), "# mine").unwrap();
-    install();
-    assert_eq!(fs::read(root.path().join("etc/greygate/greygate.toml")).unwrap(), b"# mine");
-}
-
 /// Runs in a throw-away copy of this machine, with a network and processes of its own.
 const ON_A_COPY: &str = r#"
 mkdir layer root && mount -t tmpfs layer layer && mkdir layer/upper layer/work

@@ -1,0 +1,11 @@
+//! Tests that need an earlier release's binary, a Debian package or `cargo install`. They need root
+//! and a clone with its history, and `make test-release` runs them.
+
+mod package;
+mod redis;
+mod upgrade;
+
+mod prelude {
+    pub use greygate_tests::mail::{Greylister, mail, stranger};
+    pub use greygate_tests::*;
+}
