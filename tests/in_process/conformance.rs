@@ -19,3 +19,8 @@ fn redb() {
         sim::runtime().block_on(conforms(backend));
     }
 }
+
+#[test]
+fn in_memory() {
+    sim::runtime().block_on(conforms(InMemory::new()));
+}

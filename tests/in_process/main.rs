@@ -15,6 +15,7 @@ mod pause;
 mod pools;
 mod promotion;
 mod release_1;
+mod release_2;
 mod replies;
 mod rules;
 mod senders;
