@@ -23,7 +23,7 @@ endif
 
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
-.PHONY: build dist quick run demo test test-release test-systemd lint bench test-packages install deb
+.PHONY: build dist quick run demo test test-release test-systemd earlier-releases lint bench test-packages install deb
 
 build:
 	$(CARGO) build --release --locked --package greygate
@@ -40,24 +40,27 @@ run: build
 demo: build
 	etc/demo $(BINARY)
 
+# All of them, or those whose names contain TEST, such as: make test TEST=postfix_over_tcp
 test: test-packages
-	$(CARGO) test --locked
-	$(CARGO) test --locked --test e2e $(AS_ROOT)
+	$(CARGO) test --locked -- $(TEST)
+	$(CARGO) test --locked --test e2e $(AS_ROOT) -- $(TEST)
 
-test-release: test-packages
-	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
-	$(CARGO) test --locked --test release $(AS_ROOT)
+# Upgrades from the earlier releases and the way back, the Debian package, and `cargo install`.
+test-release: test-packages earlier-releases
+	$(CARGO) test --locked --test release $(AS_ROOT) -- $(TEST)
 
 # The package under a real systemd, in a container.
-test-systemd: test-packages
+test-systemd: test-packages earlier-releases
 	$(SUDO) tests/scripts/build-debian-tree $(GREYGATE_TEST_PACKAGES)
-	CARGO='$(CARGO)' tests/scripts/build-release-1 $(TARGET)/release-1
-	$(CARGO) build --locked
-	rm -rf $(TRIAL) && mkdir -p $(TRIAL)/release-1
+	rm -rf $(TRIAL)
 	$(MAKE) deb BINARY=$(TARGET)/debug/greygate DEBDIR=$(TRIAL)
-	git archive e1fd1a9 | tar -x -C $(TRIAL)/release-1
-	$(MAKE) -C $(TRIAL)/release-1 --assume-old=build deb BINARY=$(abspath $(TARGET))/release-1/greygate DEBDIR=.
-	$(SUDO) tests/scripts/boot-debian $(GREYGATE_TEST_PACKAGES)/debian $(TRIAL)/*.deb $(TRIAL)/release-1/*.deb
+	$(SUDO) tests/scripts/boot-debian $(GREYGATE_TEST_PACKAGES)/debian $(TRIAL)/*.deb $(TARGET)/releases/release-1/greygate.deb
+
+# Today's build comes first, since the earlier releases reuse its dependencies.
+earlier-releases: test-packages
+	$(CARGO) test --locked --test release --no-run
+	CARGO='$(CARGO)' tests/scripts/build-release release-1 $(TARGET)
+	CARGO='$(CARGO)' tests/scripts/build-release release-2 $(TARGET)
 
 # To cargo, "all targets" leaves out the tests that run only when they are named.
 lint: test-packages

@@ -138,34 +138,6 @@ fn the_time_is_the_daemons_own() {
     }
 }
 
-/// A file in MaxMind's format, by which 192.0.2.0/24 is in Germany and in AS 64500.
-fn mmdb() -> Vec<u8> {
-    let text = |text: &str| [&[0x40 | text.len() as u8], text.as_bytes()].concat();
-    let map = |pairs: &[(&str, &[u8])]| {
-        let body = pairs.iter().flat_map(|(key, value)| [text(key), value.to_vec()].concat());
-        [0xe0 | pairs.len() as u8].into_iter().chain(body).collect::<Vec<u8>>()
-    };
-    let tree = (0..24).flat_map(|node: u8| {
-        let next = if node == 23 { 24 + 16 } else { node + 1 };
-        let is_one = (0xc0_00_02 >> (23 - node)) & 1 == 1;
-        if is_one { [0, 0, 24, 0, 0, next] } else { [0, 0, next, 0, 0, 24] }
-    });
-    let country = map(&[("iso_code", &text("DE"))]);
-    let record = map(&[("country", &country), ("autonomous_system_number", &[0xc2, 0xfb, 0xf4])]);
-    let metadata = map(&[
-        ("binary_format_major_version", &[0xa1, 2]),
-        ("binary_format_minor_version", &[0xa0]),
-        ("build_epoch", &[1, 2, 1]),
-        ("database_type", &text("Test")),
-        ("description", &map(&[("en", &text("Test"))])),
-        ("ip_version", &[0xa1, 4]),
-        ("languages", &[0, 4]),
-        ("node_count", &[0xc1, 24]),
-        ("record_size", &[0xa1, 24]),
-    ]);
-    [tree.collect(), vec![0; 16], record, b"\xab\xcd\xefMaxMind.com".to_vec(), metadata].concat()
-}
-
 #[test]
 fn country_and_as_number_come_from_a_file() {
     for condition in ["country = ['fr', 'de']", "asn = 64500"] {

@@ -42,7 +42,7 @@ mod redis_entries;
 mod redis_faults;
 mod redis_indexes;
 mod refused;
-mod release_1;
+mod releases;
 mod replies;
 mod reports;
 mod room;

@@ -105,7 +105,7 @@ fn a_keyboard_is_enough() {
 }
 
 fn visit_all(browser: &Browser, url: &str, state: &str, views: &[(&str, &str)]) {
-    let folder = site::binary().ancestors().nth(2).unwrap().join("screenshots");
+    let folder = target("screenshots");
     for (screen, width, is_dark) in [("desk", 1200, false), ("phone", 360, true)] {
         browser.set_screen(width, is_dark);
         for (view, query) in views {

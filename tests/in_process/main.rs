@@ -18,6 +18,7 @@ mod release_1;
 mod release_2;
 mod replies;
 mod rules;
+mod samples;
 mod senders;
 mod store;
 mod timing;

@@ -1,6 +1,7 @@
 //! Tests that need an earlier release's binary, a Debian package or `cargo install`. They need root
 //! and a clone with its history, and `make test-release` runs them.
 
+mod fixtures;
 mod package;
 mod redis;
 mod upgrade;

@@ -1,7 +1,6 @@
-//! The ways to install Greygate.
+//! The Debian package, and `cargo install`.
 
 use std::fs;
-use std::path::Path;
 use std::process::Command;
 
 use crate::prelude::*;
@@ -11,7 +10,7 @@ const ON_A_COPY: &str = r#"
 mkdir layer root && mount -t tmpfs layer layer && mkdir layer/upper layer/work
 mount -t overlay copy -o lowerdir=/,upperdir=layer/upper,workdir=layer/work root
 mount -t proc proc root/proc && mount --rbind /dev root/dev && mount -t tmpfs run root/run
-cp greygate_*.deb root/run/package.deb
+cp greygate_*.deb root/run/package.deb && cp old.deb root/run
 ip link set lo up
 exec chroot root sh -ec '
     # Neither case may depend on what this machine has installed or run.
@@ -35,11 +34,20 @@ exec chroot root sh -ec '
     echo "kept: $(greygate probe --sender b@example.net)"
     kill $! && wait
     dpkg --purge greygate && test ! -e /var/lib/greygate
+
+    dpkg -i /run/old.deb
+    greygate whitelist add sender example.net
+    echo \#mine >>/etc/greygate/greygate.toml
+    dpkg --compare-versions "$(dpkg-deb -f /run/package.deb Version)" gt "$(dpkg-deb -f /run/old.deb Version)"
+    dpkg -i --force-confold /run/package.deb
+    serve
+    echo "upgraded: $(tail -n 1 /etc/greygate/greygate.toml), $(greygate probe --sender c@example.net)"
+    kill $! && wait
 '
 "#;
 
 #[test]
-fn the_debian_package_is_clean_installs_and_greylists() {
+fn the_debian_package_is_clean_installs_upgrades_and_greylists() {
     let directory = scratch();
     make(&["deb", &format!("DEBDIR={}", directory.path().display())]);
     succeed(
@@ -47,6 +55,7 @@ fn the_debian_package_is_clean_installs_and_greylists() {
             .current_dir(directory.path())
             .args(["-c", "lintian --allow-root --fail-on error greygate_*.deb"]),
     );
+    fs::copy(Release::Two.built("greygate.deb"), directory.path().join("old.deb")).unwrap();
     let mut copy = Command::new("unshare");
     let output = succeed(
         copy.current_dir(directory.path())
@@ -54,6 +63,7 @@ fn the_debian_package_is_clean_installs_and_greylists() {
     );
     assert_has!(output, "verified: []", "\npassed\ndeferred: 451 4.7.1", "passed: X-Greylist");
     assert_has!(output, "kept: passed");
+    assert_has!(output, "upgraded: #mine, passed");
 }
 
 #[test]
@@ -63,6 +73,9 @@ fn cargo_install_from_git_gives_a_binary_that_greylists() {
     let commit = "cp -r \"$0\"/Cargo.* \"$0\"/milter \"$0\"/store \"$0\"/tests . && git init -q && git add . && \
                   git -c user.name=test -c user.email=test@example.org commit -qm test";
     succeed(Command::new("sh").current_dir(clone.path()).args(["-ec", commit]).arg(repository("")));
+    let (build, mut copy) =
+        (scratch(), Command::new(repository("tests/scripts/copy-dependencies")));
+    succeed(copy.arg(target("")).arg(build.path()));
     let mut install = Command::new(env!("CARGO"));
     install
         .args([
@@ -74,12 +87,7 @@ fn cargo_install_from_git_gives_a_binary_that_greylists() {
             "--root",
         ])
         .arg(root.path());
-    succeed(
-        install
-            .arg("--target-dir")
-            .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"))
-            .current_dir(root.path()),
-    );
+    succeed(install.arg("--target-dir").arg(build.path()).current_dir(root.path()));
 
     let site = Site::new("");
     let _daemon = site.start_with(site.program(root.path().join("bin/greygate")).arg("serve"));

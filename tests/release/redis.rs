@@ -9,7 +9,7 @@ use crate::prelude::*;
 #[test]
 fn timed_entries_are_not_evicted_even_if_release_1_wrote_them() {
     let redis = Redis::start("");
-    let (site, old) = (Site::new(&settings([&redis])), Site::on_release_1(&settings([&redis])));
+    let (site, old) = (Site::new(&settings([&redis])), Site::on(Release::One, &settings([&redis])));
     add(&old, "before");
     add(&site, "new");
     evict_all(&redis, "volatile-ttl");
@@ -31,7 +31,7 @@ fn timed_entries_are_not_evicted_even_if_release_1_wrote_them() {
 fn what_release_1_writes_before_or_beside_us_is_found() {
     let servers = [Redis::start("")];
     let shared = settings(&servers) + TRUST;
-    let (old, new) = (Site::on_release_1(&shared), Site::new(&shared));
+    let (old, new) = (Site::on(Release::One, &shared), Site::new(&shared));
     let teach = |mail: &Mail| {
         let daemon = old.start();
         old.proves(mail);

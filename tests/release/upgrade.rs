@@ -1,151 +1,23 @@
-//! Release 1 beside today's daemon on one Redis, and before it on one embedded store.
-//!
-//! Every retry is prompt and from a named host, which earns the same in both.
-
-use std::collections::BTreeSet;
+//! An earlier release beside today's daemon on one Redis, and before and after it on one store.
 
 use greygate_tests::redis::{Redis, settings};
-use serde_json::Value;
+use greygate_tests::releases::lesson::{Lesson, TRUST, exported_keys, shown, stop_without_errors};
+use greygate_tests::releases::stores::{self, Setup};
 
 use crate::prelude::*;
 
-/// One retry earns a client's trust, so that no pool is trusted on the way there.
-const TRUST: &str = "auto_whitelist.after = 1\n";
-
-/// One of everything that a daemon remembers. Lessons have nothing in common with each other.
-struct Lesson(u64);
-
-impl Lesson {
-    /// A stranger's mail from a host of the pool, each host in a network of its own.
-    fn via(&self, pool: &str, host: u64) -> Mail {
-        let mail = stranger(self.0 * 1000 + host);
-        mail.host(&format!("o{host}.{pool}{}.example", self.0), &mail.ip)
-    }
-
-    /// First attempts, each with its retry.
-    fn waiting(&self) -> [(Mail, Mail); 3] {
-        let (plain, bounce) = (self.via("plain", 0), self.via("bounce", 1).from(""));
-        let tagged = |host, tag| {
-            self.via("tagged", host)
-                .from(format!("prvs={tag}=news@shop{}.example", self.0))
-                .to("bob@example.com")
-        };
-        [
-            (plain.clone(), plain),
-            (bounce.clone(), bounce),
-            (tagged(2, "0123abcdef"), tagged(3, "9876fedcba")),
-        ]
-    }
-
-    fn friend(&self) -> String {
-        format!("carol@friend{}.example", self.0)
-    }
-
-    /// `clocks` are those of all the sites that share the store.
-    fn teach(&self, site: &Site, clocks: &[&Site]) {
-        let wait = || clocks.iter().for_each(|site| site.wait(400));
-        let mut proofs = vec![
-            self.via("domain", 10).from(format!("alice@firm{}.example", self.0)),
-            self.via("client", 11),
-        ];
-        proofs.extend((20..25).map(|host| self.via("pool", host)));
-        proofs.iter().for_each(|mail| drop(site.defers(mail)));
-        wait();
-        proofs.iter().for_each(|mail| drop(site.passes(mail)));
-        site.passes(&mail().login("bob").from("bob@example.com").to(self.friend()));
-        site.run(&format!("whitelist add sender partner{}.example", self.0));
-        self.waiting().iter().for_each(|(first, _)| drop(site.defers(first)));
-        wait();
-    }
-
-    /// The one cost of a mixed site. Under the pair key, today's daemon files a tagged sender by
-    /// its spelling and its pool, so that a forger cannot match it. Release 1 does not look there.
-    fn tagged_sender_waits_once_more(&self, release_1: &Site, clocks: &[&Site]) {
-        let [.., (_, retry)] = self.waiting();
-        release_1.defers(&retry);
-        clocks.iter().for_each(|site| site.wait(400));
-    }
-
-    fn retries_pass(&self, site: &Site) {
-        for (_, retry) in self.waiting() {
-            assert_has!(site.passes(&retry).headers.concat(), "delayed");
-        }
-    }
-
-    /// Each `round` has new mail, so that none passes for what an earlier round left.
-    fn is_honoured(&self, site: &Site, round: u64) {
-        let via = |pool, number| self.via(pool, 100 + 10 * round + number);
-        let (client, partner) = (self.via("client", 11), format!("a@partner{}.example", self.0));
-        eventually("the whitelist entry arrives", || {
-            let mail = format!("--client 192.0.2.1 --sender {partner} --recipient bob@example.com");
-            site.json(&format!("explain {mail}"))["action"] == "pass"
-        });
-        for (mail, reason) in [
-            (via("domain", 0).from(format!("dave@firm{}.example", self.0)), "domain AWL"),
-            (via("client", 1).host(&client.name, &client.ip), "client AWL"),
-            (via("pool", 2), "pool AWL"),
-            (via("friend", 3).from(self.friend()).to("bob@example.com"), "reply"),
-            (via("partner", 4).from(&partner), "sender whitelist"),
-        ] {
-            site.passes(&mail);
-            let [sender, recipient] =
-                [&mail.sender, &mail.recipient].map(|address| address.escape_ascii());
-            let line =
-                format!("client_address={}, sender={sender}, recipient={recipient}", mail.ip);
-            assert_has!(site.logged(&line), format!("reason={reason}"));
-        }
-        site.defers(&via("unknown", 5));
-    }
-}
-
-/// Only these fields of each row, since a later release may say more.
-fn fields(rows: Vec<Value>, names: &[&str]) -> BTreeSet<Vec<String>> {
-    rows.iter().map(|row| names.iter().map(|name| row[name].to_string()).collect()).collect()
-}
-
-fn exported_keys(site: &Site) -> BTreeSet<String> {
-    let line = |line: &String| serde_json::from_str::<Value>(line).unwrap();
-    site.export().iter().map(line).filter_map(|line| Some(line.get("key")?.to_string())).collect()
-}
-
-/// What the commands show of a store.
-fn shown(site: &Site) -> impl PartialEq + std::fmt::Debug + use<> {
-    // Releases may differ on listing pools that are not trusted yet. The export has those.
-    let mut entries = site.rows("whitelist list");
-    entries
-        .retain(|row| row["kind"] != "pool" || row["value"].as_str().unwrap().starts_with("pool"));
-    entries.retain(|row| row["kind"] != "candidate");
-    // A bounce's record outlasts its pass, and only today's daemon knows to hide it then.
-    let mut tuples = site.rows("list");
-    tuples.retain(|row| row["sender"] != "" || row["state"] != "passed");
-    let totals = &site.json("stats")["totals"];
-    assert!(totals["deferred"].as_u64() > Some(0), "{totals}");
-    (
-        exported_keys(site),
-        fields(tuples, &["state", "kind", "scope", "sender", "recipient", "expires"]),
-        fields(entries, &["kind", "value", "expires"]),
-        ["deferred", "passed", "came_back"].map(|name| totals[name].clone()),
-    )
-}
-
-/// Stopping also writes out the statistics.
-fn stop_without_errors(site: &Site, daemon: Daemon) {
-    daemon.stop();
-    let log = site.log();
-    assert!(!["error", "warning", "store failed"].iter().any(|word| log.contains(word)), "{log}");
-}
-
-fn mxs_are_upgraded_one_at_a_time(key: &str) {
+fn mxs_are_upgraded_one_at_a_time(release: Release, key: &str) {
+    let files_tagged_senders_apart = release == Release::One && key == "pair";
     let redis = Redis::start("");
     let rules = format!("{TRUST}greylist.key = '{key}'\n");
     let shared = settings([&redis]) + &rules;
-    let (mut old, new) = (Site::on_release_1(&shared), Site::new(&shared));
+    let (mut old, new) = (Site::on(release, &shared), Site::new(&shared));
     let (old_daemon, new_daemon) = (old.start(), new.start());
     let lessons = [0, 1, 2, 3].map(Lesson);
     lessons[0].teach(&old, &[&old, &new]);
     lessons[0].retries_pass(&new);
     lessons[1].teach(&new, &[&old, &new]);
-    if key == "pair" {
+    if files_tagged_senders_apart {
         lessons[1].tagged_sender_waits_once_more(&old, &[&old, &new]);
     }
     lessons[1].retries_pass(&old);
@@ -161,13 +33,13 @@ fn mxs_are_upgraded_one_at_a_time(key: &str) {
     assert_eq!(shown(&old), shown(&new));
 
     // The way back.
-    let spare = Site::on_release_1(&rules);
+    let spare = Site::on(release, &rules);
     spare.set_clock(new.now());
     spare.write("export", new.run("export"));
     assert_eq!(spare.json("import export")["skipped"], 0);
     assert_eq!(exported_keys(&spare), exported_keys(&new));
     let daemon = spare.start();
-    if key == "pair" {
+    if files_tagged_senders_apart {
         lessons[3].tagged_sender_waits_once_more(&spare, &[&spare]);
     }
     lessons[3].retries_pass(&spare);
@@ -187,17 +59,22 @@ fn mxs_are_upgraded_one_at_a_time(key: &str) {
 
 #[test]
 fn mxs_that_share_a_redis_are_upgraded_one_at_a_time_under_the_pair_key() {
-    mxs_are_upgraded_one_at_a_time("pair");
+    mxs_are_upgraded_one_at_a_time(Release::One, "pair");
 }
 
 #[test]
 fn mxs_that_share_a_redis_are_upgraded_one_at_a_time_under_the_pool_key() {
-    mxs_are_upgraded_one_at_a_time("pool");
+    mxs_are_upgraded_one_at_a_time(Release::One, "pool");
+}
+
+#[test]
+fn mxs_of_release_2_are_upgraded_one_at_a_time() {
+    mxs_are_upgraded_one_at_a_time(Release::Two, "pair");
 }
 
 #[test]
 fn an_embedded_store_that_release_1_filled_opens_whole() {
-    let (mut site, lesson) = (Site::on_release_1(TRUST), Lesson(0));
+    let (mut site, lesson) = (Site::on(Release::One, TRUST), Lesson(0));
     let daemon = site.start();
     lesson.teach(&site, &[&site]);
     lesson.is_honoured(&site, 0);
@@ -210,4 +87,41 @@ fn an_embedded_store_that_release_1_filled_opens_whole() {
     lesson.retries_pass(&site);
     lesson.is_honoured(&site, 1);
     stop_without_errors(&site, daemon);
+}
+
+#[test]
+fn a_site_can_go_back_to_release_2_with_the_store_that_it_has_now() {
+    for setup in Setup::ALL {
+        let (mut site, _redis) = setup.new_site();
+        // Release 2 makes the store, so that whatever it keeps beside the records is out of date
+        // when it returns.
+        site.go_back_to(Release::Two);
+        let daemon = site.start();
+        Lesson(1).teach(&site, &[&site]);
+        stop_without_errors(&site, daemon);
+
+        site.upgrade();
+        stores::fill(&site, Release::Two);
+        let before = (site.export(), shown(&site));
+
+        site.go_back_to(Release::Two);
+        assert_eq!((site.export(), shown(&site)), before, "{setup:?}");
+        stores::is_remembered(&site, Release::Two);
+    }
+}
+
+#[test]
+fn release_2_opens_a_store_and_an_export_that_only_todays_daemon_wrote() {
+    let (mut site, _) = Setup::Embedded.new_site();
+    stores::fill(&site, Release::Two);
+    let mut spare = Setup::Embedded.new_site().0;
+    spare.set_clock(site.now());
+    spare.write("export", site.run("export"));
+    for site in [&mut site, &mut spare] {
+        site.go_back_to(Release::Two);
+    }
+    spare.run("import export");
+    for site in [site, spare] {
+        stores::is_remembered(&site, Release::Two);
+    }
 }

@@ -18,6 +18,7 @@ pub mod pause;
 pub mod policy;
 pub mod postgrey;
 pub mod redis;
+pub mod releases;
 pub mod sim;
 pub mod site;
 pub mod smtp;
@@ -28,6 +29,7 @@ use std::time::{Duration, Instant};
 
 pub use in_memory::InMemory;
 pub use mail::{Answer, Mail};
+pub use releases::Release;
 pub use sim::Sim;
 pub use site::{Daemon, Site};
 
@@ -53,6 +55,11 @@ pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
 
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
+}
+
+/// A place in cargo's target directory.
+pub fn target(path: &str) -> PathBuf {
+    site::binary().ancestors().nth(2).unwrap().join(path)
 }
 
 /// A file of a server that `make test` has unpacked.

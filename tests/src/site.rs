@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::mail::Greylister;
 use crate::net::Target;
-use crate::{Answer, Mail, START, eventually, fail, milter, scratch, succeed};
+use crate::{Answer, Mail, Release, START, eventually, fail, milter, scratch, succeed};
 
 /// What a site's settings say unless the test says otherwise.
 const BASE: &str =
@@ -23,12 +23,6 @@ const BASE: &str =
 pub fn binary() -> PathBuf {
     let test = std::env::current_exe().unwrap();
     test.ancestors().nth(2).unwrap().join("greygate")
-}
-
-fn release_1() -> PathBuf {
-    let binary = binary().ancestors().nth(2).unwrap().join("release-1/greygate");
-    assert!(binary.exists(), "{} is missing; run `make test`", binary.display());
-    binary
 }
 
 fn faketime() -> PathBuf {
@@ -41,7 +35,7 @@ fn faketime() -> PathBuf {
 
 pub struct Site {
     directory: tempfile::TempDir,
-    binary: fn() -> PathBuf,
+    binary: PathBuf,
     /// `None` for the machine's clock.
     clock: Option<AtomicU64>,
 }
@@ -56,19 +50,26 @@ impl Site {
     }
 
     pub fn on_real_time(settings: &str) -> Self {
-        let site = Self { directory: scratch(), binary, clock: None };
+        let site = Self { directory: scratch(), binary: binary(), clock: None };
         site.configure(settings);
         site
     }
 
-    /// Runs release 1 until it is upgraded.
-    pub fn on_release_1(settings: &str) -> Self {
-        Self { binary: release_1, ..Self::new(settings) }
+    /// Runs an earlier release until it is upgraded.
+    pub fn on(release: Release, settings: &str) -> Self {
+        let mut site = Self::new(settings);
+        site.go_back_to(release);
+        site
+    }
+
+    /// Commands and daemons that start from now on are the release's.
+    pub fn go_back_to(&mut self, release: Release) {
+        self.binary = release.built("greygate");
     }
 
     /// Commands and daemons that start from now on are today's.
     pub fn upgrade(&mut self) {
-        self.binary = binary;
+        self.binary = binary();
     }
 
     pub fn configure(&self, settings: &str) {
@@ -133,7 +134,7 @@ impl Site {
 
     /// Greygate, with arguments that are separated by spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.program((self.binary)());
+        let mut command = self.program(&self.binary);
         command.args(arguments.split_whitespace());
         command
     }
@@ -141,7 +142,7 @@ impl Site {
     /// A shell script, to which Greygate is `$0`.
     pub fn shell(&self, script: &str) -> Command {
         let mut command = self.program("sh");
-        command.arg("-ec").arg(script).arg((self.binary)());
+        command.arg("-ec").arg(script).arg(&self.binary);
         command
     }
 

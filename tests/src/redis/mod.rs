@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use redis::{FromRedisValue, RedisResult};
+use serde_json::Value;
 
 use crate::net::free_port;
 use crate::{Daemon, eventually, repository, scratch, unpacked};
@@ -90,6 +91,52 @@ impl Redis {
     #[track_caller]
     pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
         self.try_ask(command).unwrap()
+    }
+
+    /// The commands that would make its keys again, one JSON array a line, with a character for
+    /// each byte. Unlike Redis's own snapshot this never expires, and suits every version.
+    pub fn dump(&self) -> String {
+        let mut server = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
+        let mut keys: Vec<Vec<u8>> = self.ask("KEYS *");
+        keys.sort();
+        let mut commands: Vec<Vec<Vec<u8>>> = Vec::new();
+        for key in keys {
+            let about = |command: &str| redis::cmd(command).arg(&key).clone();
+            let mut add = |command: &str, values: Vec<Vec<u8>>| {
+                commands.push([vec![command.into(), key.clone()], values].concat())
+            };
+            match about("TYPE").query::<String>(&mut server).unwrap().as_str() {
+                "string" => add("SET", vec![about("GET").query(&mut server).unwrap()]),
+                "zset" => {
+                    let mut range = about("ZRANGE");
+                    let members = range.arg(&["0", "-1", "WITHSCORES"]).query(&mut server);
+                    let members: Vec<(Vec<u8>, Vec<u8>)> = members.unwrap();
+                    add(
+                        "ZADD",
+                        members.into_iter().flat_map(|(name, score)| [score, name]).collect(),
+                    );
+                }
+                other => panic!("cannot dump a {other}"),
+            }
+            if let lasting @ 0.. = about("PTTL").query::<i64>(&mut server).unwrap() {
+                add("PEXPIRE", vec![lasting.to_string().into()]);
+            }
+        }
+        let text = |bytes: Vec<u8>| bytes.into_iter().map(char::from).collect::<String>();
+        let line = |words: Vec<_>| format!("{}\n", Value::from_iter(words.into_iter().map(text)));
+        commands.into_iter().map(line).collect()
+    }
+
+    /// Runs the commands of a `dump`.
+    pub fn load(&self, dump: &str) {
+        let mut server = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
+        for line in dump.lines() {
+            let mut command = redis::Cmd::new();
+            for word in serde_json::from_str::<Vec<String>>(line).unwrap() {
+                command.arg(word.chars().map(|c| u8::try_from(c).unwrap()).collect::<Vec<u8>>());
+            }
+            command.exec(&mut server).unwrap();
+        }
     }
 
     pub fn cluster() -> [Self; 3] {

@@ -1,15 +1,8 @@
-//! Reads what release 1 wrote, and compares today's JSON with it.
-
-use std::fs;
+//! Compares today's JSON with what a release wrote.
 
 use serde_json::Value;
 
-use crate::prelude::*;
-
-pub fn read(name: &str) -> String {
-    let path = repository("tests/fixtures/release-1").join(name);
-    fs::read_to_string(path).unwrap_or_else(|error| panic!("{name}: {error}"))
-}
+use crate::Site;
 
 /// The samples have `/site` in place of the scratch directory.
 pub fn anywhere(site: &Site, text: &str) -> String {
@@ -47,21 +40,4 @@ pub fn keeps(
 /// A reader that expects a whole number cannot take a fraction.
 fn type_of(value: &Value) -> impl PartialEq {
     (std::mem::discriminant(value), value.is_f64())
-}
-
-#[test]
-fn only_additions_and_unstable_values_may_differ() {
-    let is_kept = |new: &str| {
-        let old = serde_json::json!([{ "kind": "a", "count": 1 }]);
-        keeps(&old, &serde_json::from_str(new).unwrap(), "", |name| name == "kind").is_ok()
-    };
-    assert!(is_kept(r#"[{"end": true}, {"kind": "a", "count": 2, "more": 0}]"#));
-    for new in [
-        "[]",
-        r#"[{"kind": "a"}]"#,
-        r#"[{"kind": "b", "count": 1}]"#,
-        r#"[{"kind": "a", "count": "1"}]"#,
-    ] {
-        assert!(!is_kept(new), "{new}");
-    }
 }

@@ -1,11 +1,14 @@
-//! What scripts and monitors read: JSON, log lines and metrics. The samples are release 1's
-//! answers to the steps below.
+//! What scripts and monitors read: JSON, log lines and metrics. A release's samples in `output` are
+//! its answers to the steps here.
 
-use serde_json::{Deserializer, Value, json};
+use std::cell::RefCell;
 
-use super::samples::{anywhere, keeps, read};
-use crate::prelude::net::Target;
-use crate::prelude::*;
+use serde_json::{Value, json};
+
+use super::samples::anywhere;
+use crate::mail::{Greylister, mail};
+use crate::net::Target;
+use crate::{DAY, HOUR, Release, START, Site, http};
 
 const SETTINGS: &str = "
 listen.http = 'unix:http.sock'
@@ -15,6 +18,15 @@ whitelist.senders = ['orders@shop.example']
 rule = [{ name = 'open door', recipient = 'sales@example.com', action = 'pass' }]
 ";
 
+/// A trace of past mail, from which one sender's domain is learnt.
+pub(super) fn trace() -> String {
+    let line = |days_ago: u64, rest: &str| format!("{}\t{rest}\n", START - days_ago * DAY);
+    let wanted = "203.0.113.80\tmx.learnt.example\tann@learnt.example\tbob@example.com\twanted";
+    let spam = "203.0.114.1\t\tbot@junk.example\tbob@example.com\tspam";
+    let heading = "time\tip\tname\tsender\trecipient\tlabel\n".into();
+    [heading, line(20, wanted), line(15, spam), line(10, wanted)].concat()
+}
+
 const SPAM: &str = "Return-Path: <offer@spam.example>
 Delivered-To: bob@example.com
 Received: from spam (o1.spam.example [203.0.113.66])
@@ -22,29 +34,6 @@ Received: from spam (o1.spam.example [203.0.113.66])
 
 Buy.
 ";
-
-/// The fields whose values scripts compare. Times, counts and sentences need only keep their type.
-fn is_stable(field: &str) -> bool {
-    let words = ["action", "reason", "kind", "state", "status", "ok", "dry_run", "greygate_format"];
-    let names =
-        ["client", "client_name", "name", "sender", "recipient", "recipients", "scope", "value"];
-    words.contains(&field) || names.contains(&field)
-}
-
-fn assert_json(site: &Site, name: &str, printed: &str) {
-    let values = |text: &str| {
-        Deserializer::from_str(text).into_iter().map(Result::<Value, _>::unwrap).collect()
-    };
-    let (old, new): (Vec<Value>, Vec<Value>) =
-        (values(&read(&format!("output/{name}.json"))), values(&anywhere(site, printed)));
-    // Only an export has many values, and may gain lines.
-    let result = match (&old[..], &new[..]) {
-        ([old], [new]) => keeps(old, new, name, is_stable),
-        ([_], _) => Err(format!("{name} is no longer one value: {printed}")),
-        _ => keeps(&old.into(), &new.into(), name, is_stable),
-    };
-    result.unwrap_or_else(|difference| panic!("{difference}"));
-}
 
 /// Mail for each reason that needs no fault. Trust comes from the import, and is not earned here.
 fn send_mail(site: &Site) {
@@ -80,24 +69,26 @@ fn series(page: &str) -> Vec<String> {
     page.lines().filter_map(line).collect()
 }
 
-#[test]
-fn json_log_lines_and_metrics_keep_their_fields() {
-    let site = Site::new(SETTINGS);
+/// Takes the release's steps with the site's binary. Returns the name and the text of each sample.
+pub fn collect(site: &Site, release: Release) -> Vec<(String, String)> {
+    let pause =
+        if release >= Release::Two { "greylist.pause_address = 'pause@example.com'" } else { "" };
+    site.configure(&format!("{SETTINGS}{pause}"));
     let daemon = site.start();
     let web = Target::Unix(site.path("http.sock"));
+    let samples = RefCell::new(Vec::new());
+    let keep =
+        |name: &str, text: &str| samples.borrow_mut().push((name.into(), anywhere(site, text)));
     let command = |name: &str, arguments: &str| {
-        assert_json(&site, name, &site.run(&format!("{arguments} --json")))
+        keep(&format!("{name}.json"), &site.run(&format!("{arguments} --json")))
     };
     let check = |name: &str, body: &str| {
         let response = http::ask(&web, "POST /v1/check", "", body.as_bytes());
         let body: Value = serde_json::from_str(&response.body).unwrap();
-        assert_json(
-            &site,
-            name,
-            &format!("{}\n", json!({ "status": response.status, "body": body })),
-        );
+        let answer = json!({ "status": response.status, "body": body });
+        keep(&format!("{name}.json"), &format!("{answer}\n"));
     };
-    site.write("seed.jsonl", read("seed.jsonl"));
+    site.write("seed.jsonl", Release::One.read("seed.jsonl"));
     site.write("spam.eml", SPAM);
 
     command("check-config", "check-config");
@@ -108,7 +99,7 @@ fn json_log_lines_and_metrics_keep_their_fields() {
     let comment = r#"{"client": "192.0.2.50", "sender": "Anna", "recipient": "/blog/1"}"#;
     check("check-defer", comment);
     check("check-refused", "{}");
-    send_mail(&site);
+    send_mail(site);
     check("check-pass", comment);
     command("probe-pass", "probe --sender probe@probe.example");
     let explain = "explain --recipient bob@example.com --client 192.0.2.99 --sender";
@@ -124,27 +115,47 @@ fn json_log_lines_and_metrics_keep_their_fields() {
     site.run("forget --all");
     site.run("import seed.jsonl");
     command("whitelist-list", "whitelist list");
-    assert_json(&site, "export", &site.run("export"));
+    keep("export.json", &site.run("export"));
     command("whitelist-remove", "whitelist remove client 198.51.100.7");
-
-    let page = http::get(&web, "/metrics").body;
-    let today = series(&page);
-    for old in read("output/metrics.txt").lines() {
-        assert!(today.iter().any(|new| new == old), "{old} is missing from:\n{page}");
+    if release >= Release::Two {
+        steps_of_release_2(site, command);
     }
 
+    keep("metrics.txt", &lines(series(&http::get(&web, "/metrics").body)));
     daemon.stop();
-    let log = site.log();
-    let mut decisions = log.lines().filter(|line| line.contains("action="));
-    for old in read("output/decisions.log").lines() {
-        // New fields come last, where log tools pass over them.
-        let new = message(decisions.next().unwrap_or_default());
-        let old = message(old);
-        assert!(new == old || new.starts_with(&format!("{old}, ")), "was: {old}\n is: {new}");
-    }
+    keep("decisions.log", &lines(site.log().lines().filter(|line| line.contains("action="))));
+    samples.into_inner()
 }
 
-/// What follows the time and the process id.
-fn message(line: &str) -> &str {
-    line.split_once("]: ").map_or(line, |(_, message)| message)
+/// The commands, reasons and log fields that release 2 added.
+fn steps_of_release_2(site: &Site, command: impl Fn(&str, &str)) {
+    site.write("trace", trace());
+    command("replay", "replay trace");
+    command("learn-dry-run", "learn --dry-run trace");
+    command("learn", "learn trace");
+    command("whitelist-extend", "whitelist add sender example.edu --for 1d --extend");
+
+    let named = mail().host("mx.slow.example", "192.0.3.1").from("ann@slow.example");
+    let nameless = mail().at("192.0.4.1").from("ben@nameless.example");
+    let moving = mail().at("192.0.5.1").from("cat@moving.example");
+    site.defers(&named);
+    site.defers(&nameless);
+    site.wait(7 * HOUR);
+    command("explain-by-sender", "explain --sender ann@slow.example");
+    site.passes(&named);
+    site.defers(&nameless);
+    site.defers(&moving);
+    site.wait(400);
+    site.passes(&moving.at("192.0.6.1"));
+    command("list-search", "list slow.example");
+
+    site.passes(&mail().login("bob").from("bob@example.com").to("pause@example.com"));
+    command("whitelist-list-with-pause", "whitelist list");
+    command("learn-withdraw", "learn --withdraw");
+    site.write("greylist.conf", Release::Two.read("greylist.conf"));
+    command("import-print-config", "import --from milter-greylist --print-config greylist.conf");
+}
+
+fn lines(lines: impl IntoIterator<Item: std::fmt::Display>) -> String {
+    lines.into_iter().map(|line| format!("{line}\n")).collect()
 }
