@@ -21,6 +21,9 @@ SUDO = sudo
 AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "--preserve-env", "env", "PATH=$(PATH):/usr/sbin:/sbin", "HOME=$(HOME)"]'
 endif
 
+# Many tests mostly wait for a server or a timer, so more of them run at once than there are cores.
+export RUST_TEST_THREADS ?= $(shell echo $$(($$(nproc) + 2)))
+
 SCRIPTS = .ci/run etc/demo etc/man/settings-page $(wildcard tests/scripts/* etc/debian/build etc/debian/p*)
 
 .PHONY: build dist quick run demo test test-release test-systemd earlier-releases lint bench test-packages install deb

@@ -97,10 +97,19 @@ impl Site {
 
     pub fn set_clock(&self, seconds: u64) {
         self.clock.as_ref().expect("this site is on real time").store(seconds, Ordering::SeqCst);
-        self.write(
-            "clock",
-            Time::from_secs(seconds).to_string().replace('T', " ").replace('Z', "\n"),
-        );
+        let text = Time::from_secs(seconds).to_string().replace('T', " ").replace('Z', "\n");
+        let (draft, clock) = (self.path("next-clock"), self.path("clock"));
+        fs::write(&draft, text).unwrap();
+        // Some tests set the clock for tens of thousands of mails. Renaming one file over another makes
+        // ext4 write it to the disk, which takes thirty times as long as swapping the two.
+        #[cfg(target_env = "gnu")]
+        {
+            use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+            if renameat2(AT_FDCWD, &draft, AT_FDCWD, &clock, RenameFlags::RENAME_EXCHANGE).is_ok() {
+                return fs::remove_file(draft).unwrap();
+            }
+        }
+        fs::rename(draft, clock).unwrap();
     }
 
     pub fn now(&self) -> u64 {
