@@ -17,7 +17,6 @@ mod greylist_conf;
 mod http;
 mod importers;
 mod install;
-mod layers;
 mod limits;
 mod listing;
 mod lists;

@@ -9,6 +9,7 @@ mod bypasses;
 mod conformance;
 mod examples;
 mod faults;
+mod layers;
 mod lists;
 mod lockouts;
 mod pause;
