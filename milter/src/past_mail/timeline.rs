@@ -1,11 +1,7 @@
-//! Puts past mail in order of time, in bounded memory: sorted runs in temporary files, then a merge.
+//! Puts past mail in order of time, in bounded memory.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashSet};
-use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read};
+use std::collections::HashSet;
 use std::net::IpAddr;
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -15,14 +11,12 @@ use serde::Serialize;
 use super::copies::Copies;
 use super::input::Input;
 use super::past::{Fate, Past};
-use crate::base::text;
-use crate::base::text::temporary::{self, NO_ROOM};
+use crate::base::system::Sorter;
+use crate::base::text::{self, temporary::NO_ROOM};
 use crate::mail::{Address, Client};
 
-const RUN_BYTES: usize = 8 << 20;
-
-/// The time, the client's address, its name, its HELO, the sender, the recipient, the fate, the wait.
-type Fields<'a> = (u64, Option<IpAddr>, [&'a str; 4], Fate, Duration);
+/// A `Past` in the sorter, under its time: address, [name, HELO, sender, recipient], fate and wait.
+type Fields<'a> = (Option<IpAddr>, [&'a str; 4], Fate, Duration);
 
 /// What was read. Mail is counted by recipient.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -53,10 +47,7 @@ pub(super) struct TimelineBuilder {
     /// The inputs that had mail.
     fruitful: HashSet<String>,
     copies: Copies,
-    bytes: Vec<u8>,
-    /// The time, start and end of each event in `bytes`.
-    index: Vec<(Time, usize, usize)>,
-    runs: Vec<File>,
+    sorter: Sorter,
 }
 
 impl TimelineBuilder {
@@ -89,11 +80,8 @@ impl TimelineBuilder {
         counts.first = Some(counts.first.map_or(time, |first| first.min(time)));
         counts.last = counts.last.max(Some(time));
         let texts = [&client.name, &client.helo, sender.as_str(), recipient.as_str()];
-        let (fields, start): (Fields<'_>, _) =
-            ((time.millis(), client.ip, texts, fate, waited), self.bytes.len());
-        self.bytes = postcard::to_extend(&fields, std::mem::take(&mut self.bytes))?;
-        self.index.push((time, start, self.bytes.len()));
-        if self.bytes.len() >= RUN_BYTES { self.write_run().context(NO_ROOM) } else { Ok(()) }
+        let fields: Fields<'_> = (client.ip, texts, fate, waited);
+        self.sorter.push(time.millis().into(), &postcard::to_allocvec(&fields)?).context(NO_ROOM)
     }
 
     pub fn not_understood(&mut self, count: u64) {
@@ -105,63 +93,27 @@ impl TimelineBuilder {
         std::mem::take(&mut self.fruitful)
     }
 
-    fn write_run(&mut self) -> io::Result<()> {
-        let mut run = BufWriter::new(tempfile::tempfile()?);
-        self.index.sort_unstable();
-        for (_, start, end) in self.index.drain(..) {
-            temporary::write_record(&mut run, &self.bytes[start..end])?;
-        }
-        self.bytes.clear();
-        self.runs.push(run.into_inner()?);
-        Ok(())
-    }
-
-    pub fn finish(mut self) -> Result<Timeline> {
-        self.write_run().context(NO_ROOM)?;
-        Ok(Timeline { counts: self.counts, runs: self.runs })
+    pub fn finish(self) -> Result<Timeline> {
+        Ok(Timeline { counts: self.counts, sorter: self.sorter.into_spilt().context(NO_ROOM)? })
     }
 }
 
 pub(crate) struct Timeline {
     pub counts: ReadCounts,
-    runs: Vec<File>,
+    sorter: Sorter,
 }
 
 impl Timeline {
     /// Calls `each` with all the mail, in order of time. Several threads may do so at once.
     pub fn for_each(&self, mut each: impl FnMut(Past) -> Result<()>) -> Result<()> {
-        let mut runs: Vec<_> = self.runs.iter().map(|file| BufReader::new(Run(file, 0))).collect();
-        let (mut heads, mut order, mut bytes) = (Vec::new(), BinaryHeap::new(), Vec::new());
-        for (number, run) in runs.iter_mut().enumerate() {
-            heads.push(next(run, &mut bytes)?);
-            order.extend(heads[number].as_ref().map(|past| Reverse((past.time, number))));
-        }
-        while let Some(Reverse((_, number))) = order.pop() {
-            let following = next(&mut runs[number], &mut bytes)?;
-            order.extend(following.as_ref().map(|past| Reverse((past.time, number))));
-            std::mem::replace(&mut heads[number], following).map_or(Ok(()), &mut each)?;
-        }
-        Ok(())
+        self.sorter.for_each(|millis, record| {
+            let (ip, [name, helo, sender, recipient], fate, waited): Fields<'_> =
+                postcard::from_bytes(record)?;
+            let time = Time::from_millis(millis as u64);
+            let client = Client { ip, name: name.into(), helo: helo.into() };
+            let [sender, recipient] = [sender, recipient]
+                .map(|text| Address::from_plain(&text::unescape(text.as_bytes())));
+            each(Past { time, client, sender, recipient, fate, waited })
+        })
     }
-}
-
-/// A file, with a position of its own.
-struct Run<'a>(&'a File, u64);
-
-impl Read for Run<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read_at(buffer, self.1).inspect(|&count| self.1 += count as u64)
-    }
-}
-
-fn next(run: &mut BufReader<Run<'_>>, bytes: &mut Vec<u8>) -> Result<Option<Past>> {
-    if !temporary::read_record(run, bytes)? {
-        return Ok(None);
-    }
-    let (time, ip, [name, helo, sender, recipient], fate, waited): Fields<'_> =
-        postcard::from_bytes(bytes)?;
-    let client = Client { ip, name: name.into(), helo: helo.into() };
-    let [sender, recipient] =
-        [sender, recipient].map(|text| Address::from_plain(&text::unescape(text.as_bytes())));
-    Ok(Some(Past { time: Time::from_millis(time), client, sender, recipient, fate, waited }))
 }

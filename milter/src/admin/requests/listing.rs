@@ -5,7 +5,6 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::{Range, RangeInclusive};
 
 use anyhow::{Context, Result};
-use data_encoding::BASE64_NOPAD;
 use futures_util::future::join_all;
 use greygate_store::pace::Pace;
 use greygate_store::records::Tuple;
@@ -67,18 +66,10 @@ async fn newest(
                 && let Some((rank, rows)) = kept.pop_first()
                 && let Some(older) = &mut older
             {
-                rows.iter().try_for_each(|row| older.push(rank, pack(row)))?;
+                rows.iter().try_for_each(|row| older.push(rank, &codec::write_row(row)))?;
             }
         }
     }
-}
-
-fn pack(row: &Row) -> String {
-    BASE64_NOPAD.encode(&codec::write_row(row))
-}
-
-fn unpack(text: &str) -> Option<Row> {
-    codec::read_row(&BASE64_NOPAD.decode(text.as_bytes()).ok()?)
 }
 
 /// The latest tuple of mail that the filter selects.
@@ -111,7 +102,7 @@ pub(super) async fn arrivals(
             arrivals(&std::mem::take(&mut rows)).into_iter().try_for_each(&mut show)?;
         }
         pace.step();
-        rows.push(unpack(row).context("a temporary file was damaged; run this again")?);
+        rows.push(codec::read_row(row).context("a temporary file was damaged; run this again")?);
         Ok(())
     })?;
     arrivals(&rows).into_iter().try_for_each(&mut show)?;

@@ -1,122 +1,191 @@
-//! Sorts more text than memory holds. Equal keys keep their order.
+//! Sorts more records than memory holds. Records with equal keys keep their order.
+//!
+//! Whenever 8 MiB have gathered, they are sorted and *spilt*: appended to a temporary file as one
+//! *run*. Reading merges the runs with the records that are still in memory.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::fmt::{self, Write as _};
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use crate::base::text::temporary;
+
 const IN_MEMORY: usize = 8 << 20;
-const TROUBLE: &str = "cannot sort in a temporary file (see TMPDIR)";
 
 #[derive(Default)]
 pub(crate) struct Sorter {
-    text: String,
+    /// The records that have not been spilt, end to end. `index` has the key and place of each.
+    bytes: Vec<u8>,
     index: Vec<(u128, Range<usize>)>,
-    file: Option<File>,
-    /// The sorted stretches of the file.
-    runs: Vec<Range<u64>>,
+    runs: Vec<Run>,
     may_fill_memory: bool,
-    has_no_file: bool,
+    spill_failed: bool,
 }
 
 impl Sorter {
-    /// For what must work on a full disk too: it then holds everything in memory.
+    pub const FAILED: &str = "cannot sort in a temporary file (see TMPDIR)";
+
+    /// A sorter that works on a full disk too: if it cannot spill, it keeps the rest in memory.
     pub fn unfailing() -> Self {
         Self { may_fill_memory: true, ..Self::default() }
     }
 
-    /// `record` holds no newline.
-    pub fn push(&mut self, key: u128, record: impl fmt::Display) -> Result<()> {
-        let start = self.text.len();
-        write!(self.text, "{record}")?;
-        self.index.push((key, start..self.text.len()));
-        if self.text.len() + size_of_val(&self.index[..]) > IN_MEMORY && !self.has_no_file {
+    pub fn push(&mut self, key: u128, record: &[u8]) -> io::Result<()> {
+        self.index.push((key, self.bytes.len()..self.bytes.len() + record.len()));
+        self.bytes.extend_from_slice(record);
+        if self.bytes.len() + size_of_val(&self.index[..]) > IN_MEMORY && !self.spill_failed {
             match self.spill() {
-                Err(_) if self.may_fill_memory => self.has_no_file = true,
-                spilt => spilt.context(TROUBLE)?,
+                Err(_) if self.may_fill_memory => self.spill_failed = true,
+                spilt => spilt?,
             }
         }
         Ok(())
     }
 
     fn spill(&mut self) -> io::Result<()> {
-        let file = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
-        let mut file = &*self.file.insert(file);
-        let start = file.stream_position()?;
-        let mut writer = BufWriter::with_capacity(1 << 16, file);
-        write_run(&self.text, &mut self.index, &mut writer)?;
+        let (file, start) = match self.runs.last() {
+            Some(run) => (run.file.clone(), run.unread.end),
+            None => (Arc::new(tempfile::tempfile()?), 0),
+        };
+        let mut writer = BufWriter::with_capacity(1 << 16, file.clone());
+        self.index.sort_by_key(|(key, _)| *key);
+        for (key, place) in &self.index {
+            temporary::write_record(&mut writer, &self.bytes[place.clone()])?;
+            writer.write_all(&key.to_ne_bytes())?;
+        }
         writer.flush()?;
-        self.runs.push(start..file.stream_position()?);
-        self.text.clear();
+        self.runs.push(Run { file, unread: start..writer.stream_position()? });
+        self.bytes.clear();
         self.index.clear();
         Ok(())
     }
 
-    pub fn drain(mut self, mut each: impl FnMut(u128, &str) -> Result<()>) -> Result<()> {
-        let Some(file) = &self.file else {
-            self.index.sort_by_key(|(key, _)| *key);
-            return self.index.into_iter().try_for_each(|(key, at)| each(key, &self.text[at]));
-        };
-        let mut last = Vec::new();
-        write_run(&self.text, &mut self.index, &mut last)?;
-        drop((self.text, self.index));
-        let spilt = self.runs.into_iter().map(|left| BufReader::new(Run { file, left }));
-        let mut runs: Vec<_> = spilt.map(|run| Box::new(run) as Box<dyn BufRead>).collect();
-        runs.push(Box::new(&last[..]));
-        let mut heads = BinaryHeap::new();
-        for (at, run) in runs.iter_mut().enumerate() {
-            heads.extend(next_key(run)?.map(|key| Reverse((key, at))));
+    /// Calls `each` with every key and its record, the lowest key first.
+    pub fn drain(mut self, each: impl FnMut(u128, &[u8]) -> Result<()>) -> Result<()> {
+        self.index.sort_by_key(|(key, _)| *key);
+        self.index.shrink_to_fit();
+        self.bytes.shrink_to_fit();
+        self.for_each(each)
+    }
+
+    /// Spills the last records and frees the memory, for a sorter that is kept and read often.
+    pub fn into_spilt(mut self) -> io::Result<Self> {
+        self.spill()?;
+        Ok(Self { runs: self.runs, ..Self::default() })
+    }
+
+    /// As `drain`, but any number of times and from any thread. Call `into_spilt` first.
+    pub fn for_each(&self, mut each: impl FnMut(u128, &[u8]) -> Result<()>) -> Result<()> {
+        debug_assert!(self.index.is_sorted_by_key(|(key, _)| key));
+        let (mut readers, mut heads) = (Vec::new(), BinaryHeap::new());
+        for (number, run) in self.runs.iter().enumerate() {
+            let (mut reader, mut record) = (BufReader::new(run.clone()), Vec::new());
+            heads.extend(read_next(&mut reader, &mut record)?.map(|key| Reverse((key, number))));
+            readers.push((reader, record));
         }
-        let mut record = String::new();
-        while let Some(Reverse((key, at))) = heads.pop() {
-            record.clear();
-            runs[at].read_line(&mut record).context(TROUBLE)?;
-            record.pop();
-            each(key, &record)?;
-            heads.extend(next_key(&mut runs[at])?.map(|key| Reverse((key, at))));
+        let in_memory = self.index.iter().map(|(key, place)| (*key, &self.bytes[place.clone()]));
+        let mut in_memory = in_memory.peekable();
+        // Among equal keys the earliest run comes first, and the records in memory come last.
+        while let Some(Reverse((key, number))) = heads.pop() {
+            while let Some((lower, record)) = in_memory.next_if(|(other, _)| *other < key) {
+                each(lower, record)?;
+            }
+            let (reader, record) = &mut readers[number];
+            each(key, record)?;
+            heads.extend(read_next(reader, record)?.map(|key| Reverse((key, number))));
         }
-        Ok(())
+        in_memory.try_for_each(|(key, record)| each(key, record))
     }
 }
 
-fn write_run(
-    text: &str,
-    index: &mut [(u128, Range<usize>)],
-    run: &mut impl Write,
-) -> io::Result<()> {
-    index.sort_by_key(|(key, _)| *key);
-    for (key, place) in index {
-        for part in [&key.to_le_bytes(), text[place.clone()].as_bytes(), b"\n"] {
-            run.write_all(part)?;
-        }
-    }
-    Ok(())
-}
-
-fn next_key(run: &mut impl BufRead) -> Result<Option<u128>> {
-    if run.fill_buf().context(TROUBLE)?.is_empty() {
+/// Reads a run's next record into `record` and returns its key, or `None` at the end of the run.
+fn read_next(run: &mut BufReader<Run>, record: &mut Vec<u8>) -> Result<Option<u128>> {
+    if !temporary::read_record(run, record).context(Sorter::FAILED)? {
         return Ok(None);
     }
     let mut key = [0; 16];
-    run.read_exact(&mut key).context(TROUBLE)?;
-    Ok(Some(u128::from_le_bytes(key)))
+    run.read_exact(&mut key).context(Sorter::FAILED)?;
+    Ok(Some(u128::from_ne_bytes(key)))
 }
 
-struct Run<'a> {
-    file: &'a File,
-    left: Range<u64>,
+/// A sorted stretch of the temporary file. Each clone reads from a position of its own.
+#[derive(Clone)]
+struct Run {
+    file: Arc<File>,
+    unread: Range<u64>,
 }
 
-impl Read for Run<'_> {
+impl Read for Run {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = (self.left.end - self.left.start).min(buffer.len() as u64) as usize;
-        let length = self.file.read_at(&mut buffer[..length], self.left.start)?;
-        self.left.start += length as u64;
+        let length = (self.unread.end - self.unread.start).min(buffer.len() as u64) as usize;
+        let length = self.file.read_at(&mut buffer[..length], self.unread.start)?;
+        self.unread.start += length as u64;
         Ok(length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Records = Vec<(u128, Vec<u8>)>;
+
+    /// Enough for two runs and a half, with few keys. Some are empty, and some hold newlines.
+    fn records() -> Records {
+        let record = |number: usize| number.to_le_bytes().repeat(number % 257);
+        let key = |number: usize| u128::MAX / (number as u128 % 7 + 1);
+        (0..IN_MEMORY * 5 / 2 / 1024).map(|number| (key(number), record(number))).collect()
+    }
+
+    fn fill(mut sorter: Sorter) -> io::Result<Sorter> {
+        records().iter().try_for_each(|(key, record)| sorter.push(*key, record))?;
+        Ok(sorter)
+    }
+
+    fn assert_sorted(read: impl FnOnce(&mut dyn FnMut(u128, &[u8]) -> Result<()>) -> Result<()>) {
+        let (mut expected, mut found) = (records(), Records::new());
+        expected.sort_by_key(|(key, _)| *key);
+        read(&mut |key, record| {
+            found.push((key, record.into()));
+            Ok(())
+        })
+        .unwrap();
+        assert!(found == expected);
+    }
+
+    #[test]
+    fn equal_keys_keep_their_order_across_runs_and_memory() {
+        let sorter = fill(Sorter::default()).unwrap();
+        assert!(sorter.runs.len() == 2 && !sorter.index.is_empty());
+        assert_sorted(|each| sorter.drain(each));
+    }
+
+    #[test]
+    fn a_spilt_sorter_is_read_again_and_by_several_threads() {
+        let sorter = fill(Sorter::default()).unwrap().into_spilt().unwrap();
+        assert_eq!((sorter.runs.len(), sorter.bytes.capacity()), (3, 0));
+        let read = || assert_sorted(|each| sorter.for_each(each));
+        std::thread::scope(|scope| {
+            scope.spawn(read);
+            scope.spawn(read);
+        });
+        read();
+    }
+
+    #[test]
+    fn only_an_unfailing_sorter_does_without_its_file() {
+        let with_read_only_file = |sorter: Sorter| {
+            let file = File::open(tempfile::NamedTempFile::new().unwrap().path()).unwrap();
+            Sorter { runs: vec![Run { file: file.into(), unread: 0..0 }], ..sorter }
+        };
+        assert!(fill(with_read_only_file(Sorter::default())).is_err());
+        let sorter = fill(with_read_only_file(Sorter::unfailing())).unwrap();
+        assert!(sorter.spill_failed);
+        assert_sorted(|each| sorter.drain(each));
     }
 }

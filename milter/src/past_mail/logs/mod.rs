@@ -18,7 +18,7 @@ mod syslog;
 
 use std::borrow::Cow;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use self::clock::{Stamp, Years, Zone};
 use self::fact::Fact;
@@ -71,7 +71,7 @@ pub(super) fn read(
     let (mut queue, mut seen) = (Queue::new(settings), Recent::default());
     lines.drain(|order, text| {
         let (time, number) = ((order >> 64) as u64, order as usize);
-        let Some(line) = SyslogLine::parse(text) else { return Ok(()) };
+        let Some(line) = SyslogLine::parse(str::from_utf8(text)?) else { return Ok(()) };
         // Two loggers may stamp one line a second apart.
         let same = key((line.host, line.pid, line.text.trim_end()));
         if seen.get(same).is_some_and(|&(at, by)| time == at || (time == at + 1 && by != number)) {
@@ -87,13 +87,14 @@ pub(super) fn read(
 /// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
 fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Result<(u64, u64)> {
     let (mut end, mut not_understood, mut undatable) = (0, 0, 0);
-    let mut keep = |stamp, text: Option<&str>| {
+    let mut keep = |stamp, text: Option<&[u8]>| {
         let Some(time) = zone.seconds(stamp) else {
             undatable += 1;
             return Ok(());
         };
         end = end.max(time);
-        text.map_or(Ok(()), |text| lines.push(u128::from(time) << 64 | number as u128, text))
+        let order = u128::from(time) << 64 | number as u128;
+        text.map_or(Ok(()), |text| lines.push(order, text).context(Sorter::FAILED))
     };
     // Their years are known only at the end of the file.
     let (mut yearless, mut years, mut last_yearless) = (Sorter::default(), Years::default(), None);
@@ -103,7 +104,7 @@ fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Resu
             let line = SyslogLine::parse(rest)?;
             let is_useful = !matches!(fact(&line)?, Fact::Nothing);
             let is_mail = postfix::wrote(line.program) || sendmail::wrote(line.program);
-            Some((stamp, is_useful.then_some(rest), is_useful || is_mail))
+            Some((stamp, is_useful.then_some(rest.as_bytes()), is_useful || is_mail))
         });
         let Some((stamp, useful, is_mail)) = parsed else {
             not_understood += u64::from(!syslog::is_remark(&text));
@@ -114,7 +115,7 @@ fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Resu
         }
         let place = years.place(stamp);
         last_yearless = last_yearless.max(is_mail.then_some(place));
-        useful.map_or(Ok(()), |text| yearless.push(place.into(), text))
+        useful.map_or(Ok(()), |text| yearless.push(place.into(), text).context(Sorter::FAILED))
     })?;
     let dated = years.dated(input.modified.secs());
     yearless.drain(|place, text| keep(dated(place as u64), Some(text)))?;
@@ -122,7 +123,7 @@ fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Resu
     Ok((end, not_understood + undatable))
 }
 
-/// Without the bytes that separate records and fields in the sorters. A crash leaves NULs in a log.
+/// The line as text, cut to `MAX_LINE` and without the NULs that a crash leaves in a log.
 fn printable(bytes: &[u8]) -> Cow<'_, str> {
     let bytes = bytes[..bytes.len().min(MAX_LINE)].trim_ascii_end();
     let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);

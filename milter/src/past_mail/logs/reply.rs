@@ -13,10 +13,6 @@ pub(super) enum ReplyMeaning {
     Accepted,
 }
 
-impl ReplyMeaning {
-    pub const ALL: [Self; 4] = [Self::Greylisted, Self::Refused, Self::Spam, Self::Accepted];
-}
-
 pub(super) struct Replies {
     /// Parts of greylisters' replies, in lower case.
     greylisting: Vec<String>,

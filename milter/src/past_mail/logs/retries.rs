@@ -3,6 +3,7 @@
 //! Attempts are sorted by sender and recipient, so only one pair's deferrals are ever in memory.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -18,6 +19,9 @@ use crate::past_mail::past::{Fate, Past};
 
 /// Senders that are deferred at once with the same sender and recipient.
 const MAX_WAITING: usize = 256;
+
+/// An attempt in the sorter: input, fate, whether greylisted, address, [name, sender, recipient].
+type Fields<'a> = (usize, Fate, bool, Option<IpAddr>, [&'a str; 3]);
 
 #[derive(Default)]
 pub(super) struct Attempts(Sorter);
@@ -37,18 +41,21 @@ impl Attempts {
             return Ok(());
         };
         let from = key(fold(Address::from_smtp(sender.as_bytes()).as_str()));
-        let ip = source.ip.map(|ip| ip.to_string()).unwrap_or_default();
-        let (input, name) = (message.input, &source.name);
-        let way = if source.is_ours { "out" } else { "in" };
         for (recipient, how) in &message.recipients {
             let outcome = how.stopped.unwrap_or(message.outcome);
-            if source.is_ours && outcome != ReplyMeaning::Accepted {
-                continue;
-            }
+            let fate = match outcome {
+                ReplyMeaning::Accepted if source.is_ours => Fate::Outbound,
+                _ if source.is_ours => continue,
+                ReplyMeaning::Accepted => Fate::Accepted,
+                ReplyMeaning::Spam => Fate::Spam,
+                ReplyMeaning::Refused | ReplyMeaning::Greylisted => Fate::Refused,
+            };
             let pair = key((from, Address::from_smtp(recipient.as_bytes()).as_str()));
             let order = u128::from(pair) << 64 | u128::from(message.time << 2 | outcome as u64);
-            self.0
-                .push(order, format_args!("{input}\0{way}\0{ip}\0{name}\0{sender}\0{recipient}"))?;
+            let is_greylisted = outcome == ReplyMeaning::Greylisted;
+            let fields: Fields<'_> =
+                (message.input, fate, is_greylisted, source.ip, [&source.name, sender, recipient]);
+            self.0.push(order, &postcard::to_allocvec(&fields)?).context(Sorter::FAILED)?;
         }
         Ok(())
     }
@@ -67,28 +74,17 @@ impl Attempts {
                 current = order >> 64;
                 pair.give_up(Time::MAX)?;
             }
-            let outcome = ReplyMeaning::ALL[order as usize & 3];
-            let (input, past) = decode(record, Time::from_secs(order as u64 >> 2), outcome)
-                .context("a temporary file is damaged")?;
-            pair.take(input, past, outcome)
+            let (input, fate, is_greylisted, ip, [name, sender, recipient]): Fields<'_> =
+                postcard::from_bytes(record).ok().context("a temporary file is damaged")?;
+            let time = Time::from_secs(order as u64 >> 2);
+            let client = Client::new(ip, name.as_bytes());
+            let [sender, recipient] =
+                [sender, recipient].map(|text| Address::from_smtp(text.as_bytes()));
+            let past = Past { time, client, sender, recipient, fate, waited: Duration::ZERO };
+            pair.take(input, past, is_greylisted)
         })?;
         pair.give_up(Time::MAX)
     }
-}
-
-fn decode(record: &str, time: Time, outcome: ReplyMeaning) -> Option<(usize, Past)> {
-    let mut fields = record.split('\0');
-    let input = fields.next()?.parse().ok()?;
-    let fate = match (fields.next()?, outcome) {
-        ("out", _) => Fate::Outbound,
-        (_, ReplyMeaning::Accepted) => Fate::Accepted,
-        (_, ReplyMeaning::Spam) => Fate::Spam,
-        (_, ReplyMeaning::Refused | ReplyMeaning::Greylisted) => Fate::Refused,
-    };
-    let client = Client::new(fields.next()?.parse().ok(), fields.next()?.as_bytes());
-    let mut address = || Some(Address::from_smtp(fields.next()?.as_bytes()));
-    let (sender, recipient) = (address()?, address()?);
-    Some((input, Past { time, client, sender, recipient, fate, waited: Duration::ZERO }))
 }
 
 /// The attempts of one sender to reach one recipient.
@@ -100,9 +96,8 @@ struct Pair<'a, F> {
 }
 
 impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
-    fn take(&mut self, input: usize, mut past: Past, outcome: ReplyMeaning) -> Result<()> {
+    fn take(&mut self, input: usize, mut past: Past, is_greylisted: bool) -> Result<()> {
         self.give_up(past.time)?;
-        let is_greylisted = outcome == ReplyMeaning::Greylisted;
         if past.fate == Fate::Outbound || (self.waiting.is_empty() && !is_greylisted) {
             return (self.emit)(input, past);
         }
@@ -129,7 +124,7 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
             return untold.map_or(Ok(()), |untold| (self.emit)(untold.input, untold.first));
         }
         // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
-        let from_anywhere = outcome == ReplyMeaning::Accepted && !past.sender.is_null();
+        let from_anywhere = past.fate == Fate::Accepted && !past.sender.is_null();
         let mut first = None;
         self.waiting.retain(|earlier| {
             let is_retried = from_anywhere || is_related(earlier);
