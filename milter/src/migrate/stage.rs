@@ -30,12 +30,8 @@ pub(crate) struct Receipt {
 
 impl fmt::Display for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} {}",
-            if self.dry_run { "would import" } else { "imported" },
-            text::counted(self.taken, "record")
-        )?;
+        let verb = if self.dry_run { "would import" } else { "imported" };
+        write!(f, "{verb} {}", text::counted(self.taken, "record"))?;
         if !self.kinds.is_empty() {
             let kinds: Vec<String> =
                 self.kinds.iter().map(|(kind, count)| format!("{kind}: {count}")).collect();

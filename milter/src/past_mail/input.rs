@@ -11,8 +11,7 @@ use flate2::read::MultiGzDecoder;
 use greygate_store::Time;
 use indicatif::ProgressBar;
 
-use crate::base::text;
-use crate::base::text::temporary::NO_ROOM;
+use crate::base::text::{self, temporary::NO_ROOM};
 
 const START: u64 = 64 << 10;
 /// The rest of a longer line is passed over.
@@ -22,9 +21,11 @@ pub(super) struct Input {
     pub name: String,
     pub path: PathBuf,
     pub modified: Time,
+    pub size: u64,
+    /// The first 64 KiB of its text.
+    pub start: Vec<u8>,
     /// What came through a pipe.
     copy: Option<File>,
-    start: Vec<u8>,
     progress: ProgressBar,
 }
 
@@ -42,27 +43,17 @@ impl Input {
             let metadata = copy.as_ref().map_or_else(|| path.metadata(), File::metadata)?;
             let modified =
                 if copy.is_some() { SystemTime::now() } else { metadata.modified()? }.into();
-            let (name, path, start) = (name.clone(), path.into(), Vec::new());
+            let (name, path, size, start) = (name.clone(), path.into(), metadata.len(), Vec::new());
             let mut input =
-                Self { name, path, modified, copy, start, progress: ProgressBar::hidden() };
-            let mut start = Vec::new();
-            let read = input.reader()?.take(START).read_to_end(&mut start);
-            if start.is_empty() {
+                Self { name, path, modified, size, start, copy, progress: ProgressBar::hidden() };
+            let read = input.reader()?.take(START).read_to_end(&mut input.start);
+            if input.start.is_empty() {
                 read?;
             }
-            (input.start, input.progress) = (start, progress.clone());
+            input.progress = progress.clone();
             Ok(input)
         };
         open().with_context(|| format!("cannot read {name}"))
-    }
-
-    /// The first 64 KiB of its text.
-    pub fn start(&self) -> &[u8] {
-        &self.start
-    }
-
-    pub fn size(&self) -> u64 {
-        self.file().and_then(|file| file.metadata()).map_or(0, |metadata| metadata.len())
     }
 
     /// Calls `each` with every line, without its end.
@@ -86,12 +77,10 @@ impl Input {
         }
     }
 
-    fn file(&self) -> io::Result<File> {
-        self.copy.as_ref().map_or_else(|| File::open(&self.path), File::try_clone)
-    }
-
     fn reader(&self) -> io::Result<Box<dyn BufRead>> {
-        let (mut file, mut magic) = (self.file()?, [0; 2]);
+        let mut file =
+            self.copy.as_ref().map_or_else(|| File::open(&self.path), File::try_clone)?;
+        let mut magic = [0; 2];
         file.rewind()?;
         file.read_at(&mut magic, 0)?;
         let file = self.progress.wrap_read(file);

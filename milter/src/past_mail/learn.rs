@@ -18,11 +18,8 @@ pub(crate) fn lessons(timeline: &Timeline, config: &Config, until: Time) -> Resu
         match fate {
             _ if time >= until => {}
             Fate::Outbound if teaches_reply(config, &attempt) => {
-                lessons.outbound(&past_query(
-                    config,
-                    &Attempt::new(&client, &recipient, &sender),
-                    time,
-                ));
+                let reply = Attempt::new(&client, &recipient, &sender);
+                lessons.outbound(&past_query(config, &reply, time));
             }
             Fate::Outbound | Fate::Refused => {}
             _ if outbound(config, &client, false).is_some() => {}

@@ -50,7 +50,7 @@ pub(crate) fn read(
             input => input?,
         };
         barren.extend(was_named.then(|| input.name.clone()));
-        let start = input.start();
+        let start = &input.start;
         if trace::recognises(start) {
             trace::read(&input, &mut timeline)?;
         } else if mailboxes::recognises(start) {
@@ -67,12 +67,12 @@ pub(crate) fn read(
         } else if *was_named && !start.trim_ascii().is_empty() {
             bail!("{} has no mail in it; {EXPECTED}", input.name);
         } else {
-            progress.inc(input.size());
+            progress.inc(input.size);
         }
     }
     logs::read(&logs, settings, &mut timeline)?;
 
-    let fruitful = timeline.take_fruitful();
+    let fruitful = &timeline.fruitful;
     let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
     ensure!(!fruitful.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
     // A rotated log may well be empty.

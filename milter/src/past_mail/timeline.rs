@@ -45,7 +45,7 @@ impl ReadCounts {
 pub(super) struct TimelineBuilder {
     pub counts: ReadCounts,
     /// The inputs that had mail.
-    fruitful: HashSet<String>,
+    pub fruitful: HashSet<String>,
     copies: Copies,
     sorter: Sorter,
 }
@@ -82,15 +82,6 @@ impl TimelineBuilder {
         let texts = [&client.name, &client.helo, sender.as_str(), recipient.as_str()];
         let fields: Fields<'_> = (client.ip, texts, fate, waited);
         self.sorter.push(time.millis().into(), &postcard::to_allocvec(&fields)?).context(NO_ROOM)
-    }
-
-    pub fn not_understood(&mut self, count: u64) {
-        self.counts.not_understood += count;
-    }
-
-    /// The names of the inputs that had mail since this was last called.
-    pub fn take_fruitful(&mut self) -> HashSet<String> {
-        std::mem::take(&mut self.fruitful)
     }
 
     pub fn finish(self) -> Result<Timeline> {

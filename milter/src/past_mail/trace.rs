@@ -41,7 +41,7 @@ pub(super) fn read(input: &Input, timeline: &mut TimelineBuilder) -> Result<()> 
         match &heading {
             _ if line.trim_ascii().is_empty() => {}
             Some(places) if let Some(past) = row(line, places) => timeline.add(input, past)?,
-            Some(_) => timeline.not_understood(1),
+            Some(_) => timeline.counts.not_understood += 1,
             None => {
                 for (place, column) in heading.insert(places(line)).iter().zip(COLUMNS).take(4) {
                     ensure!(place.is_some(), "{}: the trace has no column {column}; expected time, ip, sender and recipient", input.name);

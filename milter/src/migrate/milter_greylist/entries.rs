@@ -79,13 +79,13 @@ fn whitelisted<'a>(
     if let Some(earlier) = conf.hidden_by(acl) {
         return Err(format!("it never applied, because line {earlier} matches everything"));
     }
-    let greylists = |at_data: bool| {
-        let stage = || conf.acls.iter().filter(|acl| acl.at_data == at_data);
-        stage().any(|acl| acl.verb == Verb::Greylist) || !(at_data || stage().any(Acl::is_final))
+    let greylists_at_rcpt = || {
+        conf.final_acl(false).is_none()
+            || conf.acls.iter().any(|acl| !acl.at_data && acl.verb == Verb::Greylist)
     };
     match acl.verb {
         Verb::Blacklist => return Err("Greygate never rejects mail; let the MTA do that".into()),
-        Verb::Whitelist if acl.at_data && greylists(false) => {
+        Verb::Whitelist if acl.at_data && greylists_at_rcpt() => {
             return Err("it spared nothing that was greylisted at RCPT".into());
         }
         Verb::Whitelist => {}

@@ -1,6 +1,5 @@
 //! A whole greylist.conf as a greygate.toml.
 
-use std::collections::BTreeMap;
 use std::io::Read;
 
 use anyhow::{Result, ensure};
@@ -45,28 +44,24 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
     let (mut sections, mut body) = (Sections::new(&conf), Converted::default());
     let mut understood = conf.acls.len();
     let uses_dacl = uses_dacl(&conf);
-    let (mut last, mut in_place) = (Vec::new(), BTreeMap::new());
+    let mut last = Vec::new();
     body.exemptions(&conf);
-    for acl in &conf.acls {
-        if acl.goes_first {
-            body.acl(&conf, acl, uses_dacl);
-        } else if acl.at_data && uses_dacl {
-            last.push(acl);
-        } else {
-            in_place.insert(acl.statement.line, acl);
-        }
+    for acl in conf.acls.iter().filter(|acl| acl.goes_first) {
+        body.acl(&conf, acl, uses_dacl);
     }
     for statement in conf.statements {
-        if let Some(acl) = in_place.get(&statement.line) {
-            body.acl(&conf, acl, uses_dacl);
-        } else if Acl::parse(statement).is_none() && !statement.is(&DEFINITIONS) {
-            match sections.take(&conf, statement) {
+        match Acl::parse(statement) {
+            Some(acl) if acl.goes_first => {}
+            Some(acl) if acl.at_data && uses_dacl => last.push(acl),
+            Some(acl) => body.acl(&conf, &acl, uses_dacl),
+            None if statement.is(&DEFINITIONS) => {}
+            None => match sections.take(&conf, statement) {
                 Ok(()) => understood += 1,
                 Err(why) => body.left_out(statement, &why),
-            }
+            },
         }
     }
-    last.into_iter().for_each(|acl| body.acl(&conf, acl, uses_dacl));
+    last.iter().for_each(|acl| body.acl(&conf, acl, uses_dacl));
     ensure!(
         understood > 0 || conf.statements.iter().all(|statement| statement.is(&DEFINITIONS)),
         "it has no setting and no rule that can be converted; expected a greylist.conf"

@@ -91,10 +91,7 @@ pub(super) fn for_each_line(
 ) -> Result<()> {
     let mut more = 0;
     text::file::for_each_line(input, |number, lines| {
-        ensure!(
-            !lines.contains(&0),
-            "this is no text; expected milter-greylist's dump or its greylist.conf"
-        );
+        ensure!(!lines.contains(&0), "this is no text; {}", super::EXPECTED);
         for (at, line) in lines.split(|&byte| byte == b'\r').map(<[u8]>::trim_ascii).enumerate() {
             more += usize::from(at > 0);
             if !line.is_empty() && !line.starts_with(b"#") {

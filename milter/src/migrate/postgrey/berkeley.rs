@@ -1,7 +1,7 @@
 //! Reads Berkeley DB files through `db_dump`, since no crate does.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::ErrorKind::{NotFound, PermissionDenied};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
@@ -29,14 +29,9 @@ impl DatabaseCopy {
         let copy = tempfile::tempdir().context("cannot make a temporary directory; set TMPDIR")?;
         let mut names = Vec::new();
         for entry in fs::read_dir(directory)? {
-            names.extend(
-                entry?
-                    .file_name()
-                    .into_string()
-                    .ok()
-                    .filter(|name| name.ends_with(".db") || (logs && name.starts_with("log."))),
-            );
+            names.extend(entry?.file_name().into_string());
         }
+        names.retain(|name| name.ends_with(".db") || (logs && name.starts_with("log.")));
         // The logs must be at least as new as the databases.
         names.sort_by_key(|name| name.starts_with("log."));
         for name in names {
@@ -80,13 +75,9 @@ impl DatabaseCopy {
         for prefix in ["db", "db5.3"] {
             let mut command = Command::new(format!("{prefix}_{tool}"));
             command.args(arguments).current_dir(self.0.path()).env_remove("DB_HOME");
-            match command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
-            {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::NotFound | ErrorKind::PermissionDenied
-                    ) => {}
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+            match command.spawn() {
+                Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => {}
                 started => return started.with_context(|| format!("cannot run db_{tool}")),
             }
         }

@@ -90,14 +90,8 @@ fn tuple(key: &[u8], value: &[u8], delay: Duration) -> Option<ForeignTuple> {
         numbers(value).map(|(first, last)| (Time::from_secs(first), Time::from_secs(last)))?;
     let (sender, recipient) =
         (Address::from_plain(sender).as_str().into(), Address::from_plain(recipient));
-    Some(ForeignTuple {
-        client,
-        sender,
-        recipient,
-        first,
-        last,
-        passed: last.since(first) >= delay,
-    })
+    let passed = last.since(first) >= delay;
+    Some(ForeignTuple { client, sender, recipient, first, last, passed })
 }
 
 /// Splits `client/sender/recipient`, in which a local part may have slashes of its own.

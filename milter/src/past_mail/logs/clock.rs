@@ -4,8 +4,6 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use crate::base::system::local_zone;
-
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const DAY: u64 = 86_400;
@@ -61,6 +59,23 @@ impl Stamp {
         };
         Some((Self { year, place, offset }, rest))
     }
+
+    /// Seconds since 1970, if there was such a time.
+    pub fn seconds(self, zone: &TimeZone) -> Option<u64> {
+        let Self { year, place, offset } = self;
+        let [month, day, hour, minute, second] = [
+            place / MONTH + 1,
+            place % MONTH / DAY,
+            place % DAY / 3600,
+            place % 3600 / 60,
+            place % 60,
+        ]
+        .map(|part| part as i8);
+        let time =
+            DateTime::new(year?.try_into().ok()?, month, day, hour, minute, second, 0).ok()?;
+        let zone = if offset.is_some() { &TimeZone::UTC } else { zone };
+        (zone.to_timestamp(time).ok()?.as_second() - offset.unwrap_or(0)).try_into().ok()
+    }
 }
 
 /// Counts the new years in one file whose lines name no year.
@@ -93,30 +108,5 @@ impl Years {
             place: place % YEAR,
             offset: None,
         }
-    }
-}
-
-/// The zone of stamps that name none.
-pub(super) struct Zone(TimeZone);
-
-impl Zone {
-    pub fn local() -> Self {
-        Self(local_zone())
-    }
-
-    /// Seconds since 1970, if there was such a time.
-    pub fn seconds(&self, Stamp { year, place, offset }: Stamp) -> Option<u64> {
-        let [month, day, hour, minute, second] = [
-            place / MONTH + 1,
-            place % MONTH / DAY,
-            place % DAY / 3600,
-            place % 3600 / 60,
-            place % 60,
-        ]
-        .map(|part| part as i8);
-        let time =
-            DateTime::new(year?.try_into().ok()?, month, day, hour, minute, second, 0).ok()?;
-        let zone = if offset.is_some() { &TimeZone::UTC } else { &self.0 };
-        (zone.to_timestamp(time).ok()?.as_second() - offset.unwrap_or(0)).try_into().ok()
     }
 }

@@ -1,7 +1,5 @@
 //! What ties a message to others that have another queue id: filters' marks, copies and retries.
 
-use std::collections::BTreeMap;
-
 use super::message::{QueuedMessage, Recipient};
 use super::recent::{Recent, key};
 use super::reply::ReplyMeaning;
@@ -87,7 +85,7 @@ impl MessageLinks {
     pub fn restore_aliases(&mut self, message: &mut QueuedMessage) {
         let key = key((message.source.as_ref().map(|source| source.ip), &message.sender));
         let outcome = message.outcome;
-        let recipients: &mut BTreeMap<_, _> = &mut message.recipients;
+        let recipients = &mut message.recipients;
         let mut waiting = self.greylisted.remove(key).unwrap_or_default();
         waiting.retain(|address| !recipients.contains_key(address));
         if !waiting.is_empty() && recipients.values().any(|recipient| recipient.is_expanded) {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::fact::Peer;
 use super::reply::ReplyMeaning;
 
 /// Keeps one queue id from taking all memory. Thousands of recipients fit.
@@ -16,14 +15,6 @@ pub(super) struct Submitter {
     /// Authenticated, local, or one of our own hosts.
     pub is_ours: bool,
     pub authenticated: bool,
-}
-
-impl Submitter {
-    pub fn new(peer: Peer<'_>, is_inside: impl Fn(IpAddr) -> bool) -> Self {
-        let Peer { ip, name, authenticated } = peer;
-        let is_ours = authenticated || ip.is_none_or(is_inside);
-        Self { ip, name: name.into(), is_ours, authenticated }
-    }
 }
 
 #[derive(Clone, Copy, Default)]

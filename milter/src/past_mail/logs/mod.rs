@@ -19,15 +19,16 @@ mod syslog;
 use std::borrow::Cow;
 
 use anyhow::{Context, Result};
+use jiff::tz::TimeZone;
 
-use self::clock::{Stamp, Years, Zone};
+use self::clock::{Stamp, Years};
 use self::fact::Fact;
 use self::queue::Queue;
 use self::recent::{Recent, key};
 use self::syslog::SyslogLine;
 use super::input::Input;
 use super::timeline::TimelineBuilder;
-use crate::base::system::Sorter;
+use crate::base::system::{Sorter, local_zone};
 use crate::config::settings::Settings;
 
 /// No logger writes longer lines.
@@ -47,10 +48,10 @@ fn first_stamp(start: &[u8]) -> Option<Stamp> {
     })
 }
 
-fn beginning(input: &Input, zone: &Zone) -> Option<u64> {
-    let (stamp, mut years) = (first_stamp(input.start())?, Years::default());
+fn beginning(input: &Input, zone: &TimeZone) -> Option<u64> {
+    let (stamp, mut years) = (first_stamp(&input.start)?, Years::default());
     let place = years.place(stamp);
-    zone.seconds(stamp).or_else(|| zone.seconds(years.dated(input.modified.secs())(place)))
+    stamp.seconds(zone).or_else(|| years.dated(input.modified.secs())(place).seconds(zone))
 }
 
 pub(super) fn read(
@@ -58,14 +59,14 @@ pub(super) fn read(
     settings: &Settings,
     timeline: &mut TimelineBuilder,
 ) -> Result<()> {
-    let (zone, mut lines, mut end) = (Zone::local(), Sorter::default(), 0);
+    let (zone, mut lines, mut end) = (local_zone(), Sorter::default(), 0);
     // Where a log was rotated within a second, the older file's lines must come first.
     let mut inputs = Vec::from_iter(inputs);
     inputs.sort_by_cached_key(|input| (beginning(input, &zone), input.modified));
     for (number, input) in inputs.iter().enumerate() {
         let (last, not_understood) = gather(input, number, &zone, &mut lines)?;
         end = end.max(last);
-        timeline.not_understood(not_understood);
+        timeline.counts.not_understood += not_understood;
     }
 
     let (mut queue, mut seen) = (Queue::new(settings), Recent::default());
@@ -85,10 +86,10 @@ pub(super) fn read(
 }
 
 /// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
-fn gather(input: &Input, number: usize, zone: &Zone, lines: &mut Sorter) -> Result<(u64, u64)> {
+fn gather(input: &Input, number: usize, zone: &TimeZone, lines: &mut Sorter) -> Result<(u64, u64)> {
     let (mut end, mut not_understood, mut undatable) = (0, 0, 0);
-    let mut keep = |stamp, text: Option<&[u8]>| {
-        let Some(time) = zone.seconds(stamp) else {
+    let mut keep = |stamp: Stamp, text: Option<&[u8]>| {
+        let Some(time) = stamp.seconds(zone) else {
             undatable += 1;
             return Ok(());
         };
@@ -147,7 +148,7 @@ mod tests {
 
     #[test]
     fn junk_is_no_trouble_as_a_time() {
-        let zone = Zone::local();
+        let zone = local_zone();
         let pieces = ["Feb ", "29 ", "9999-12-31T", "0000-01-00 ", "23:59:60", "+99:99", "Z", " "];
         for_any_text(&pieces, |junk| {
             recognises(junk.as_bytes());
@@ -155,8 +156,8 @@ mod tests {
                 let Some((stamp, _)) = syslog::stamped(&line) else { continue };
                 let mut years = Years::default();
                 let place = years.place(stamp);
-                zone.seconds(stamp);
-                zone.seconds(years.dated(0)(place));
+                stamp.seconds(&zone);
+                years.dated(0)(place).seconds(&zone);
             }
         });
     }

@@ -21,8 +21,9 @@ const SESSION_SECONDS: u64 = 3600;
 /// An MTA tries a deferred delivery again within this time.
 const BACKOFF_SECONDS: u64 = 6 * 3600;
 
-pub(super) struct Queue<'a> {
-    settings: &'a Settings,
+#[derive(Default)]
+pub(super) struct Queue {
+    our_networks: Vec<Network>,
     replies: Replies,
     messages: Recent<Box<QueuedMessage>>,
     sessions: Recent<(u64, Submitter)>,
@@ -34,19 +35,11 @@ pub(super) struct Queue<'a> {
     host: u64,
 }
 
-impl<'a> Queue<'a> {
-    pub fn new(settings: &'a Settings) -> Self {
-        Self {
-            settings,
-            replies: Replies::new(settings),
-            messages: Recent::default(),
-            sessions: Recent::default(),
-            links: MessageLinks::default(),
-            attempts: Attempts::default(),
-            input: 0,
-            time: 0,
-            host: 0,
-        }
+impl Queue {
+    pub fn new(settings: &Settings) -> Self {
+        let our_networks =
+            [&settings.greylist.local_networks[..], &settings.report.relays].concat();
+        Self { our_networks, replies: Replies::new(settings), ..Self::default() }
     }
 
     pub fn take(
@@ -57,6 +50,12 @@ impl<'a> Queue<'a> {
         fact: Fact<'_>,
     ) -> Result<()> {
         (self.input, self.time, self.host) = (input, time, key(line.host));
+        // The MTA's own notices start here, perhaps with a used id.
+        if let Fact::MessageId { id, .. } | Fact::Received { id, .. } = fact
+            && self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some())
+        {
+            self.end(id)?;
+        }
         match fact {
             Fact::Session(peer) => {
                 let session = (time, self.source(peer));
@@ -69,19 +68,12 @@ impl<'a> Queue<'a> {
                 self.change(id, |message, _| (message.source, message.is_copy) = (source, is_copy));
             }
             Fact::MessageId { id, message_id } => {
-                // The MTA's own notices start here, perhaps with a used id.
-                if self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some()) {
-                    self.end(id)?;
-                }
                 self.change(id, |message, _| message.message_id = hashed(message_id));
             }
             Fact::Sender { id, sender } => {
                 self.change(id, |message, links| set_sender(message, sender, links));
             }
             Fact::Received { id, mut peer, sender, message_id } => {
-                if self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some()) {
-                    self.end(id)?;
-                }
                 peer.authenticated |= self.session(line).is_some_and(|known| known.ip == peer.ip);
                 let source = Some(self.source(peer));
                 self.change(id, |message, links| {
@@ -160,11 +152,9 @@ impl<'a> Queue<'a> {
         key((self.host, id))
     }
 
-    fn source(&self, peer: Peer<'_>) -> Submitter {
-        Submitter::new(peer, |ip| {
-            Network::any_contains(&self.settings.greylist.local_networks, ip)
-                || Network::any_contains(&self.settings.report.relays, ip)
-        })
+    fn source(&self, Peer { ip, name, authenticated }: Peer<'_>) -> Submitter {
+        let is_inside = ip.is_none_or(|ip| Network::any_contains(&self.our_networks, ip));
+        Submitter { ip, name: name.into(), is_ours: authenticated || is_inside, authenticated }
     }
 
     fn session(&self, line: &SyslogLine<'_>) -> Option<&Submitter> {

@@ -13,6 +13,7 @@ pub(super) enum ReplyMeaning {
     Accepted,
 }
 
+#[derive(Default)]
 pub(super) struct Replies {
     /// Parts of greylisters' replies, in lower case.
     greylisting: Vec<String>,

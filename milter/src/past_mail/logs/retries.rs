@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use greygate_store::Time;
+use greygate_store::{Origin, Time};
 
 use super::message::QueuedMessage;
 use super::recent::key;
@@ -29,8 +29,7 @@ pub(super) struct Attempts(Sorter);
 struct Deferred {
     input: usize,
     first: Past,
-    network: String,
-    pool: String,
+    origin: Origin,
     /// It came back after a proper wait, and was deferred again.
     persisted: bool,
 }
@@ -103,22 +102,15 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
         }
         let origin = self.settings.origin_of(&past.client);
         let is_related = |earlier: &Deferred| {
-            earlier.network == origin.network
-                || (!origin.pool.is_empty() && earlier.pool == origin.pool)
+            earlier.origin.network == origin.network
+                || (!origin.pool.is_empty() && earlier.origin.pool == origin.pool)
         };
         if is_greylisted {
             if let Some(earlier) = self.waiting.iter_mut().find(|earlier| is_related(earlier)) {
                 earlier.persisted |= past.time.since(earlier.first.time) >= self.settings.delay.0;
                 return Ok(());
             }
-            let (network, pool) = (origin.network, origin.pool);
-            self.waiting.push_back(Deferred {
-                input,
-                first: past,
-                network,
-                pool,
-                persisted: false,
-            });
+            self.waiting.push_back(Deferred { input, first: past, origin, persisted: false });
             let crowded = self.waiting.len() > MAX_WAITING;
             let untold = self.waiting.pop_front_if(|_| crowded);
             return untold.map_or(Ok(()), |untold| (self.emit)(untold.input, untold.first));

@@ -42,14 +42,8 @@ pub(crate) fn deliveries(
     if !input.starts_with(b"From ") {
         search(input, None, settings, is_client, MAX_DEPTH, &mut found);
     } else if is_one {
-        search(
-            input.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default(),
-            None,
-            settings,
-            is_client,
-            MAX_DEPTH,
-            &mut found,
-        );
+        let raw = input.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default();
+        search(raw, None, settings, is_client, MAX_DEPTH, &mut found);
     } else {
         for message in MessageIterator::new(input) {
             let message = message?;
@@ -133,21 +127,10 @@ pub(super) fn delivery(
                         recipients.reverse();
                         recipients.dedup();
                         recipients.truncate(MAX_RECIPIENTS);
-                        let sender = hop
-                            .sender
-                            .as_deref()
-                            .map(escaped)
-                            .or(sender)
-                            .or(mbox_sender.map(|from| escaped(from.as_bytes())));
-                        let date = str::from_utf8(value.rsplit(|&byte| byte == b';').next()?).ok();
-                        let date = date.and_then(DateTime::parse_rfc822).filter(DateTime::is_valid);
-                        let time = date
-                            .and_then(|date| date.to_timestamp().try_into().ok())
-                            .map(Time::from_secs);
-                        return Some((
-                            Delivery { client, client_name: hop.name, sender, recipients },
-                            time,
-                        ));
+                        let sender = hop.sender.as_deref().map(escaped).or(sender);
+                        let sender = sender.or(mbox_sender.map(|from| escaped(from.as_bytes())));
+                        let found = Delivery { client, client_name: hop.name, sender, recipients };
+                        return Some((found, time_of(value)));
                     }
                     None if hop.has_from => return None,
                     _ => {}
@@ -157,6 +140,12 @@ pub(super) fn delivery(
         }
     }
     None
+}
+
+fn time_of(received: &[u8]) -> Option<Time> {
+    let date = str::from_utf8(received.rsplit(|&byte| byte == b';').next()?).ok()?;
+    let date = DateTime::parse_rfc822(date).filter(DateTime::is_valid)?;
+    Some(Time::from_secs(date.to_timestamp().try_into().ok()?))
 }
 
 #[cfg(test)]

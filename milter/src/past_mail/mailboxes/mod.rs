@@ -20,20 +20,16 @@ use crate::mail::{Address, Client};
 const MAX_HEADERS: usize = 256 << 10;
 
 pub(super) fn recognises(start: &[u8]) -> bool {
-    let mut lines = start
-        .trim_ascii_start()
-        .split(|byte| b"\n".contains(byte))
-        .take_while(|line| !line.trim_ascii().is_empty())
-        .peekable();
+    let lines = start.trim_ascii_start().split(|&byte| byte == b'\n');
+    let mut lines = lines.take_while(|line| !line.trim_ascii().is_empty()).peekable();
     let is_header = |line: &[u8]| {
         let name =
             line.iter().take_while(|byte| byte.is_ascii_alphabetic() || **byte == b'-').count();
         name > 0 && line[name..].starts_with(b":")
     };
     let is_ours = |line: &[u8]| {
-        ["received:", "from:"]
-            .iter()
-            .any(|name| line.to_ascii_lowercase().starts_with(name.as_bytes()))
+        let line = line.to_ascii_lowercase();
+        line.starts_with(b"received:") || line.starts_with(b"from:")
     };
     lines.peek().is_some_and(|first| first.starts_with(b"From ") || is_header(first))
         && lines.any(is_ours)
@@ -45,18 +41,15 @@ pub(super) fn read(
     timeline: &mut TimelineBuilder,
 ) -> Result<()> {
     let (folder, is_mbox) =
-        (folder_of(&input.path), input.start().trim_ascii_start().starts_with(b"From "));
+        (folder_of(&input.path), input.start.trim_ascii_start().starts_with(b"From "));
     let mut take = |headers: &[u8], from_line: &str| {
-        let found = MessageParser::new().parse_headers(headers).map(|message| {
-            let sender = from_line.split(' ').nth(1).filter(|sender| sender.contains('@'));
-            if folder == Fate::Outbound {
-                sent(&message)
-            } else {
-                received(&message, sender, folder, settings)
-            }
+        let sender = from_line.split(' ').nth(1).filter(|sender| sender.contains('@'));
+        let found = MessageParser::new().parse_headers(headers).and_then(|message| match folder {
+            Fate::Outbound => sent(&message),
+            _ => received(&message, sender, folder, settings),
         });
-        let found = found.flatten().unwrap_or_default();
-        timeline.not_understood(found.is_empty().into());
+        let found = found.unwrap_or_default();
+        timeline.counts.not_understood += u64::from(found.is_empty());
         found.into_iter().try_for_each(|past| timeline.add_from_mailbox(input, past))
     };
     // `None` in a body.
@@ -121,30 +114,22 @@ fn received(
     let to = || Some(message.to()?.first()?.address()?.to_string());
     let [sender, recipient] = [sender?, recipients.into_iter().next().or_else(to)?]
         .map(|text| Address::from_operator(text.as_bytes()));
-    let (client, fate) = (
-        Client::new(Some(client), client_name.as_bytes()),
-        if is_marked { Fate::Spam } else { folder },
-    );
+    let client = Client::new(Some(client), client_name.as_bytes());
+    let fate = if is_marked { Fate::Spam } else { folder };
     Some(vec![Past { time: time? - waited, client, sender, recipient, fate, waited }])
 }
 
 fn sent(message: &Message<'_>) -> Option<Vec<Past>> {
     let time = Time::from_secs(message.date()?.to_timestamp().try_into().ok()?);
     let sender = Address::from_smtp(message.from()?.first()?.address()?.as_bytes());
-    let recipients = [message.to(), message.cc(), message.bcc()]
-        .into_iter()
-        .flatten()
-        .flat_map(|list| list.iter());
-    let past = |recipient: &str| {
-        let (client, recipient) = (Client::default(), Address::from_smtp(recipient.as_bytes()));
-        Past {
-            time,
-            client,
-            sender: sender.clone(),
-            recipient,
-            fate: Fate::Outbound,
-            waited: Duration::ZERO,
-        }
+    let past = |recipient: &str| Past {
+        time,
+        client: Client::default(),
+        sender: sender.clone(),
+        recipient: Address::from_smtp(recipient.as_bytes()),
+        fate: Fate::Outbound,
+        waited: Duration::ZERO,
     };
-    Some(recipients.filter_map(|recipient| recipient.address()).map(past).collect())
+    let lists = [message.to(), message.cc(), message.bcc()].into_iter().flatten();
+    Some(lists.flat_map(|list| list.iter()).filter_map(|to| to.address()).map(past).collect())
 }

@@ -49,12 +49,9 @@ impl Hop {
         let mut protocol = None;
         while let Some(token) = tokens.next() {
             let mut word = || {
-                tokens.find_map(|token| {
-                    if let Token::Word(word) = token {
-                        Some(word.strip_suffix(b";").unwrap_or(word))
-                    } else {
-                        None
-                    }
+                tokens.find_map(|token| match token {
+                    Token::Word(word) => Some(word.strip_suffix(b";").unwrap_or(word)),
+                    Token::Comment(_) => None,
                 })
             };
             match token {

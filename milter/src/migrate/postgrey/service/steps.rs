@@ -1,10 +1,10 @@
 //! Changes to the system that can be shown first and taken back. None overwrites a file.
 
+use std::fmt;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::{fmt, iter};
 
 use anyhow::{Context, Result, ensure};
 use nix::fcntl::OFlag;
@@ -78,9 +78,8 @@ impl Actions {
                     Some(format!("take this back by hand: {step}: {error:#}"))
                 })
                 .collect();
-            let end = if stuck.is_empty() { vec!["all is as it was before".into()] } else { stuck };
-            let lines: Vec<_> = iter::once(format!("{step}: {error:#}")).chain(end).collect();
-            anyhow::bail!("{}", lines.join("\n"));
+            ensure!(stuck.is_empty(), "{step}: {error:#}\n{}", stuck.join("\n"));
+            anyhow::bail!("{step}: {error:#}\nall is as it was before");
         }
         Ok(())
     }
