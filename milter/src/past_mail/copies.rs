@@ -19,7 +19,7 @@ pub(super) struct Copies {
 
 impl Copies {
     /// Notes a mailbox's message. False if it was noted before.
-    pub fn is_first(&mut self, past: &Past) -> bool {
+    pub fn insert(&mut self, past: &Past) -> bool {
         if past.fate == Fate::Spam {
             self.seen.insert(self.key(past, None, arrival(past)));
         }

@@ -63,15 +63,12 @@ impl Input {
         let (end, mut line) = (text::file::line_end(&self.start), Vec::new());
         loop {
             line.clear();
-            match reader
-                .by_ref()
-                .take(MAX_LINE)
-                .read_until(end, &mut line)
-                .with_context(unreadable)?
-            {
-                0 => return Ok(()),
-                _ if line.pop_if(|last| *last == end).is_some() => {}
-                _ => _ = reader.skip_until(end).with_context(unreadable)?,
+            let read = reader.by_ref().take(MAX_LINE).read_until(end, &mut line);
+            read.with_context(unreadable)?;
+            match line.last() {
+                None => return Ok(()),
+                Some(&last) if last == end => _ = line.pop(),
+                Some(_) => _ = reader.skip_until(end).with_context(unreadable)?,
             }
             each(line.strip_suffix(b"\r").unwrap_or(&line))?;
         }

@@ -94,11 +94,9 @@ fn find_files(directory: &Path, files: &mut Vec<(PathBuf, bool)>) -> std::io::Re
         let is_draft = entry.file_name() == "tmp" && directory.join("cur").is_dir();
         if path.is_file() {
             files.push((path, false));
-        } else if entry.file_type()?.is_dir()
-            && !is_draft
-            && let Err(error) = find_files(&path, files)
-        {
-            ::log::warn!("cannot read {}: {error}", path.display());
+        } else if entry.file_type()?.is_dir() && !is_draft {
+            find_files(&path, files)
+                .unwrap_or_else(|error| ::log::warn!("cannot read {}: {error}", path.display()));
         }
     }
     Ok(())

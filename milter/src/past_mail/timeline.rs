@@ -57,8 +57,8 @@ impl TimelineBuilder {
     }
 
     pub fn add_from_mailbox(&mut self, input: &Input, past: Past) -> Result<()> {
-        let past = self.copies.is_first(&past).then_some(past);
-        self.add_unless_copy(input, past)
+        let is_new = self.copies.insert(&past);
+        self.add_unless_copy(input, is_new.then_some(past))
     }
 
     /// Events of one time keep their order.

@@ -62,10 +62,8 @@ async fn newest(
         let has_arrived = |row: &Row| pending && row.record.let_in().is_some();
         for row in rows.into_iter().filter(|row| shows(row, pending, now) && !has_arrived(row)) {
             kept.entry(rank(&row.glimpse())).or_default().push(row);
-            if kept.len() > count
-                && let Some((rank, rows)) = kept.pop_first()
-                && let Some(older) = &mut older
-            {
+            let evicted = if kept.len() > count { kept.pop_first() } else { None };
+            if let (Some((rank, rows)), Some(older)) = (evicted, &mut older) {
                 rows.iter().try_for_each(|row| older.push(rank, &codec::write_row(row)))?;
             }
         }
@@ -98,7 +96,8 @@ pub(super) async fn arrivals(
 
     let (mut last, mut rows, mut pace) = (0, Vec::new(), Pace::default());
     older.unwrap_or_default().drain(|rank, row| {
-        if std::mem::replace(&mut last, rank) != rank {
+        if rank != last {
+            last = rank;
             arrivals(&std::mem::take(&mut rows)).into_iter().try_for_each(&mut show)?;
         }
         pace.step();

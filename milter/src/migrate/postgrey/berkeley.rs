@@ -49,18 +49,19 @@ impl DatabaseCopy {
     pub fn dump(&self, file: &str, mut each: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         let mut child = self.start("dump", &[file])?;
         let (mut in_data, mut key) = (false, None::<Vec<u8>>);
-        let read = text::file::for_each_line(
-            child.stdout.take().context("db_dump has no output")?,
-            |_, line| {
-                match line {
-                    b"HEADER=END" | b"DATA=END" => in_data = line == b"HEADER=END",
-                    _ if !in_data => {}
-                    _ if let Some(key) = key.take() => each(&key, &from_hex(line)?)?,
-                    _ => key = Some(from_hex(line)?),
+        let stdout = child.stdout.take().context("db_dump has no output")?;
+        let read = text::file::for_each_line(stdout, |_, line| {
+            match (line, key.as_deref()) {
+                (b"HEADER=END" | b"DATA=END", _) => in_data = line == b"HEADER=END",
+                _ if !in_data => {}
+                (_, None) => key = Some(from_hex(line)?),
+                (_, Some(bytes)) => {
+                    each(bytes, &from_hex(line)?)?;
+                    key = None;
                 }
-                Ok(())
-            },
-        );
+            }
+            Ok(())
+        });
         let output = child.wait_with_output()?;
         read?;
         ensure!(

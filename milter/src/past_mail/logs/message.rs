@@ -52,10 +52,9 @@ impl QueuedMessage {
     }
 
     pub fn add(&mut self, address: &str, recipient: Recipient) {
-        if self.recipients_weight < MAX_WEIGHT
-            && self.recipients.insert(address.to_ascii_lowercase(), recipient).is_none()
-        {
-            self.recipients_weight += address.len() + 80;
+        if self.recipients_weight < MAX_WEIGHT {
+            let is_new = self.recipients.insert(address.to_ascii_lowercase(), recipient).is_none();
+            self.recipients_weight += if is_new { address.len() + 80 } else { 0 };
         }
     }
 

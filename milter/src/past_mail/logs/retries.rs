@@ -117,14 +117,10 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
         }
         // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
         let from_anywhere = past.fate == Fate::Accepted && !past.sender.is_null();
-        let mut first = None;
-        self.waiting.retain(|earlier| {
-            let is_retried = from_anywhere || is_related(earlier);
-            first = first.or(is_retried.then_some(earlier.first.time));
-            !is_retried
-        });
-        if let Some(first) = first {
-            (past.time, past.waited) = (first, past.time.since(first));
+        let is_retried = |earlier: &Deferred| from_anywhere || is_related(earlier);
+        if let Some(Deferred { first, .. }) = self.waiting.iter().find(|it| is_retried(it)) {
+            (past.time, past.waited) = (first.time, past.time.since(first.time));
+            self.waiting.retain(|earlier| !is_retried(earlier));
         }
         (self.emit)(input, past)
     }

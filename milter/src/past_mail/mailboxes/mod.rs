@@ -52,26 +52,21 @@ pub(super) fn read(
         timeline.counts.not_understood += u64::from(found.is_empty());
         found.into_iter().try_for_each(|past| timeline.add_from_mailbox(input, past))
     };
-    // `None` in a body.
-    let (mut headers, mut from_line, mut after_blank) = (Some(Vec::new()), String::new(), true);
+    let (mut headers, mut from_line) = (Vec::new(), String::new());
+    let (mut in_body, mut after_blank) = (false, true);
     input.lines(|line| {
         if is_mbox && after_blank && line.starts_with(b"From ") {
-            (headers, from_line) = (Some(Vec::new()), String::from_utf8_lossy(line).into());
-        } else if let Some(whole) =
-            headers.take_if(|headers| line.is_empty() && !headers.is_empty())
-        {
-            take(&whole, &from_line)?;
-        } else if let Some(headers) =
-            headers.as_mut().filter(|headers| !line.is_empty() && headers.len() < MAX_HEADERS)
-        {
+            (in_body, from_line) = (false, String::from_utf8_lossy(line).into());
+        } else if line.is_empty() && !headers.is_empty() {
+            in_body = true;
+            take(&std::mem::take(&mut headers), &from_line)?;
+        } else if !in_body && !line.is_empty() && headers.len() < MAX_HEADERS {
             headers.extend(line.iter().chain(b"\n"));
         }
         after_blank = line.is_empty();
         Ok(())
     })?;
-    headers
-        .filter(|headers| !headers.is_empty())
-        .map_or(Ok(()), |headers| take(&headers, &from_line))
+    if headers.is_empty() { Ok(()) } else { take(&headers, &from_line) }
 }
 
 /// What the folder's name says of its mail. In a Maildir that is the directory above cur or new.

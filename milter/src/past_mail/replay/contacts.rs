@@ -47,8 +47,9 @@ impl Contacts {
         if past.fate == Fate::Accepted {
             let domain = self.mark(Mark::Domain, registrable(past.sender.domain()));
             let marks = self.marks_of(&past.client).into_iter().chain([domain]).flatten();
-            let seen_before = marks.filter(|&mark| !self.known.insert(mark)).count();
-            self.first += u64::from(seen_before == 0 && period.contains(&past.time));
+            let is_first = !marks.clone().any(|mark| self.known.contains(&mark));
+            self.first += u64::from(is_first && period.contains(&past.time));
+            self.known.extend(marks);
         } else if past.fate == Fate::Outbound {
             self.known.extend(self.mark(Mark::Domain, registrable(past.recipient.domain())));
         }

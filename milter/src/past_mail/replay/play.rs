@@ -136,8 +136,9 @@ impl Site<'_> {
     async fn attempt(&mut self, now: Time, past: Past, retries: usize) -> Result<()> {
         let (engine, store) = (&self.engine, self.engine.store());
         self.attempts += 1;
+        let before = Time::from_millis(self.clock.swap(now.millis(), Relaxed));
         // As the daemon does once a second.
-        if Time::from_millis(self.clock.swap(now.millis(), Relaxed)).secs() != now.secs() {
+        if before.secs() != now.secs() {
             store.write_tallies(now).await?;
         }
         if self.attempts.is_multiple_of(ATTEMPTS_A_SWEEP) {
