@@ -14,7 +14,7 @@ use crate::base::text::temporary::{self, NO_ROOM};
 
 /// A batch must fit in a control request even as JSON, which may take six times the room.
 const BATCH_BYTES: usize = 256 << 10;
-const MAX_NOTES: usize = 1000;
+const MAX_REMARKS: usize = 1000;
 
 /// What an import took, and what it did not.
 #[derive(Debug, Default, Serialize)]
@@ -91,7 +91,7 @@ impl<'a> Stage<'a> {
     }
 
     pub fn remark(&mut self, why: String) {
-        if self.receipt.notes.len() < MAX_NOTES && self.receipt.notes.last() != Some(&why) {
+        if self.receipt.notes.len() < MAX_REMARKS && self.receipt.notes.last() != Some(&why) {
             self.receipt.notes.push(why);
         }
     }

@@ -27,7 +27,7 @@ impl Copies {
     }
 
     /// What is left to count of a log's delivery. The mailbox has the last word on it.
-    pub fn beside_mailboxes(&self, past: Past) -> Option<Past> {
+    pub fn reconcile(&self, past: Past) -> Option<Past> {
         if self.seen.is_empty() || matches!(past.fate, Fate::Refused | Fate::NeverRetried) {
             return Some(past);
         }

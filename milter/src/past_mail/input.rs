@@ -13,7 +13,7 @@ use indicatif::ProgressBar;
 
 use crate::base::text::{self, temporary::NO_ROOM};
 
-const START: u64 = 64 << 10;
+const START_BYTES: u64 = 64 << 10;
 /// The rest of a longer line is passed over.
 const MAX_LINE: u64 = 64 << 10;
 
@@ -46,7 +46,7 @@ impl Input {
             let (name, path, size, start) = (name.clone(), path.into(), metadata.len(), Vec::new());
             let mut input =
                 Self { name, path, modified, size, start, copy, progress: ProgressBar::hidden() };
-            let read = input.reader()?.take(START).read_to_end(&mut input.start);
+            let read = input.reader()?.take(START_BYTES).read_to_end(&mut input.start);
             if input.start.is_empty() {
                 read?;
             }

@@ -36,11 +36,11 @@ pub(crate) fn read(
     }
     let mut seen = HashSet::new();
     files.retain(|(path, _)| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
-    files.sort_by_cached_key(|(path, _)| mailboxes::folder_of(path) != Fate::Spam);
+    files.sort_by_cached_key(|(path, _)| mailboxes::folder_fate(path) != Fate::Spam);
     progress
         .set_length(files.iter().filter_map(|(path, _)| Some(path.metadata().ok()?.len())).sum());
 
-    let (mut timeline, mut logs, mut barren) = (TimelineBuilder::default(), Vec::new(), Vec::new());
+    let (mut timeline, mut logs, mut named) = (TimelineBuilder::default(), Vec::new(), Vec::new());
     for (path, was_named) in &files {
         let input = match Input::open(path, progress) {
             Err(error) if !was_named => {
@@ -49,7 +49,7 @@ pub(crate) fn read(
             }
             input => input?,
         };
-        barren.extend(was_named.then(|| input.name.clone()));
+        named.extend(was_named.then(|| input.name.clone()));
         let start = &input.start;
         if trace::recognises(start) {
             trace::read(&input, &mut timeline)?;
@@ -72,15 +72,15 @@ pub(crate) fn read(
     }
     logs::read(&logs, settings, &mut timeline)?;
 
-    let fruitful = &timeline.fruitful;
+    let with_mail = &timeline.with_mail;
     let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
-    ensure!(!fruitful.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
+    ensure!(!with_mail.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
     // A rotated log may well be empty.
-    for name in barren.iter().filter(|name| !fruitful.contains(*name)) {
+    for name in named.iter().filter(|name| !with_mail.contains(*name)) {
         ::log::warn!("{name} has no mail in it, or none that another file lacks");
     }
-    timeline.counts.files = fruitful.len() as u64;
-    timeline.counts.files_skipped = files.len().saturating_sub(fruitful.len()) as u64;
+    timeline.counts.files = with_mail.len() as u64;
+    timeline.counts.files_skipped = files.len().saturating_sub(with_mail.len()) as u64;
     timeline.finish()
 }
 
@@ -91,10 +91,10 @@ fn find_files(directory: &Path, files: &mut Vec<(PathBuf, bool)>) -> std::io::Re
     for entry in entries {
         let path = entry.path();
         // A Maildir's tmp holds messages that are half written.
-        let is_draft = entry.file_name() == "tmp" && directory.join("cur").is_dir();
+        let is_maildir_tmp = entry.file_name() == "tmp" && directory.join("cur").is_dir();
         if path.is_file() {
             files.push((path, false));
-        } else if entry.file_type()?.is_dir() && !is_draft {
+        } else if entry.file_type()?.is_dir() && !is_maildir_tmp {
             find_files(&path, files)
                 .unwrap_or_else(|error| ::log::warn!("cannot read {}: {error}", path.display()));
         }

@@ -45,7 +45,7 @@ impl ReadCounts {
 pub(super) struct TimelineBuilder {
     pub counts: ReadCounts,
     /// The inputs that had mail.
-    pub fruitful: HashSet<String>,
+    pub with_mail: HashSet<String>,
     copies: Copies,
     sorter: Sorter,
 }
@@ -53,7 +53,7 @@ pub(super) struct TimelineBuilder {
 impl TimelineBuilder {
     /// For mail in a log or a trace.
     pub fn add(&mut self, input: &Input, past: Past) -> Result<()> {
-        self.add_unless_copy(input, self.copies.beside_mailboxes(past))
+        self.add_unless_copy(input, self.copies.reconcile(past))
     }
 
     pub fn add_from_mailbox(&mut self, input: &Input, past: Past) -> Result<()> {
@@ -63,8 +63,8 @@ impl TimelineBuilder {
 
     /// Events of one time keep their order.
     fn add_unless_copy(&mut self, input: &Input, past: Option<Past>) -> Result<()> {
-        if !self.fruitful.contains(&input.name) {
-            self.fruitful.insert(input.name.clone());
+        if !self.with_mail.contains(&input.name) {
+            self.with_mail.insert(input.name.clone());
         }
         let Some(Past { time, client, sender, recipient, fate, waited }) = past else {
             return Ok(());

@@ -14,7 +14,7 @@ use crate::mail::{Address, Client};
 /// The first four are required.
 const COLUMNS: [&str; 8] = ["time", "ip", "sender", "recipient", "name", "helo", "label", "waited"];
 
-type Places = [Option<usize>; COLUMNS.len()];
+type Positions = [Option<usize>; COLUMNS.len()];
 
 /// A spreadsheet may have put quotes around each.
 fn cells(line: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -24,27 +24,27 @@ fn cells(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-fn places(heading: &[u8]) -> Places {
+fn positions(header: &[u8]) -> Positions {
     COLUMNS
-        .map(|column| cells(heading).position(|cell| cell.eq_ignore_ascii_case(column.as_bytes())))
+        .map(|column| cells(header).position(|cell| cell.eq_ignore_ascii_case(column.as_bytes())))
 }
 
 pub(super) fn recognises(start: &[u8]) -> bool {
-    let heading =
+    let header =
         start.trim_ascii_start().split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
-    places(heading).iter().flatten().count() >= 2
+    positions(header).iter().flatten().count() >= 2
 }
 
 pub(super) fn read(input: &Input, timeline: &mut TimelineBuilder) -> Result<()> {
-    let mut heading: Option<Places> = None;
+    let mut header: Option<Positions> = None;
     input.lines(|line| {
-        match &heading {
+        match &header {
             _ if line.trim_ascii().is_empty() => {}
-            Some(places) if let Some(past) = row(line, places) => timeline.add(input, past)?,
+            Some(positions) if let Some(past) = row(line, positions) => timeline.add(input, past)?,
             Some(_) => timeline.counts.not_understood += 1,
             None => {
-                for (place, column) in heading.insert(places(line)).iter().zip(COLUMNS).take(4) {
-                    ensure!(place.is_some(), "{}: the trace has no column {column}; expected time, ip, sender and recipient", input.name);
+                for (position, column) in header.insert(positions(line)).iter().zip(COLUMNS).take(4) {
+                    ensure!(position.is_some(), "{}: the trace has no column {column}; expected time, ip, sender and recipient", input.name);
                 }
             }
         }
@@ -52,10 +52,10 @@ pub(super) fn read(input: &Input, timeline: &mut TimelineBuilder) -> Result<()> 
     })
 }
 
-fn row(line: &[u8], places: &Places) -> Option<Past> {
+fn row(line: &[u8], positions: &Positions) -> Option<Past> {
     let cells: Vec<&[u8]> = cells(line).collect();
     let [time, ip, sender, recipient, name, helo, label, waited] =
-        places.map(|place| cells.get(place?).copied());
+        positions.map(|position| cells.get(position?).copied());
     let seconds =
         |cell: &[u8]| Duration::try_from_secs_f64(str::from_utf8(cell).ok()?.parse().ok()?).ok();
     let mut client = Client::new(Some(parse_ip(ip?)?), name.unwrap_or_default());
@@ -77,11 +77,11 @@ fn row(line: &[u8], places: &Places) -> Option<Past> {
 mod tests {
     #[test]
     fn junk_is_no_row_unless_it_has_four_cells() {
-        let places = super::places(b"time\tip\tsender\trecipient\twaited");
+        let positions = super::positions(b"time\tip\tsender\trecipient\twaited");
         crate::base::text::junk::for_any_bytes(
             &["\t", "\t", "1e400", "-1", "7", "::1", "a@b", "\""],
             |line| {
-                assert!(super::row(line, &places).is_none() || super::cells(line).count() >= 4);
+                assert!(super::row(line, &positions).is_none() || super::cells(line).count() >= 4);
             },
         );
     }

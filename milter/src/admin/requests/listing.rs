@@ -19,7 +19,7 @@ use crate::engine::Engine;
 /// Of a whole listing, so many of the newest are judged. Each may cost DNS look-ups.
 const JUDGED: usize = 200;
 /// Judged at once, so that their look-ups share a deadline.
-const TOGETHER: usize = 64;
+const JUDGED_AT_ONCE: usize = 64;
 
 pub(super) fn classes(pending: bool) -> RangeInclusive<Class> {
     (if pending { Class::Pending } else { Class::Kept })..=Class::Pending
@@ -51,12 +51,12 @@ async fn newest(
     loop {
         let is_full = kept.len() >= count && older.is_none();
         let lowest = kept.keys().next().copied().filter(|_| is_full).unwrap_or(0);
-        let sieve = |row: &Glimpse<'_>| {
+        let is_candidate = |row: &Glimpse<'_>| {
             // The cheapest test first.
             let order = u128::from(row.first.millis()).cmp(&(lowest >> 64));
             order.then_with(|| rank(row).cmp(&lowest)).is_ge() && wanted(row)
         };
-        let Some(rows) = scan.next_where(&sieve).await? else {
+        let Some(rows) = scan.next_where(&is_candidate).await? else {
             return Ok(kept.into_values().collect());
         };
         let has_arrived = |row: &Row| pending && row.record.let_in().is_some();
@@ -84,14 +84,14 @@ pub(super) async fn arrivals(
     engine: &Engine,
     filter: &Filter,
     pending: bool,
-    only: Option<Range<usize>>,
+    page: Option<Range<usize>>,
     answers: Answers<'_>,
 ) -> Result<()> {
     let (config, now) = (engine.config(), engine.now());
     let arrivals = |rows: &[Row]| Arrival::of(rows, &config, filter, now);
     let mut show = |arrival: Arrival| answers(Answer::Arrival(Box::new(arrival)));
-    let mut older = only.is_none().then(Sorter::unfailing);
-    let count = only.as_ref().map_or(JUDGED, |only| only.end);
+    let mut older = page.is_none().then(Sorter::unfailing);
+    let count = page.as_ref().map_or(JUDGED, |page| page.end);
     let newest = newest(engine, |row| filter.selects(row), pending, count, older.as_mut()).await?;
 
     let (mut last, mut rows, mut pace) = (0, Vec::new(), Pace::default());
@@ -107,13 +107,13 @@ pub(super) async fn arrivals(
     arrivals(&rows).into_iter().try_for_each(&mut show)?;
 
     let mut newest: Vec<Arrival> = newest.iter().flat_map(|rows| arrivals(rows)).collect();
-    if let Some(Range { start, end }) = only {
+    if let Some(Range { start, end }) = page {
         newest.drain(..newest.len().saturating_sub(end));
         newest.truncate(newest.len().saturating_sub(start));
     }
     let judged = newest.len().saturating_sub(JUDGED);
-    for together in newest[judged..].chunks_mut(TOGETHER) {
-        join_all(together.iter_mut().map(|arrival| arrival.judge(engine, &config))).await;
+    for batch in newest[judged..].chunks_mut(JUDGED_AT_ONCE) {
+        join_all(batch.iter_mut().map(|arrival| arrival.judge(engine, &config))).await;
     }
     newest.into_iter().try_for_each(show)
 }

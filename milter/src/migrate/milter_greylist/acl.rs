@@ -83,7 +83,7 @@ impl<'a> Acl<'a> {
     }
 
     /// No line after it was ever tried.
-    pub fn is_final(&self) -> bool {
+    pub fn is_catch_all(&self) -> bool {
         self.verb != Verb::Continue && self.clauses.as_ref().is_ok_and(Vec::is_empty)
     }
 
@@ -115,7 +115,7 @@ fn clauses<'a>(
             }
             // The position of an added header.
             _ if kind.starts_with(',') || kind.parse::<u32>().is_ok() => continue,
-            _ => return Err(alternative(kind)),
+            _ => return Err(why_unsupported(kind)),
         };
         if kind == "flushaddr" || VALUES.contains(&kind) {
             values.push((kind, item));
@@ -128,7 +128,7 @@ fn clauses<'a>(
 }
 
 /// Why Greygate has no such clause or setting, and what comes nearest.
-pub(super) fn alternative(keyword: &str) -> String {
+pub(super) fn why_unsupported(keyword: &str) -> String {
     match keyword {
         "header" | "body" | "msgsize" | "dkim" | "spamd" | "spamdsock" | "maxpeek" => {
             "Greygate does not read a message's content; use a content filter such as Rspamd"

@@ -2,7 +2,7 @@
 
 use toml::{Table, Value};
 
-use super::acl::alternative;
+use super::acl::why_unsupported;
 use super::conf::{Conf, Items};
 use super::item::{NEVER_MATCHED, Syntax, field, for_rule, parse};
 use super::regex::{BRACKETS, converted, escape, misses_brackets};
@@ -20,7 +20,7 @@ pub(super) fn table<const N: usize>(pairs: [(&str, Value); N]) -> Table {
 pub(super) fn alternatives(
     conf: &Conf<'_>,
     Items { kind, items, syntax }: &Items<'_>,
-    notes: &mut Vec<String>,
+    remarks: &mut Vec<String>,
 ) -> Result<Vec<Table>, String> {
     let (mut tables, mut entries, mut failures) = (Vec::new(), Vec::new(), Vec::new());
     let key = match *kind {
@@ -32,7 +32,7 @@ pub(super) fn alternatives(
         "tls" => "cert_subject",
         "geoip" => "country",
         "helo" | "spf" | "time" | "dnsrbl" | "sm_macro" => kind,
-        _ => return Err(alternative(kind)),
+        _ => return Err(why_unsupported(kind)),
     };
     for item in items {
         let read = match *kind {
@@ -41,10 +41,10 @@ pub(super) fn alternatives(
             "time" => hours(item).map(|hours| entries.extend(hours)),
             _ => entry(conf, kind, item, *syntax).map(|entry| {
                 if matches!(*kind, "from" | "rcpt") && misses_brackets(&entry) {
-                    notes.push(format!("{item}: {NEVER_MATCHED}, and still does not"));
+                    remarks.push(format!("{item}: {NEVER_MATCHED}, and still does not"));
                 }
                 if *kind == "domain" && syntax.domainexact && item.starts_with(['.', '-']) {
-                    notes.push(format!(
+                    remarks.push(format!(
                         "{item}: with domainexact it matched no name, and still does not"
                     ));
                 }
@@ -56,7 +56,7 @@ pub(super) fn alternatives(
     if failures.len() == items.len() {
         return Err(failures.pop().unwrap_or("the list is empty".into()));
     }
-    notes.extend(failures.iter().map(|why| {
+    remarks.extend(failures.iter().map(|why| {
         format!(
             "{why}; it is left out of the list, so, WARNING, its mail may be treated more strictly"
         )

@@ -11,7 +11,7 @@ pub(super) struct Conf<'a> {
     pub statements: &'a [Statement],
     pub acls: Vec<Acl<'a>>,
     /// The positions for `final_acl`.
-    finals: [Option<usize>; 2],
+    catch_alls: [Option<usize>; 2],
     domainexact: bool,
 }
 
@@ -29,9 +29,10 @@ impl<'a> Conf<'a> {
         acls.reverse();
         acls.extend(rest);
         let domainexact = statements.iter().any(|statement| statement.is(&["domainexact"]));
-        let finals = [false, true]
-            .map(|at_data| acls.iter().position(|acl| acl.at_data == at_data && acl.is_final()));
-        Self { statements, acls, finals, domainexact }
+        let catch_alls = [false, true].map(|at_data| {
+            acls.iter().position(|acl| acl.at_data == at_data && acl.is_catch_all())
+        });
+        Self { statements, acls, catch_alls, domainexact }
     }
 
     /// The last statement with this keyword.
@@ -44,13 +45,13 @@ impl<'a> Conf<'a> {
     }
 
     /// The first line of that stage that matches everything.
-    pub fn final_acl(&self, at_data: bool) -> Option<&Acl<'a>> {
-        self.acls.get(self.finals[usize::from(at_data)]?)
+    pub fn catch_all(&self, at_data: bool) -> Option<&Acl<'a>> {
+        self.acls.get(self.catch_alls[usize::from(at_data)]?)
     }
 
     /// The line, at the same stage, after which this one was never tried.
-    pub fn hidden_by(&self, acl: &Acl<'_>) -> Option<usize> {
-        let line = self.final_acl(acl.at_data)?.statement.line;
+    pub fn shadowed_by(&self, acl: &Acl<'_>) -> Option<usize> {
+        let line = self.catch_all(acl.at_data)?.statement.line;
         (!acl.goes_first && line < acl.statement.line).then_some(line)
     }
 

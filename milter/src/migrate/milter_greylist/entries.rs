@@ -76,11 +76,11 @@ fn whitelisted<'a>(
     acl: &Acl<'a>,
     lists: &mut BTreeSet<&'a str>,
 ) -> Result<(Field, Items<'a>), String> {
-    if let Some(earlier) = conf.hidden_by(acl) {
+    if let Some(earlier) = conf.shadowed_by(acl) {
         return Err(format!("it never applied, because line {earlier} matches everything"));
     }
     let greylists_at_rcpt = || {
-        conf.final_acl(false).is_none()
+        conf.catch_all(false).is_none()
             || conf.acls.iter().any(|acl| !acl.at_data && acl.verb == Verb::Greylist)
     };
     match acl.verb {

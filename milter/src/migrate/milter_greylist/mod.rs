@@ -33,7 +33,7 @@ pub(super) fn read(input: impl Read, settings: &Greylist, stage: &mut Stage<'_>)
         has_text = true;
         // Every row of a dump starts with an address, and no statement does.
         let is_row = || fields(line).next().and_then(parse_ip).is_some();
-        if !has_rows && (statements.goes_on_in(number) || !is_row()) {
+        if !has_rows && (statements.continues_in(number) || !is_row()) {
             return statements.add(number, line);
         }
         match row(line, settings) {

@@ -16,7 +16,7 @@ const MAX_RULES: usize = 256;
 pub(super) fn rules<'a>(
     conf: &Conf<'a>,
     acl: &Acl<'a>,
-    notes: &mut Vec<String>,
+    remarks: &mut Vec<String>,
 ) -> Result<Vec<Table>, String> {
     let effect = match acl.verb {
         Verb::Whitelist => {
@@ -32,18 +32,18 @@ pub(super) fn rules<'a>(
         }
         Verb::Continue => return Err("it decided nothing, and Greygate has no such rules".into()),
     };
-    convert(conf, acl, notes).map_err(|why| format!("{why}; {effect}"))
+    convert(conf, acl, remarks).map_err(|why| format!("{why}; {effect}"))
 }
 
 fn convert<'a>(
     conf: &Conf<'a>,
     acl: &Acl<'a>,
-    notes: &mut Vec<String>,
+    remarks: &mut Vec<String>,
 ) -> Result<Vec<Table>, String> {
-    let (mut rules, mut not) = (vec![outcome(conf, acl, notes)?], Vec::new());
+    let (mut rules, mut not) = (vec![outcome(conf, acl, remarks)?], Vec::new());
     for clause in acl.clauses.as_ref()? {
         let items = conf.items(acl, clause.kind, clause.item)?;
-        let tables = alternatives(conf, &items, notes)?;
+        let tables = alternatives(conf, &items, remarks)?;
         if items.kind != "addr" && field(items.kind).is_some() {
             for rule in &mut rules {
                 rule.insert("matching".into(), "milter-greylist".into());
@@ -54,7 +54,7 @@ fn convert<'a>(
             continue;
         }
         if tables.is_empty() {
-            notes.push(match items.kind {
+            remarks.push(match items.kind {
                 "auth" => "authenticated clients always pass, so it needs no rule".into(),
                 _ => "it never matched, so it needs no rule".into(),
             });
@@ -62,7 +62,8 @@ fn convert<'a>(
         if rules.len() * tables.len() > MAX_RULES {
             return Err(format!("it would take more than {MAX_RULES} rules; shorten its lists"));
         }
-        rules = rules.iter().flat_map(|rule| tables.iter().map(|more| with(rule, more))).collect();
+        rules =
+            rules.iter().flat_map(|rule| tables.iter().map(|more| combined(rule, more))).collect();
     }
     for rule in &mut rules {
         not.iter().for_each(|table| append(rule, "not", table));
@@ -70,7 +71,7 @@ fn convert<'a>(
     Ok(rules)
 }
 
-fn with(rule: &Table, more: &Table) -> Table {
+fn combined(rule: &Table, more: &Table) -> Table {
     let mut rule = rule.clone();
     if more.keys().any(|key| rule.contains_key(key)) {
         append(&mut rule, "also", more);
@@ -87,7 +88,7 @@ fn append(rule: &mut Table, key: &str, table: &Table) {
 }
 
 /// The keys that are no conditions.
-fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, notes: &mut Vec<String>) -> Result<Table, String> {
+fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, remarks: &mut Vec<String>) -> Result<Table, String> {
     let passes = acl.verb == Verb::Whitelist || has_no_delay(conf, Some(acl));
     let name = acl.id.map_or_else(|| format!("line {}", acl.statement.line), String::from);
     let action = if passes { "pass" } else { "greylist" };
@@ -98,20 +99,22 @@ fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, notes: &mut Vec<String>) -> Result<Ta
                 rule.insert(key.into(), Span(duration(value)?).to_string().into());
             }
             "tarpit" => {
-                notes.push("a rule that passes has no tarpit, so its mail passes at once".into())
+                remarks.push("a rule that passes has no tarpit, so its mail passes at once".into())
             }
-            "flushaddr" => notes.push("flushaddr is left out; see greylist.spam_traps".into()),
+            "flushaddr" => remarks.push("flushaddr is left out; see greylist.spam_traps".into()),
             "report" | "addheader" | "addfooter" | "subjtag" => {
-                notes.push(format!("{key} is left out; Greygate adds only greylist.header_text"));
+                remarks.push(format!("{key} is left out; Greygate adds only greylist.header_text"));
             }
-            "log" | "nsupdate" => notes.push(format!("{key} is left out; the log names the rule")),
+            "log" | "nsupdate" => {
+                remarks.push(format!("{key} is left out; the log names the rule"))
+            }
             _ => {}
         }
     }
     if !passes && ["code", "ecode", "msg"].iter().any(|key| acl.value(key).is_some()) {
         match reply(conf, acl) {
             Ok(reply) => _ = rule.insert("reply".into(), reply.to_string().into()),
-            Err(why) => notes.push(format!("its reply is left out for greylist.reply: {why}")),
+            Err(why) => remarks.push(format!("its reply is left out for greylist.reply: {why}")),
         }
     }
     Ok(rule)
@@ -119,12 +122,12 @@ fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, notes: &mut Vec<String>) -> Result<Ta
 
 /// With a delay of 0 milter-greylist passed the first attempt, which Greygate would defer.
 pub(super) fn has_no_delay(conf: &Conf<'_>, acl: Option<&Acl<'_>>) -> bool {
-    let usual = || conf.setting("greylist")?.words.get(1).map(String::as_str);
-    let delay = acl.and_then(|acl| acl.value("delay")).or_else(usual);
+    let global = || conf.setting("greylist")?.words.get(1).map(String::as_str);
+    let delay = acl.and_then(|acl| acl.value("delay")).or_else(global);
     delay.is_some_and(|delay| duration(delay).is_ok_and(|delay| delay.is_zero()))
 }
 
-pub(super) fn usual_text(conf: &Conf<'_>) -> &'static str {
+pub(super) fn default_text(conf: &Conf<'_>) -> &'static str {
     if conf.has("quiet") {
         "Greylisting in action, please come back later"
     } else {
@@ -133,7 +136,7 @@ pub(super) fn usual_text(conf: &Conf<'_>) -> &'static str {
 }
 
 fn reply(conf: &Conf<'_>, acl: &Acl<'_>) -> Result<ReplyTemplate, String> {
-    let text = acl.value("msg").map_or_else(|| Ok(usual_text(conf).into()), template)?;
+    let text = acl.value("msg").map_or_else(|| Ok(default_text(conf).into()), template)?;
     let (code, status) =
         (acl.value("code").unwrap_or("451"), acl.value("ecode").unwrap_or("4.7.1"));
     format!("{code} {status} {text}").parse()

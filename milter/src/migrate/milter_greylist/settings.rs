@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use toml::{Table, Value};
 
-use super::acl::{Verb, alternative};
+use super::acl::{Verb, why_unsupported};
 use super::clause::{geoip_file, table};
 use super::conf::Conf;
-use super::rule::usual_text;
+use super::rule::default_text;
 use super::words::{Statement, duration, unquoted};
 use crate::config::settings::{Endpoint, Facility, Mode, Span};
 
@@ -26,7 +26,7 @@ impl Sections {
             ("key", "host".into()),
             ("bounces", "rcpt".into()),
             ("learn_outbound", false.into()),
-            ("reply", format!("451 4.7.1 {}", usual_text(conf)).into()),
+            ("reply", format!("451 4.7.1 {}", default_text(conf)).into()),
         ]);
         let trust =
             table([("after", 0.into()), ("sender_domains", false.into()), ("pools", false.into())]);
@@ -99,18 +99,20 @@ impl Sections {
     pub fn finish(&mut self, conf: &Conf<'_>) -> Vec<String> {
         let greylisting = conf.acls.iter().filter(|acl| acl.verb == Verb::Greylist);
         let times = |key| greylisting.clone().filter_map(move |acl| duration(acl.value(key)?).ok());
-        let mut notes = Vec::new();
+        let mut remarks = Vec::new();
         let longest = times("delay").fold(self.delay, Duration::max);
         if longest >= self.timeout {
             self.timeout = longest + Span::days(1).0;
-            notes.push("timeout: no retry could pass within it, so retry_window is longer".into());
+            remarks
+                .push("timeout: no retry could pass within it, so retry_window is longer".into());
         }
         let lifetime = times("autowhite").fold(self.lifetime, Duration::max);
         if times("autowhite").chain([self.lifetime]).any(|time| time != lifetime) {
-            notes.push("autowhite: Greygate has one lifetime, which is the longest of them".into());
+            remarks
+                .push("autowhite: Greygate has one lifetime, which is the longest of them".into());
         }
         if lifetime.is_zero() {
-            notes.push("autowhite: Greygate always remembers a pass, so lifetime is 1h".into());
+            remarks.push("autowhite: Greygate always remembers a pass, so lifetime is 1h".into());
         }
         let lifetime = if lifetime.is_zero() { Duration::from_secs(3600) } else { lifetime };
         for (key, time) in
@@ -118,7 +120,7 @@ impl Sections {
         {
             self.set("greylist", key, Span(time).to_string());
         }
-        notes
+        remarks
     }
 }
 
@@ -134,7 +136,7 @@ fn left_out(keyword: &str) -> String {
         "unbracket" => "Greygate takes the client's name from the MTA alone",
         "localaddr" => "only spf self used it",
         "tarpit_scope" => "Greygate holds a message once",
-        _ => return alternative(keyword),
+        _ => return why_unsupported(keyword),
     }
     .into()
 }

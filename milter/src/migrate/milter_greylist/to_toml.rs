@@ -15,7 +15,7 @@ use super::words::{Statement, Statements, for_each_line};
 use crate::base::system::parse_ip;
 use crate::base::text;
 
-const HEADING: &str = "\
+const PREAMBLE: &str = "\
 # Converted from milter-greylist's greylist.conf. greygate.toml(5) describes every key.
 # key, bounces, learn_outbound, [auto_whitelist] and [whitelist] copy its habits. Greygate's own
 # defaults for them delay less wanted mail.
@@ -35,7 +35,7 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
     for_each_line(input, |number, line| {
         let first = line.split(u8::is_ascii_whitespace).next().and_then(parse_ip);
         ensure!(
-            first.is_none() || statements.goes_on_in(number),
+            first.is_none() || statements.continues_in(number),
             "this is a dump; give --print-config the greylist.conf, and import the dump without it"
         );
         statements.add(number, line)
@@ -67,13 +67,13 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
         "it has no setting and no rule that can be converted; expected a greylist.conf"
     );
     let passes = uses_dacl || conf.has("testmode") || has_no_delay(&conf, None);
-    if passes && conf.final_acl(uses_dacl).is_none_or(|last| last.verb == Verb::Blacklist) {
+    if passes && conf.catch_all(uses_dacl).is_none_or(|last| last.verb == Verb::Blacklist) {
         body.comment("Mail that no line matched passed.");
         body.rule(&table([("name", "the rest".into()), ("action", "pass".into())]));
     }
 
-    let mut whole = Converted { config: HEADING.into(), notes: Vec::new() };
-    sections.finish(&conf).into_iter().for_each(|note| whole.remark(note));
+    let mut whole = Converted { config: PREAMBLE.into(), notes: Vec::new() };
+    sections.finish(&conf).into_iter().for_each(|remark| whole.remark(remark));
     for (name, keys) in &sections.tables {
         whole.config += &format!("\n[{name}]\n");
         keys.iter().for_each(|(key, value)| whole.key(key, value));
@@ -85,10 +85,11 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
 
 /// `dacl` greylisted only the mail that `racl` passed by default, so it takes that default's place.
 fn uses_dacl(conf: &Conf<'_>) -> bool {
-    let greylists =
-        |acl: &Acl<'_>| acl.at_data && acl.verb == Verb::Greylist && conf.hidden_by(acl).is_none();
+    let greylists = |acl: &Acl<'_>| {
+        acl.at_data && acl.verb == Verb::Greylist && conf.shadowed_by(acl).is_none()
+    };
     conf.acls.iter().any(greylists)
-        && conf.final_acl(false).map_or(conf.has("testmode"), |last| last.verb == Verb::Whitelist)
+        && conf.catch_all(false).map_or(conf.has("testmode"), |last| last.verb == Verb::Whitelist)
 }
 
 impl Converted {
@@ -122,28 +123,30 @@ impl Converted {
     }
 
     fn acl<'a>(&mut self, conf: &Conf<'a>, acl: &Acl<'a>, uses_dacl: bool) {
-        let mut notes = Vec::new();
+        let mut remarks = Vec::new();
         let decides = matches!(acl.verb, Verb::Whitelist | Verb::Greylist);
-        let converted = match conf.hidden_by(acl) {
+        let converted = match conf.shadowed_by(acl) {
             Some(line) => Err(format!("it never applied, because line {line} matches everything")),
-            None if uses_dacl && !acl.at_data && acl.is_final() => {
+            None if uses_dacl && !acl.at_data && acl.is_catch_all() => {
                 return self.comment(&acl.statement.remark("the dacl lines take its place"));
             }
             None if acl.at_data && !uses_dacl && decides => Err(match &acl.clauses {
                 Err(why) => why.clone(),
                 Ok(_) => "it matters only where dacl greylists what racl passed by default".into(),
             }),
-            None => rules(conf, acl, &mut notes),
+            None => rules(conf, acl, &mut remarks),
         };
         let tables = match converted {
             Ok(tables) => tables,
             Err(why) => return self.left_out(acl.statement, &why),
         };
         if acl.at_data && acl.verb == Verb::Greylist {
-            notes.push("its mail is now deferred at RCPT, not after DATA".into());
+            remarks.push("its mail is now deferred at RCPT, not after DATA".into());
         }
-        self.comment(&acl.statement.heading());
-        notes.iter().for_each(|note| self.remark(format!("line {}: {note}", acl.statement.line)));
+        self.comment(&acl.statement.label());
+        remarks
+            .iter()
+            .for_each(|remark| self.remark(format!("line {}: {remark}", acl.statement.line)));
         for (at, table) in tables.iter().enumerate() {
             self.config += if at > 0 { "\n" } else { "" };
             self.rule(table);
@@ -155,10 +158,10 @@ impl Converted {
         self.remark(statement.remark(&format!("left out: {why}")));
     }
 
-    fn remark(&mut self, note: String) {
-        let note = text::line(&note).into_owned();
-        self.config += &format!("# {note}\n");
-        self.notes.push(note);
+    fn remark(&mut self, remark: String) {
+        let remark = text::line(&remark).into_owned();
+        self.config += &format!("# {remark}\n");
+        self.notes.push(remark);
     }
 
     fn comment(&mut self, comment: &str) {

@@ -27,10 +27,10 @@ impl Statement {
 
     /// A sentence about it, which starts with its line and its first words.
     pub fn remark(&self, what: &str) -> String {
-        format!("{}: {what}", self.heading())
+        format!("{}: {what}", self.label())
     }
 
-    pub fn heading(&self) -> String {
+    pub fn label(&self) -> String {
         // These may hold passwords.
         let is_secret = self.is(&["ldapconf", "ldapcheck", "urlcheck", "tsig"]);
         let shown = self.words.iter().take(if is_secret { 1 } else { 40 });
@@ -57,7 +57,7 @@ pub(super) struct Statements {
 
 impl Statements {
     /// Whether this line belongs to the statement before it.
-    pub fn goes_on_in(&self, line: usize) -> bool {
+    pub fn continues_in(&self, line: usize) -> bool {
         let is_open_list = |last: &Statement| {
             last.is(&["list"]) && last.words.last().is_some_and(|word| word != "}")
         };
@@ -68,9 +68,9 @@ impl Statements {
         let (mut words, continued) = words(&text::file::utf8_or_latin1(text));
         // A list that lacks its brace must not swallow the rules.
         let is_rule = words.first().is_some_and(|word| word.ends_with("acl") || word == "list");
-        let goes_on = self.goes_on_in(line) && (self.continued == Some(line) || !is_rule);
-        self.continued = (continued && (goes_on || !words.is_empty())).then_some(line + 1);
-        if let Some(last) = self.all.last_mut().filter(|_| goes_on) {
+        let continues = self.continues_in(line) && (self.continued == Some(line) || !is_rule);
+        self.continued = (continued && (continues || !words.is_empty())).then_some(line + 1);
+        if let Some(last) = self.all.last_mut().filter(|_| continues) {
             last.words.append(&mut words);
             let (count, start) = (last.words.len(), last.line);
             ensure!(count <= MAX_WORDS, "the statement that began in line {start} never ends");
@@ -89,13 +89,13 @@ pub(super) fn for_each_line(
     input: impl Read,
     mut each: impl FnMut(usize, &[u8]) -> Result<()>,
 ) -> Result<()> {
-    let mut more = 0;
+    let mut extra = 0;
     text::file::for_each_line(input, |number, lines| {
         ensure!(!lines.contains(&0), "this is no text; {}", super::EXPECTED);
         for (at, line) in lines.split(|&byte| byte == b'\r').map(<[u8]>::trim_ascii).enumerate() {
-            more += usize::from(at > 0);
+            extra += usize::from(at > 0);
             if !line.is_empty() && !line.starts_with(b"#") {
-                each(number + more, line)?;
+                each(number + extra, line)?;
             }
         }
         Ok(())

@@ -15,7 +15,7 @@ const YEAR: u64 = 12 * MONTH;
 pub(super) struct Stamp {
     pub year: Option<u64>,
     /// The place in the year.
-    place: u64,
+    position: u64,
     /// Seconds east of Greenwich.
     offset: Option<i64>,
 }
@@ -45,7 +45,7 @@ impl Stamp {
         if month >= 12 || day.len() > 2 {
             return None;
         }
-        let place = month * MONTH + below(day, 32)? * DAY + second;
+        let position = month * MONTH + below(day, 32)? * DAY + second;
         let (zone, rest) = rest.get(8..)?.split_once(' ')?;
         let zone = zone.trim_start_matches(|c: char| c == '.' || c.is_ascii_digit());
         let offset = match zone.as_bytes() {
@@ -57,18 +57,18 @@ impl Stamp {
             }
             _ => return None,
         };
-        Some((Self { year, place, offset }, rest))
+        Some((Self { year, position, offset }, rest))
     }
 
     /// Seconds since 1970, if there was such a time.
     pub fn seconds(self, zone: &TimeZone) -> Option<u64> {
-        let Self { year, place, offset } = self;
+        let Self { year, position, offset } = self;
         let [month, day, hour, minute, second] = [
-            place / MONTH + 1,
-            place % MONTH / DAY,
-            place % DAY / 3600,
-            place % 3600 / 60,
-            place % 60,
+            position / MONTH + 1,
+            position % MONTH / DAY,
+            position % DAY / 3600,
+            position % 3600 / 60,
+            position % 60,
         ]
         .map(|part| part as i8);
         let time =
@@ -87,12 +87,12 @@ pub(super) struct Years {
 
 impl Years {
     /// A number that sorts as the time does. Each line is within half a year of the one before.
-    pub fn place(&mut self, stamp: Stamp) -> u64 {
-        let previous = self.previous.unwrap_or((1 << 32) * YEAR + stamp.place);
-        let ahead = (stamp.place + YEAR - previous % YEAR) % YEAR;
-        let place = if ahead > YEAR / 2 { previous + ahead - YEAR } else { previous + ahead };
-        (self.previous, self.latest) = (Some(place), self.latest.max(place));
-        place
+    pub fn position(&mut self, stamp: Stamp) -> u64 {
+        let previous = self.previous.unwrap_or((1 << 32) * YEAR + stamp.position);
+        let ahead = (stamp.position + YEAR - previous % YEAR) % YEAR;
+        let position = if ahead > YEAR / 2 { previous + ahead - YEAR } else { previous + ahead };
+        (self.previous, self.latest) = (Some(position), self.latest.max(position));
+        position
     }
 
     /// The stamp of a `place`, given that the whole file was written by the second `modified`.
@@ -103,9 +103,9 @@ impl Years {
         let today = (end.month() as u64 - 1) * MONTH + end.day() as u64 * DAY;
         let latest = self.latest;
         let last_year = end.year() as u64 - u64::from(latest % YEAR >= today + DAY);
-        move |place| Stamp {
-            year: last_year.checked_sub(latest / YEAR - place / YEAR),
-            place: place % YEAR,
+        move |position| Stamp {
+            year: last_year.checked_sub(latest / YEAR - position / YEAR),
+            position: position % YEAR,
             offset: None,
         }
     }

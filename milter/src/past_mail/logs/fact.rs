@@ -29,7 +29,7 @@ impl<'a> Peer<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Stop<'a> {
     /// A reply to the envelope, starting with its code.
-    LoggedEnvelope(&'a str),
+    Envelope(&'a str),
     /// A reply to the message itself.
     Content(&'a str),
     /// Discarded or quarantined.

@@ -30,7 +30,7 @@ pub(super) fn verdict<'a>(program: &str, text: &'a str) -> Option<Fact<'a>> {
 }
 
 /// Whether a header that the MTA logged is a filter's mark.
-pub(super) fn is_mark(header: &str) -> bool {
+pub(super) fn is_spam_header(header: &str) -> bool {
     ["X-Spam-Flag: Yes", "X-Spam-Status: Yes", "X-Spam: Yes", "X-Virus-Status: Infected"]
         .iter()
         .any(|mark| header.get(..mark.len()).is_some_and(|start| start.eq_ignore_ascii_case(mark)))

@@ -4,7 +4,7 @@ use super::message::{QueuedMessage, Recipient};
 use super::recent::{Recent, key};
 use super::reply::ReplyMeaning;
 
-const MEMORY: usize = 4 << 20;
+const GENERATION_BYTES: usize = 4 << 20;
 /// How long a filter may keep a message that has no Message-ID.
 const FILTER_SECONDS: u64 = 600;
 
@@ -29,14 +29,14 @@ pub(super) struct MessageLinks {
 impl MessageLinks {
     fn remember(&mut self, link: Link<'_>, value: (u64, u64, bool)) {
         self.links.insert(key(link), value, 0);
-        self.links.trim(MEMORY);
+        self.links.trim(GENERATION_BYTES);
     }
 
     fn find(&self, link: Link<'_>) -> Option<(u64, u64, bool)> {
         self.links.get(key(link)).copied()
     }
 
-    pub fn mark(&mut self, message_id: u64, time: u64) {
+    pub fn mark_spam(&mut self, message_id: u64, time: u64) {
         self.remember(Link::Spam(message_id), (time, 0, false));
     }
 
@@ -48,9 +48,9 @@ impl MessageLinks {
 
     /// Call it once the sender is known.
     pub fn arrived(&mut self, message: &mut QueuedMessage) {
-        let (Some(source), Some(sender)) = (&message.source, &message.sender) else { return };
-        let here = (message.time, message.host, source.ip.is_some());
-        if !source.is_ours {
+        let (Some(submitter), Some(sender)) = (&message.submitter, &message.sender) else { return };
+        let here = (message.time, message.host, submitter.ip.is_some());
+        if !submitter.is_ours {
             self.remember(Link::Sender(message.message_id, sender), here);
             if let Some(id) = message.message_id
                 && self.find(Link::FromOutside(id)).is_none()
@@ -59,9 +59,9 @@ impl MessageLinks {
             }
             return;
         }
-        if !source.authenticated {
-            let unnamed = self.find(Link::Sender(None, sender));
-            message.is_copy |= unnamed.is_some_and(|(time, ..)| here.0 <= time + FILTER_SECONDS);
+        if !submitter.authenticated {
+            let without_id = self.find(Link::Sender(None, sender));
+            message.is_copy |= without_id.is_some_and(|(time, ..)| here.0 <= time + FILTER_SECONDS);
         }
         if let Some(id) = message.message_id {
             match self.find(Link::Submitted(id, sender)) {
@@ -83,7 +83,7 @@ impl MessageLinks {
     /// Puts the recipients that were greylisted in the place of what their aliases stand for, so
     /// that the retry is seen as one. Call it in the order of arrival.
     pub fn restore_aliases(&mut self, message: &mut QueuedMessage) {
-        let key = key((message.source.as_ref().map(|source| source.ip), &message.sender));
+        let key = key((message.submitter.as_ref().map(|submitter| submitter.ip), &message.sender));
         let outcome = message.outcome;
         let recipients = &mut message.recipients;
         let mut waiting = self.greylisted.remove(key).unwrap_or_default();
@@ -100,7 +100,7 @@ impl MessageLinks {
         if !waiting.is_empty() {
             let weight = waiting.iter().map(|address| address.len() + 40).sum();
             self.greylisted.insert(key, waiting, weight);
-            self.greylisted.trim(MEMORY);
+            self.greylisted.trim(GENERATION_BYTES);
         }
     }
 }

@@ -31,7 +31,7 @@ pub(super) struct QueuedMessage {
     pub time: u64,
     pub host: u64,
     /// `None` for the MTA's own notices, and for what came before the log begins.
-    pub source: Option<Submitter>,
+    pub submitter: Option<Submitter>,
     pub sender: Option<String>,
     /// Hashed.
     pub message_id: Option<u64>,
@@ -60,7 +60,7 @@ impl QueuedMessage {
 
     /// Its bytes in memory, roughly.
     pub fn weight(&self) -> usize {
-        let name = self.source.as_ref().map_or(0, |source| source.name.len());
+        let name = self.submitter.as_ref().map_or(0, |submitter| submitter.name.len());
         512 + name + self.sender.as_ref().map_or(0, String::len) + self.recipients_weight
     }
 }

@@ -48,10 +48,10 @@ fn first_stamp(start: &[u8]) -> Option<Stamp> {
     })
 }
 
-fn beginning(input: &Input, zone: &TimeZone) -> Option<u64> {
+fn first_time(input: &Input, zone: &TimeZone) -> Option<u64> {
     let (stamp, mut years) = (first_stamp(&input.start)?, Years::default());
-    let place = years.place(stamp);
-    stamp.seconds(zone).or_else(|| years.dated(input.modified.secs())(place).seconds(zone))
+    let position = years.position(stamp);
+    stamp.seconds(zone).or_else(|| years.dated(input.modified.secs())(position).seconds(zone))
 }
 
 pub(super) fn read(
@@ -62,9 +62,9 @@ pub(super) fn read(
     let (zone, mut lines, mut end) = (local_zone(), Sorter::default(), 0);
     // Where a log was rotated within a second, the older file's lines must come first.
     let mut inputs = Vec::from_iter(inputs);
-    inputs.sort_by_cached_key(|input| (beginning(input, &zone), input.modified));
+    inputs.sort_by_cached_key(|input| (first_time(input, &zone), input.modified));
     for (number, input) in inputs.iter().enumerate() {
-        let (last, not_understood) = gather(input, number, &zone, &mut lines)?;
+        let (last, not_understood) = collect_lines(input, number, &zone, &mut lines)?;
         end = end.max(last);
         timeline.counts.not_understood += not_understood;
     }
@@ -86,7 +86,12 @@ pub(super) fn read(
 }
 
 /// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
-fn gather(input: &Input, number: usize, zone: &TimeZone, lines: &mut Sorter) -> Result<(u64, u64)> {
+fn collect_lines(
+    input: &Input,
+    number: usize,
+    zone: &TimeZone,
+    lines: &mut Sorter,
+) -> Result<(u64, u64)> {
     let (mut end, mut not_understood, mut undatable) = (0, 0, 0);
     let mut keep = |stamp: Stamp, text: Option<&[u8]>| {
         let Some(time) = stamp.seconds(zone) else {
@@ -114,13 +119,13 @@ fn gather(input: &Input, number: usize, zone: &TimeZone, lines: &mut Sorter) -> 
         if stamp.year.is_some() {
             return if is_mail { keep(stamp, useful) } else { Ok(()) };
         }
-        let place = years.place(stamp);
-        last_yearless = last_yearless.max(is_mail.then_some(place));
-        useful.map_or(Ok(()), |text| yearless.push(place.into(), text).context(Sorter::FAILED))
+        let position = years.position(stamp);
+        last_yearless = last_yearless.max(is_mail.then_some(position));
+        useful.map_or(Ok(()), |text| yearless.push(position.into(), text).context(Sorter::FAILED))
     })?;
     let dated = years.dated(input.modified.secs());
-    yearless.drain(|place, text| keep(dated(place as u64), Some(text)))?;
-    last_yearless.map_or(Ok(()), |place| keep(dated(place), None))?;
+    yearless.drain(|position, text| keep(dated(position as u64), Some(text)))?;
+    last_yearless.map_or(Ok(()), |position| keep(dated(position), None))?;
     Ok((end, not_understood + undatable))
 }
 
@@ -155,9 +160,9 @@ mod tests {
             for line in [junk.into(), format!("Dec 31 {junk} "), format!("{junk}00:00:00 ")] {
                 let Some((stamp, _)) = syslog::stamped(&line) else { continue };
                 let mut years = Years::default();
-                let place = years.place(stamp);
+                let position = years.position(stamp);
                 stamp.seconds(&zone);
-                years.dated(0)(place).seconds(&zone);
+                years.dated(0)(position).seconds(&zone);
             }
         });
     }

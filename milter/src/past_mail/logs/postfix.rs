@@ -41,11 +41,11 @@ pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
             };
             let stop = match kind {
                 "proxy-reject" => Some(Stop::Content(reply)),
-                _ => reply::condemns(Status::Sent(reply)).then_some(Stop::Dropped),
+                _ => reply::is_spam_verdict(Status::Sent(reply)).then_some(Stop::Dropped),
             };
             Fact::Proxied { queued_as: reply::queued_as(reply), envelope, stop }
         }
-        _ if rest.strip_prefix("header ").is_some_and(filters::is_mark) => {
+        _ if rest.strip_prefix("header ").is_some_and(filters::is_spam_header) => {
             Fact::Marked { id, message_id: "" }
         }
         _ => Fact::Nothing,
@@ -102,7 +102,7 @@ fn refusal<'a>(id: &'a str, text: &'a str, has_reply: bool) -> Option<Fact<'a>> 
     let stop = match stage {
         _ if !has_reply => Stop::Dropped,
         "END-OF-MESSAGE" => Stop::Content(reply),
-        _ => Stop::LoggedEnvelope(reply),
+        _ => Stop::Envelope(reply),
     };
     Some(match envelope {
         Some(envelope) if stage == "RCPT" || id == "NOQUEUE" => {

@@ -15,7 +15,7 @@ use super::syslog::SyslogLine;
 use crate::config::settings::{Network, Settings};
 
 /// Half of the memory for messages: some ten thousand of them.
-const GENERATION: usize = 8 << 20;
+const GENERATION_BYTES: usize = 8 << 20;
 /// After this long, a process id is probably another process's.
 const SESSION_SECONDS: u64 = 3600;
 /// An MTA tries a deferred delivery again within this time.
@@ -58,39 +58,41 @@ impl Queue {
         }
         match fact {
             Fact::Session(peer) => {
-                let session = (time, self.source(peer));
+                let session = (time, self.submitter(peer));
                 self.sessions.insert(self.key(line.pid), session, peer.name.len());
-                self.sessions.trim(GENERATION / 8);
+                self.sessions.trim(GENERATION_BYTES / 8);
             }
             Fact::Opened { id, peer, is_copy } => {
                 self.end(id)?;
-                let source = Some(self.source(peer));
-                self.change(id, |message, _| (message.source, message.is_copy) = (source, is_copy));
+                let submitter = Some(self.submitter(peer));
+                self.update(id, |message, _| {
+                    (message.submitter, message.is_copy) = (submitter, is_copy)
+                });
             }
             Fact::MessageId { id, message_id } => {
-                self.change(id, |message, _| message.message_id = hashed(message_id));
+                self.update(id, |message, _| message.message_id = hashed(message_id));
             }
             Fact::Sender { id, sender } => {
-                self.change(id, |message, links| set_sender(message, sender, links));
+                self.update(id, |message, links| set_sender(message, sender, links));
             }
             Fact::Received { id, mut peer, sender, message_id } => {
                 peer.authenticated |= self.session(line).is_some_and(|known| known.ip == peer.ip);
-                let source = Some(self.source(peer));
-                self.change(id, |message, links| {
-                    (message.source, message.message_id) = (source, hashed(message_id));
+                let submitter = Some(self.submitter(peer));
+                self.update(id, |message, links| {
+                    (message.submitter, message.message_id) = (submitter, hashed(message_id));
                     message.hides_aliases = true;
                     set_sender(message, sender, links);
                 });
             }
             Fact::Delivery { id, recipients, is_expanded, status } => {
-                self.change(id, |message, _| {
+                self.update(id, |message, _| {
                     for address in recipients {
                         message.add(address, Recipient { stopped: None, is_expanded });
                     }
                     message.deferred = matches!(status, Status::Deferred).then_some(time);
                 });
-                if reply::condemns(status) {
-                    self.mark(id, "");
+                if reply::is_spam_verdict(status) {
+                    self.mark_spam(id, "");
                 }
                 if let Status::Sent(reply) = status
                     && let Some(copy) = reply::queued_as(reply).filter(|copy| *copy != id)
@@ -100,18 +102,18 @@ impl Queue {
                 }
             }
             Fact::Refusal { id, peer, envelope, stop } => {
-                let known = self.messages.get(self.key(id)).and_then(|open| open.source.clone());
-                let source = known.unwrap_or_else(|| self.source(peer));
-                self.unqueued(source, &envelope, self.replies.outcome(stop))?;
+                let known = self.messages.get(self.key(id)).and_then(|open| open.submitter.clone());
+                let submitter = known.unwrap_or_else(|| self.submitter(peer));
+                self.add_unqueued(submitter, &envelope, self.replies.outcome(stop))?;
             }
             Fact::RecipientStopped { id, recipient, stop } => {
                 let stopped = Some(self.replies.outcome(stop));
                 let how = Recipient { stopped, is_expanded: false };
-                self.change(id, |message, _| message.add(recipient, how));
+                self.update(id, |message, _| message.add(recipient, how));
             }
             Fact::MessageStopped { id, envelope, stop } => {
                 let outcome = self.replies.outcome(stop);
-                self.change(id, |message, _| {
+                self.update(id, |message, _| {
                     message.outcome = outcome;
                     if let Some(LoggedEnvelope { sender, recipient }) = envelope {
                         message.sender = Some(sender.into());
@@ -119,32 +121,32 @@ impl Queue {
                     }
                 });
                 if outcome == ReplyMeaning::Spam {
-                    self.mark(id, "");
+                    self.mark_spam(id, "");
                 }
             }
             Fact::Proxied { queued_as, envelope, stop } => {
-                let Some(source) = self.session(line).cloned() else { return Ok(()) };
+                let Some(submitter) = self.session(line).cloned() else { return Ok(()) };
                 let outcome =
                     stop.map_or(ReplyMeaning::Accepted, |stop| self.replies.outcome(stop));
                 match queued_as.filter(|id| self.messages.get(self.key(id)).is_some()) {
                     // Only the copy has all the recipients, so it takes the original's place.
-                    Some(id) => self.change(id, |message, links| {
-                        (message.source, message.is_copy) = (Some(source), false);
+                    Some(id) => self.update(id, |message, links| {
+                        (message.submitter, message.is_copy) = (Some(submitter), false);
                         links.arrived(message);
                     }),
-                    None => self.unqueued(source, &envelope, outcome)?,
+                    None => self.add_unqueued(submitter, &envelope, outcome)?,
                 }
             }
-            Fact::Marked { id, message_id } => self.mark(id, message_id),
+            Fact::Marked { id, message_id } => self.mark_spam(id, message_id),
             Fact::Nothing => {}
         }
-        self.make_room(GENERATION)
+        self.evict(GENERATION_BYTES)
     }
 
     pub fn finish(mut self) -> Result<Attempts> {
         self.time = u64::MAX;
-        self.make_room(0)?;
-        self.make_room(0)?;
+        self.evict(0)?;
+        self.evict(0)?;
         Ok(self.attempts)
     }
 
@@ -152,52 +154,52 @@ impl Queue {
         key((self.host, id))
     }
 
-    fn source(&self, Peer { ip, name, authenticated }: Peer<'_>) -> Submitter {
+    fn submitter(&self, Peer { ip, name, authenticated }: Peer<'_>) -> Submitter {
         let is_inside = ip.is_none_or(|ip| Network::any_contains(&self.our_networks, ip));
         Submitter { ip, name: name.into(), is_ours: authenticated || is_inside, authenticated }
     }
 
     fn session(&self, line: &SyslogLine<'_>) -> Option<&Submitter> {
-        let (since, source) = self.sessions.get(self.key(line.pid))?;
-        (self.time <= since + SESSION_SECONDS).then_some(source)
+        let (since, submitter) = self.sessions.get(self.key(line.pid))?;
+        (self.time <= since + SESSION_SECONDS).then_some(submitter)
     }
 
-    fn change(&mut self, id: &str, change: impl FnOnce(&mut QueuedMessage, &mut MessageLinks)) {
+    fn update(&mut self, id: &str, update: impl FnOnce(&mut QueuedMessage, &mut MessageLinks)) {
         let key = self.key(id);
         if let Some(message) = self.messages.get_mut(key) {
             let before = message.weight();
-            change(message, &mut self.links);
+            update(message, &mut self.links);
             let growth = message.weight().saturating_sub(before);
             self.messages.grow(growth);
         } else {
             let mut message = Box::new(QueuedMessage::new(self.input, self.time, self.host));
-            change(&mut message, &mut self.links);
+            update(&mut message, &mut self.links);
             let weight = message.weight();
             self.messages.insert(key, message, weight);
         }
     }
 
     /// The Message-ID carries a mark from a copy, or from another host, to the original.
-    fn mark(&mut self, id: &str, message_id: &str) {
+    fn mark_spam(&mut self, id: &str, message_id: &str) {
         let mut message_id = hashed(message_id);
         if let Some(message) = self.messages.get_mut(self.key(id)) {
             message.outcome = ReplyMeaning::Spam;
             message_id = message.message_id.or(message_id);
         }
         if let Some(message_id) = message_id {
-            self.links.mark(message_id, self.time);
+            self.links.mark_spam(message_id, self.time);
         }
     }
 
     /// Mail that is told in one line.
-    fn unqueued(
+    fn add_unqueued(
         &mut self,
-        source: Submitter,
+        submitter: Submitter,
         to: &LoggedEnvelope<'_>,
         outcome: ReplyMeaning,
     ) -> Result<()> {
         let mut message = QueuedMessage::new(self.input, self.time, self.host);
-        (message.source, message.outcome) = (Some(source), outcome);
+        (message.submitter, message.outcome) = (Some(submitter), outcome);
         message.sender = Some(to.sender.into());
         message.add(to.recipient, Recipient::default());
         if outcome == ReplyMeaning::Accepted {
@@ -206,31 +208,31 @@ impl Queue {
         self.attempts.add(&message)
     }
 
-    fn make_room(&mut self, limit: usize) -> Result<()> {
+    fn evict(&mut self, limit: usize) -> Result<()> {
         let mut oldest = Vec::from_iter(self.messages.trim(limit));
         oldest.sort_by_key(|(_, message)| (message.time, message.message_id.is_some()));
         let mut kept = 0;
         for (key, message) in oldest {
             // Its verdict is still to come if it waits for a filter that is down.
-            let is_waiting = message.source.is_some()
+            let is_waiting = message.submitter.is_some()
                 && message.deferred.is_some_and(|at| self.time < at + BACKOFF_SECONDS);
             if is_waiting && message.outcome == ReplyMeaning::Accepted && kept < limit / 2 {
                 let weight = message.weight();
                 kept += weight;
                 self.messages.insert(key, message, weight);
             } else {
-                self.count(message)?;
+                self.emit(message)?;
             }
         }
         Ok(())
     }
 
     fn end(&mut self, id: &str) -> Result<()> {
-        self.messages.remove(self.key(id)).map_or(Ok(()), |message| self.count(message))
+        self.messages.remove(self.key(id)).map_or(Ok(()), |message| self.emit(message))
     }
 
-    fn count(&mut self, mut message: Box<QueuedMessage>) -> Result<()> {
-        let Some(is_ours) = message.source.as_ref().map(|source| source.is_ours) else {
+    fn emit(&mut self, mut message: Box<QueuedMessage>) -> Result<()> {
+        let Some(is_ours) = message.submitter.as_ref().map(|submitter| submitter.is_ours) else {
             return Ok(());
         };
         if message.is_copy || (is_ours && self.links.came_from_outside(&message)) {

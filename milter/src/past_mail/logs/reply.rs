@@ -40,38 +40,38 @@ impl Replies {
 
     pub fn outcome(&self, stop: Stop<'_>) -> ReplyMeaning {
         match stop {
-            Stop::LoggedEnvelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
-                let reply = prose(reply);
+            Stop::Envelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
+                let reply = wording(reply);
                 // Address verification quotes another server.
                 let ours = reply.split(" said: ").next().unwrap_or_default();
                 let is_greylisting = self.greylisting.iter().any(|part| ours.contains(part));
                 if is_greylisting { ReplyMeaning::Greylisted } else { ReplyMeaning::Refused }
             }
-            Stop::LoggedEnvelope(_) => ReplyMeaning::Refused,
+            Stop::Envelope(_) => ReplyMeaning::Refused,
             // Too big
             Stop::Content(reply) if reply.starts_with("552") || reply.contains("5.3.4") => {
                 ReplyMeaning::Refused
             }
             // Mailing lists fail it too.
-            Stop::Content(reply) if prose(reply).contains("dmarc") => ReplyMeaning::Refused,
+            Stop::Content(reply) if wording(reply).contains("dmarc") => ReplyMeaning::Refused,
             Stop::Content(_) | Stop::Dropped => ReplyMeaning::Spam,
         }
     }
 }
 
 /// In lower case, and without the addresses, whose words the sender chose.
-fn prose(reply: &str) -> String {
+fn wording(reply: &str) -> String {
     let parts = reply.split('<').map(|part| part.split_once('>').map_or(part, |(_, after)| after));
-    let mut prose: String = parts.collect();
-    prose.make_ascii_lowercase();
-    prose
+    let mut wording: String = parts.collect();
+    wording.make_ascii_lowercase();
+    wording
 }
 
 /// Whether the next hop, a filter after the queue, threw the message out.
-pub(super) fn condemns(status: Status<'_>) -> bool {
+pub(super) fn is_spam_verdict(status: Status<'_>) -> bool {
     match status {
         Status::Sent(reply) => reply.contains("Ok, discarded"),
-        Status::Failed(reply) => prose(reply).split([' ', ',', ':', '(', ')']).any(|word| {
+        Status::Failed(reply) => wording(reply).split([' ', ',', ':', '(', ')']).any(|word| {
             matches!(word.trim_end_matches('.'), "spam" | "ube" | "virus" | "infected")
         }),
         Status::Deferred => false,

@@ -31,20 +31,20 @@ struct Deferred {
     first: Past,
     origin: Origin,
     /// It came back after a proper wait, and was deferred again.
-    persisted: bool,
+    retried: bool,
 }
 
 impl Attempts {
     pub fn add(&mut self, message: &QueuedMessage) -> Result<()> {
-        let (Some(source), Some(sender)) = (&message.source, &message.sender) else {
+        let (Some(submitter), Some(sender)) = (&message.submitter, &message.sender) else {
             return Ok(());
         };
         let from = key(fold(Address::from_smtp(sender.as_bytes()).as_str()));
         for (recipient, how) in &message.recipients {
             let outcome = how.stopped.unwrap_or(message.outcome);
             let fate = match outcome {
-                ReplyMeaning::Accepted if source.is_ours => Fate::Outbound,
-                _ if source.is_ours => continue,
+                ReplyMeaning::Accepted if submitter.is_ours => Fate::Outbound,
+                _ if submitter.is_ours => continue,
                 ReplyMeaning::Accepted => Fate::Accepted,
                 ReplyMeaning::Spam => Fate::Spam,
                 ReplyMeaning::Refused | ReplyMeaning::Greylisted => Fate::Refused,
@@ -52,8 +52,13 @@ impl Attempts {
             let pair = key((from, Address::from_smtp(recipient.as_bytes()).as_str()));
             let order = u128::from(pair) << 64 | u128::from(message.time << 2 | outcome as u64);
             let is_greylisted = outcome == ReplyMeaning::Greylisted;
-            let fields: Fields<'_> =
-                (message.input, fate, is_greylisted, source.ip, [&source.name, sender, recipient]);
+            let fields: Fields<'_> = (
+                message.input,
+                fate,
+                is_greylisted,
+                submitter.ip,
+                [&submitter.name, sender, recipient],
+            );
             self.0.push(order, &postcard::to_allocvec(&fields)?).context(Sorter::FAILED)?;
         }
         Ok(())
@@ -66,12 +71,13 @@ impl Attempts {
         end: u64,
         emit: impl FnMut(usize, Past) -> Result<()>,
     ) -> Result<()> {
-        let mut pair = Pair { settings, end: Time::from_secs(end), waiting: VecDeque::new(), emit };
+        let mut retries =
+            RetryMatcher { settings, end: Time::from_secs(end), waiting: VecDeque::new(), emit };
         let mut current = 0;
         self.0.drain(|order, record| {
             if order >> 64 != current {
                 current = order >> 64;
-                pair.give_up(Time::MAX)?;
+                retries.expire(Time::MAX)?;
             }
             let (input, fate, is_greylisted, ip, [name, sender, recipient]): Fields<'_> =
                 postcard::from_bytes(record).ok().context("a temporary file is damaged")?;
@@ -80,23 +86,23 @@ impl Attempts {
             let [sender, recipient] =
                 [sender, recipient].map(|text| Address::from_smtp(text.as_bytes()));
             let past = Past { time, client, sender, recipient, fate, waited: Duration::ZERO };
-            pair.take(input, past, is_greylisted)
+            retries.take(input, past, is_greylisted)
         })?;
-        pair.give_up(Time::MAX)
+        retries.expire(Time::MAX)
     }
 }
 
 /// The attempts of one sender to reach one recipient.
-struct Pair<'a, F> {
+struct RetryMatcher<'a, F> {
     settings: &'a Greylist,
     end: Time,
     waiting: VecDeque<Deferred>,
     emit: F,
 }
 
-impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
+impl<F: FnMut(usize, Past) -> Result<()>> RetryMatcher<'_, F> {
     fn take(&mut self, input: usize, mut past: Past, is_greylisted: bool) -> Result<()> {
-        self.give_up(past.time)?;
+        self.expire(past.time)?;
         if past.fate == Fate::Outbound || (self.waiting.is_empty() && !is_greylisted) {
             return (self.emit)(input, past);
         }
@@ -107,13 +113,13 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
         };
         if is_greylisted {
             if let Some(earlier) = self.waiting.iter_mut().find(|earlier| is_related(earlier)) {
-                earlier.persisted |= past.time.since(earlier.first.time) >= self.settings.delay.0;
+                earlier.retried |= past.time.since(earlier.first.time) >= self.settings.delay.0;
                 return Ok(());
             }
-            self.waiting.push_back(Deferred { input, first: past, origin, persisted: false });
+            self.waiting.push_back(Deferred { input, first: past, origin, retried: false });
             let crowded = self.waiting.len() > MAX_WAITING;
-            let untold = self.waiting.pop_front_if(|_| crowded);
-            return untold.map_or(Ok(()), |untold| (self.emit)(untold.input, untold.first));
+            let evicted = self.waiting.pop_front_if(|_| crowded);
+            return evicted.map_or(Ok(()), |evicted| (self.emit)(evicted.input, evicted.first));
         }
         // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
         let from_anywhere = past.fate == Fate::Accepted && !past.sender.is_null();
@@ -126,13 +132,13 @@ impl<F: FnMut(usize, Past) -> Result<()>> Pair<'_, F> {
     }
 
     /// Ends the deferrals for which a retry at `now` is too late.
-    fn give_up(&mut self, now: Time) -> Result<()> {
+    fn expire(&mut self, now: Time) -> Result<()> {
         let window = self.settings.retry_window.0;
         let is_over = |deferred: &Deferred, now: Time| now.since(deferred.first.time) > window;
         while let Some(mut oldest) =
             self.waiting.pop_front_if(|oldest| now == Time::MAX || is_over(oldest, now))
         {
-            if !oldest.persisted && is_over(&oldest, self.end) {
+            if !oldest.retried && is_over(&oldest, self.end) {
                 oldest.first.fate = Fate::NeverRetried;
             }
             (self.emit)(oldest.input, oldest.first)?;

@@ -22,13 +22,13 @@ pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
         text.strip_prefix("Milter: to=").or_else(|| text.strip_prefix("ruleset=check_rcpt, arg1="))
     {
         let recipient = bare(rest.split_once(", ")?.0);
-        stop(rest, Stop::LoggedEnvelope).map_or(Fact::Nothing, |stop| Fact::RecipientStopped {
+        stop(rest, Stop::Envelope).map_or(Fact::Nothing, |stop| Fact::RecipientStopped {
             id,
             recipient,
             stop,
         })
     } else if let Some(recipient) = text.strip_suffix("... User unknown") {
-        Fact::RecipientStopped { id, recipient: bare(recipient), stop: Stop::LoggedEnvelope("550") }
+        Fact::RecipientStopped { id, recipient: bare(recipient), stop: Stop::Envelope("550") }
     } else if ["Milter: data", "Milter: cmd=data", "milter=", "ruleset="]
         .iter()
         .any(|start| text.starts_with(start))
@@ -38,7 +38,7 @@ pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
             .filter(|_| !text.starts_with("ruleset=check_mail") && !text.contains("action=rcpt"))
             .map_or(Fact::Nothing, |stop| Fact::MessageStopped { id, envelope: None, stop })
     } else if text.starts_with("Milter")
-        && text.split_once("header: ").is_some_and(|(_, header)| filters::is_mark(header))
+        && text.split_once("header: ").is_some_and(|(_, header)| filters::is_spam_header(header))
     {
         Fact::Marked { id, message_id: "" }
     } else {

@@ -33,7 +33,7 @@ pub(crate) type IsClient<'a> = &'a mut dyn FnMut(IpAddr) -> bool;
 /// starts like an mbox and lines in it that do too are not quoted.
 pub(crate) fn deliveries(
     input: &[u8],
-    is_one: bool,
+    is_piped: bool,
     settings: &Settings,
     is_client: IsClient<'_>,
 ) -> Result<Vec<Delivery>> {
@@ -41,7 +41,7 @@ pub(crate) fn deliveries(
     let mut found = Vec::new();
     if !input.starts_with(b"From ") {
         search(input, None, settings, is_client, MAX_DEPTH, &mut found);
-    } else if is_one {
+    } else if is_piped {
         let raw = input.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default();
         search(raw, None, settings, is_client, MAX_DEPTH, &mut found);
     } else {

@@ -27,12 +27,12 @@ pub(super) fn recognises(start: &[u8]) -> bool {
             line.iter().take_while(|byte| byte.is_ascii_alphabetic() || **byte == b'-').count();
         name > 0 && line[name..].starts_with(b":")
     };
-    let is_ours = |line: &[u8]| {
+    let is_mail_header = |line: &[u8]| {
         let line = line.to_ascii_lowercase();
         line.starts_with(b"received:") || line.starts_with(b"from:")
     };
     lines.peek().is_some_and(|first| first.starts_with(b"From ") || is_header(first))
-        && lines.any(is_ours)
+        && lines.any(is_mail_header)
 }
 
 pub(super) fn read(
@@ -41,7 +41,7 @@ pub(super) fn read(
     timeline: &mut TimelineBuilder,
 ) -> Result<()> {
     let (folder, is_mbox) =
-        (folder_of(&input.path), input.start.trim_ascii_start().starts_with(b"From "));
+        (folder_fate(&input.path), input.start.trim_ascii_start().starts_with(b"From "));
     let mut take = |headers: &[u8], from_line: &str| {
         let sender = from_line.split(' ').nth(1).filter(|sender| sender.contains('@'));
         let found = MessageParser::new().parse_headers(headers).and_then(|message| match folder {
@@ -70,7 +70,7 @@ pub(super) fn read(
 }
 
 /// What the folder's name says of its mail. In a Maildir that is the directory above cur or new.
-pub(super) fn folder_of(path: &Path) -> Fate {
+pub(super) fn folder_fate(path: &Path) -> Fate {
     let path = std::path::absolute(path).unwrap_or_default();
     let in_maildir =
         path.parent().filter(|parent| parent.ends_with("cur") || parent.ends_with("new"));

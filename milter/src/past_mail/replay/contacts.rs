@@ -12,7 +12,7 @@ use crate::mail::{Client, registrable};
 use crate::past_mail::{Fate, Past, Timeline};
 
 #[derive(Hash)]
-enum Mark {
+enum Kind {
     Domain,
     Network,
     Pool,
@@ -40,27 +40,27 @@ impl Contacts {
 
     /// Neither its network nor its pool ever sends wanted mail.
     pub fn is_stranger(&self, client: &Client) -> bool {
-        !self.marks_of(client).iter().flatten().any(|mark| self.known.contains(mark))
+        !self.hashes_of(client).iter().flatten().any(|hash| self.known.contains(hash))
     }
 
     fn add(&mut self, past: &Past, period: &Period) {
         if past.fate == Fate::Accepted {
-            let domain = self.mark(Mark::Domain, registrable(past.sender.domain()));
-            let marks = self.marks_of(&past.client).into_iter().chain([domain]).flatten();
-            let is_first = !marks.clone().any(|mark| self.known.contains(&mark));
+            let domain = self.hash(Kind::Domain, registrable(past.sender.domain()));
+            let hashes = self.hashes_of(&past.client).into_iter().chain([domain]).flatten();
+            let is_first = !hashes.clone().any(|hash| self.known.contains(&hash));
             self.first += u64::from(is_first && period.contains(&past.time));
-            self.known.extend(marks);
+            self.known.extend(hashes);
         } else if past.fate == Fate::Outbound {
-            self.known.extend(self.mark(Mark::Domain, registrable(past.recipient.domain())));
+            self.known.extend(self.hash(Kind::Domain, registrable(past.recipient.domain())));
         }
     }
 
-    fn marks_of(&self, client: &Client) -> [Option<u64>; 2] {
+    fn hashes_of(&self, client: &Client) -> [Option<u64>; 2] {
         let origin = self.settings.origin_of(client);
-        [self.mark(Mark::Network, &origin.network), self.mark(Mark::Pool, &origin.pool)]
+        [self.hash(Kind::Network, &origin.network), self.hash(Kind::Pool, &origin.pool)]
     }
 
-    fn mark(&self, kind: Mark, text: &str) -> Option<u64> {
+    fn hash(&self, kind: Kind, text: &str) -> Option<u64> {
         (!text.is_empty()).then(|| self.hasher.hash_one((kind, text)))
     }
 }

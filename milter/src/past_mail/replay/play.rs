@@ -32,19 +32,19 @@ pub(crate) struct Trial {
     config: Config,
     /// It first learns from the mail before the period.
     learns: bool,
-    notes: Vec<String>,
+    remarks: Vec<String>,
 }
 
 impl Trial {
     /// The configuration, with another key if one is given, and with nothing that reaches outside.
     pub fn new(name: &str, source: &Source, key: Option<KeyMode>, learns: bool) -> Result<Self> {
-        let mut notes = Vec::new();
+        let mut remarks = Vec::new();
         let config = Config::load_changed(source, |settings| {
             settings.greylist.key = key.unwrap_or(settings.greylist.key);
             (settings.greylist.dry_run, settings.greylist.max_tarpits) = (false, 0);
             (settings.store.privacy, settings.http.token_file) = (false, None);
             for (at, rule) in std::mem::take(&mut settings.rule).into_iter().enumerate() {
-                let lack = if rule.needs_dns() {
+                let missing = if rule.needs_dns() {
                     "DNS, which a replay never asks"
                 } else if rule.needs_macros() {
                     "TLS or macros, which past mail does not show"
@@ -53,11 +53,11 @@ impl Trial {
                     continue;
                 };
                 let label = rule.name.unwrap_or_else(|| format!("rule[{at}]"));
-                notes.push(format!("the rule {label} needs {lack}, so it matches nothing"));
+                remarks.push(format!("the rule {label} needs {missing}, so it matches nothing"));
             }
         })?;
-        notes.extend((!config.bad_lines.is_empty()).then(|| config.bad_lines.to_string()));
-        Ok(Self { name: name.into(), config, learns, notes })
+        remarks.extend((!config.bad_lines.is_empty()).then(|| config.bad_lines.to_string()));
+        Ok(Self { name: name.into(), config, learns, remarks })
     }
 
     pub fn key(&self) -> KeyMode {
@@ -86,12 +86,12 @@ impl Trial {
             }
         }
         let clock = Arc::new(AtomicU64::new(0));
-        let hand = clock.clone();
+        let shared = clock.clone();
         // Past mail does not tell our own users' mail from what a filter handed back.
         let config = Config { pause_address: None, ..self.config };
         let engine =
-            Engine::new(config, store, Box::new(move || Time::from_millis(hand.load(Relaxed))));
-        let mut site = Site {
+            Engine::new(config, store, Box::new(move || Time::from_millis(shared.load(Relaxed))));
+        let mut simulation = Simulation {
             engine,
             clock,
             queue: BTreeMap::new(),
@@ -105,16 +105,16 @@ impl Trial {
                 return Ok(());
             }
             runtime.block_on(async {
-                site.retry_until(past.time).await?;
-                site.attempt(past.time, past, 0).await
+                simulation.retry_until(past.time).await?;
+                simulation.attempt(past.time, past, 0).await
             })
         })?;
-        runtime.block_on(site.retry_until(Time::MAX))?;
-        Ok(site.scoring.finish(self.name, self.notes))
+        runtime.block_on(simulation.retry_until(Time::MAX))?;
+        Ok(simulation.scoring.finish(self.name, self.remarks))
     }
 }
 
-struct Site<'a> {
+struct Simulation<'a> {
     engine: Engine,
     clock: Arc<AtomicU64>,
     /// The senders' deferred mail and its retries so far, by when it is due and the order of deferral.
@@ -124,7 +124,7 @@ struct Site<'a> {
     contacts: &'a Contacts,
 }
 
-impl Site<'_> {
+impl Simulation<'_> {
     async fn retry_until(&mut self, time: Time) -> Result<()> {
         while let Some(due) = self.queue.first_entry().filter(|due| due.key().0 <= time) {
             let ((now, _), (past, retries)) = due.remove_entry();

@@ -20,7 +20,7 @@ use crate::config::settings::{Settings, Source, Whitelist};
 pub(crate) const CONFIG: &str = "/etc/greygate/greygate.toml";
 const STORE: &str = "/var/lib/greygate";
 const LISTS: &str = "/etc/greygate/lists";
-const RECORD: &str = "/etc/greygate/replace-postgrey.json";
+const STATE: &str = "/etc/greygate/replace-postgrey.json";
 const SOCKET_LINES: &str = "/etc/systemd/system/greygate.socket.d/postgrey.conf";
 const SERVICE_LINES: &str = "/etc/systemd/system/greygate.service.d/postgrey.conf";
 const POSTGREYS_LISTS: &str = "/etc/postgrey";
@@ -57,7 +57,7 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Action
     );
 
     let mut steps = Actions::default();
-    keep_lists(&mut steps, &mut written, &settings.whitelist, account)?;
+    copy_lists(&mut steps, &mut written, &settings.whitelist, account)?;
     set(&mut written, "store", "path", json!(STORE));
     if let Some(sections) = written.as_object_mut() {
         sections.remove("daemon");
@@ -72,45 +72,45 @@ pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Action
     steps.stop(&[POSTGREY]);
     copy_store(&mut steps, &store, Path::new(STORE), account);
     if settings.store.import_postgrey {
-        copy_postgreys_own(&mut steps, &store, account)?;
+        copy_postgrey_databases(&mut steps, &store, account)?;
     }
     let rights = readable_like(Path::new(CONFIG), account);
     let config = steps.put(Action::Write(CONFIG.into(), toml.clone(), rights));
-    let record = SwitchState { store, config, socket: socket_lines.is_some() };
+    let state = SwitchState { store, config, socket: socket_lines.is_some() };
     let mut write =
         |path: &str, text| drop(steps.put(Action::Write(path.into(), text, (None, 0o644))));
     if let Some(lines) = socket_lines {
         write(SOCKET_LINES, lines);
         write(SERVICE_LINES, units::NEEDS_SOCKET.into());
     }
-    write(RECORD, serde_json::to_string(&record)? + "\n");
-    steps.start(own_units(record.socket));
+    write(STATE, serde_json::to_string(&state)? + "\n");
+    steps.start(own_units(state.socket));
     Ok((steps, toml))
 }
 
 pub(crate) fn back() -> Result<Actions> {
-    let record = fs::read(RECORD).with_context(|| format!("there is nothing to undo: {RECORD}"))?;
-    let record: SwitchState = serde_json::from_slice(&record)
-        .with_context(|| format!("{RECORD} is damaged; restore it from a backup"))?;
+    let state = fs::read(STATE).with_context(|| format!("there is nothing to undo: {STATE}"))?;
+    let state: SwitchState = serde_json::from_slice(&state)
+        .with_context(|| format!("{STATE} is damaged; restore it from a backup"))?;
     ensure!(
         property(POSTGREY, "LoadState")? == "loaded",
         "there is no {POSTGREY} to go back to; install postgrey, and put Greygate in its place"
     );
-    let owner = StateDir::at(record.store.clone()).owner(None);
+    let owner = StateDir::at(state.store.clone()).owner(None);
     let owner = owner.with_context(|| {
-        format!("{} is gone; create it for postgrey's user", record.store.display())
+        format!("{} is gone; create it for postgrey's user", state.store.display())
     })?;
     let store = Source::File(CONFIG.into()).settings().and_then(|now| now.store.directory());
 
     let mut steps = Actions::default();
-    steps.stop(own_units(record.socket));
+    steps.stop(own_units(state.socket));
     // A configuration that is broken by now may be the very reason for going back.
-    copy_store(&mut steps, &store.unwrap_or_else(|_| STORE.into()), &record.store, owner);
-    match record.config.filter(|file| file.exists()) {
+    copy_store(&mut steps, &store.unwrap_or_else(|_| STORE.into()), &state.store, owner);
+    match state.config.filter(|file| file.exists()) {
         Some(file) => steps.put(Action::Move(file, CONFIG.into())),
         None => steps.set_aside(Path::new(CONFIG)),
     };
-    for file in [SOCKET_LINES, SERVICE_LINES, RECORD] {
+    for file in [SOCKET_LINES, SERVICE_LINES, STATE] {
         steps.set_aside(Path::new(file));
     }
     steps.start(&[POSTGREY]);
@@ -135,7 +135,7 @@ fn readable_like(file: &Path, service: Account) -> Rights {
 
 /// Copies the lists out of the directory that goes with postgrey's package. Others stay, since
 /// something else may write them.
-fn keep_lists(
+fn copy_lists(
     steps: &mut Actions,
     written: &mut Value,
     lists: &Whitelist,
@@ -174,7 +174,7 @@ fn copy_store(steps: &mut Actions, from: &Path, to: &Path, owner: Account) {
 }
 
 /// If their import has failed so far, it can then still succeed after postgrey is purged.
-fn copy_postgreys_own(steps: &mut Actions, from: &Path, owner: Account) -> Result<()> {
+fn copy_postgrey_databases(steps: &mut Actions, from: &Path, owner: Account) -> Result<()> {
     for file in fs::read_dir(from).with_context(|| format!("cannot read {}", from.display()))? {
         let file = file?;
         let name = file.file_name().to_string_lossy().into_owned();

@@ -74,7 +74,7 @@ impl Actions {
             let begun = at + usize::from(matches!(step, Action::Systemctl(..)));
             let stuck: Vec<_> = (self.0.iter().take(begun).rev())
                 .filter_map(|step| {
-                    let error = step.take_back().err()?;
+                    let error = step.undo().err()?;
                     Some(format!("take this back by hand: {step}: {error:#}"))
                 })
                 .collect();
@@ -95,7 +95,7 @@ impl Action {
         }
     }
 
-    fn take_back(&self) -> Result<()> {
+    fn undo(&self) -> Result<()> {
         match self {
             Self::Systemctl(_, verb, units) => systemctl(verb, units).map(drop),
             Self::Move(from, to) => Ok(fs::rename(to, from)?),

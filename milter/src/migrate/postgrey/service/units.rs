@@ -61,11 +61,11 @@ pub(crate) fn drop_in_command() -> Result<Vec<OsString>> {
 /// The drop-in opens its sockets as root, and greygate.service is never root. Where that matters,
 /// systemd opens them, by these lines for greygate.socket.
 pub(super) fn socket_lines(listen: &Listen) -> Result<Option<String>> {
-    let takes_root = |endpoint: &Endpoint| match endpoint {
+    let needs_root = |endpoint: &Endpoint| match endpoint {
         Endpoint::Inet { port, .. } => *port < 1024,
         Endpoint::Unix(_) => true,
     };
-    if !listen.policy.0.iter().any(takes_root) {
+    if !listen.policy.0.iter().any(needs_root) {
         return Ok(None);
     }
     let mut lines = format!(
@@ -73,7 +73,7 @@ pub(super) fn socket_lines(listen: &Listen) -> Result<Option<String>> {
         listen.socket_mode.0
     );
     for endpoint in &listen.policy.0 {
-        let place = match endpoint {
+        let address = match endpoint {
             Endpoint::Inet { host, port } if host == "localhost" => format!("127.0.0.1:{port}"),
             Endpoint::Inet { host, port } if host.contains(':') => format!("[{host}]:{port}"),
             Endpoint::Inet { host, port } => format!("{host}:{port}"),
@@ -86,10 +86,10 @@ pub(super) fn socket_lines(listen: &Listen) -> Result<Option<String>> {
             }
         };
         ensure!(
-            !place.contains(|c: char| c.is_control() || c == '\\'),
+            !address.contains(|c: char| c.is_control() || c == '\\'),
             "systemd cannot listen on {endpoint}; choose a plainer path"
         );
-        lines += &format!("ListenStream={place}\n");
+        lines += &format!("ListenStream={address}\n");
     }
     Ok(Some(lines))
 }
