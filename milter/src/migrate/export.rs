@@ -1,4 +1,4 @@
-//! Greygate's own export: a heading, then one record a line.
+//! Greygate's own export: a header, then one record a line.
 
 use std::io::Read;
 
@@ -14,7 +14,7 @@ use crate::whitelist::entries;
 const MAX_FIELD: usize = 2048;
 
 enum ExportLine {
-    /// Joined exports have more than one.
+    /// Exports that were joined with `cat` have a header each.
     Header(ExportHeader),
     Row(Box<Row>),
 }

@@ -18,7 +18,7 @@ pub(super) struct ForeignTuples<'a> {
 
 pub(super) struct ForeignTuple {
     pub client: IpAddr,
-    /// As the program folded it.
+    /// The sender as the other program simplified it: postgrey stores `news-123@` as `news-#@`.
     pub sender: String,
     pub recipient: Address,
     pub first: Time,
@@ -47,7 +47,8 @@ impl<'a> ForeignTuples<'a> {
         stage.take(&Row { key, record: record.into() })
     }
 
-    /// Adds the marker, last, so that it also shows that the import was complete.
+    /// Adds the marker record, without which the engine does not look for imported tuples. It comes
+    /// last, so it also shows that the import was complete.
     pub fn finish(self, stage: &mut Stage<'_>) -> Result<()> {
         let Some((expires, last)) = self.latest else { return Ok(()) };
         let mut marker = records::Import::default();

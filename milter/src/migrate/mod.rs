@@ -1,5 +1,5 @@
-//! Reads records from outside. The whole input is checked and staged before the store is touched,
-//! so that a bad line changes nothing.
+//! Imports Greygate's exports and other greylisters' data. The whole input is checked and staged in
+//! a temporary file before the store is touched, so that a bad line changes nothing.
 
 mod export;
 mod foreign;

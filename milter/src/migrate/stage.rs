@@ -24,7 +24,7 @@ pub(crate) struct Receipt {
     pub kinds: BTreeMap<&'static str, u64>,
     pub expired: u64,
     pub skipped: u64,
-    /// Why lines were skipped, or mean something else now.
+    /// Remarks on lines that were skipped, or that Greygate treats differently.
     pub notes: Vec<String>,
 }
 
@@ -80,7 +80,7 @@ impl<'a> Stage<'a> {
         self.write(row)
     }
 
-    /// As `take`, for a record that is not counted.
+    /// Stages a record without counting it in the receipt or checking its expiry.
     pub fn write(&mut self, row: &Row) -> Result<()> {
         temporary::write_record(&mut self.file, &codec::write_row(row)).context(NO_ROOM)
     }

@@ -9,16 +9,16 @@ use crate::mail::Address;
 /// How far the time in a Received header may be from the log's.
 const SLACK_SECONDS: u64 = 10;
 
-/// Give it the folders of spam first, and the logs last.
+/// The first copy of a delivery wins, so read the spam folders first, and the logs last.
 #[derive(Default)]
 pub(super) struct Copies {
     hasher: RandomState,
-    /// The deliveries in mailboxes, and those of them that were spam once more without a recipient.
+    /// A hash of each delivery in a mailbox. Spam has a second hash, made without the recipient.
     seen: HashSet<u64>,
 }
 
 impl Copies {
-    /// Notes a mailbox's message. False if it was noted before.
+    /// Remembers a delivery from a mailbox. False if a mailbox has had the same delivery before.
     pub fn insert(&mut self, past: &Past) -> bool {
         if past.fate == Fate::Spam {
             self.seen.insert(self.key(past, None, arrival(past)));
@@ -26,7 +26,7 @@ impl Copies {
         self.seen.insert(self.key(past, Some(&past.recipient), arrival(past)))
     }
 
-    /// What is left to count of a log's delivery. The mailbox has the last word on it.
+    /// A delivery from a log or a trace, or `None` if it was already counted from a mailbox.
     pub fn reconcile(&self, past: Past) -> Option<Past> {
         if self.seen.is_empty() || matches!(past.fate, Fate::Refused | Fate::NeverRetried) {
             return Some(past);
@@ -39,7 +39,7 @@ impl Copies {
         if has(Some(&past.recipient)) {
             return None;
         }
-        // The log may name an alias.
+        // A log may name an alias and the mailbox its owner, so match spam for any recipient.
         let fate = if past.fate == Fate::Accepted && has(None) { Fate::Spam } else { past.fate };
         Some(Past { fate, ..past })
     }

@@ -14,7 +14,7 @@ use indicatif::ProgressBar;
 use crate::base::text::{self, temporary::NO_ROOM};
 
 const START_BYTES: u64 = 64 << 10;
-/// The rest of a longer line is passed over.
+/// A longer line is cut to this length.
 const MAX_LINE: u64 = 64 << 10;
 
 pub(super) struct Input {
@@ -22,9 +22,9 @@ pub(super) struct Input {
     pub path: PathBuf,
     pub modified: Time,
     pub size: u64,
-    /// The first 64 KiB of its text.
+    /// The first 64 KiB of the text, unpacked, by which its format is recognised.
     pub start: Vec<u8>,
-    /// What came through a pipe.
+    /// A temporary copy of a pipe or of standard input, which cannot themselves be read twice.
     copy: Option<File>,
     progress: ProgressBar,
 }
@@ -56,7 +56,7 @@ impl Input {
         open().with_context(|| format!("cannot read {name}"))
     }
 
-    /// Calls `each` with every line, without its end.
+    /// Calls `each` with every line, without its line ending.
     pub fn lines(&self, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let unreadable = || format!("cannot read {}", self.name);
         let mut reader = self.reader().with_context(unreadable)?;

@@ -10,7 +10,8 @@ use crate::config::Config;
 use crate::engine::{outbound, past_query, teaches_reply};
 use crate::mail::Attempt;
 
-/// From the mail before `until`. The records are not yet hashed, and some may have expired.
+/// The records that the mail before `until` earns. Their keys are not yet hashed for
+/// `store.privacy`, and some may have expired.
 pub(crate) fn lessons(timeline: &Timeline, config: &Config, until: Time) -> Result<Vec<Row>> {
     let mut lessons = Lessons::default();
     timeline.for_each(|Past { time, client, sender, recipient, fate, .. }| {

@@ -1,4 +1,4 @@
-//! What past mail tells of how it was delivered: logs, mailboxes, traces, and one reported spam.
+//! Reads past deliveries from logs, mailboxes and traces, for `learn`, `replay` and `report-spam`.
 
 mod copies;
 mod input;

@@ -1,4 +1,4 @@
-//! One recipient of one message of the past, whichever kind of file told of it.
+//! One past delivery to one recipient, in the same form whichever kind of file it was read from.
 
 use std::time::Duration;
 
@@ -9,23 +9,23 @@ use crate::mail::{Address, Client};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Past {
-    /// Of the first attempt.
+    /// The time of the first attempt.
     pub time: Time,
     pub client: Client,
     pub sender: Address,
     pub recipient: Address,
     pub fate: Fate,
-    /// How long the site's own greylister held it.
+    /// How long the greylister that the site had at the time delayed this mail.
     pub waited: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Fate {
-    /// It came from outside, and nothing marked it. It may still have been spam.
+    /// Accepted from outside, and not marked as spam. It may have been spam all the same.
     Accepted,
-    /// A filter or a person said so.
+    /// A filter called it spam, or a person filed it or labelled it as spam.
     Spam,
-    /// For any other reason, which proves nothing.
+    /// Turned away for a reason that does not show it to be spam, such as an unknown recipient.
     Refused,
     /// A greylister deferred it, and it did not come back.
     NeverRetried,

@@ -19,7 +19,7 @@ const EXPECTED: &str = "expected a Postfix or Sendmail log, an mbox, a Maildir o
 const UNPACKERS: [(&[u8], &str); 3] =
     [(b"BZh", "bzcat"), (b"\xfd7zXZ", "xzcat"), (b"\x28\xb5\x2f\xfd", "zstdcat")];
 
-/// `progress` counts bytes.
+/// Reads all the mail in `paths`. `progress` counts bytes.
 pub(crate) fn read(
     paths: &[PathBuf],
     settings: &Settings,
@@ -75,7 +75,7 @@ pub(crate) fn read(
     let with_mail = &timeline.with_mail;
     let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
     ensure!(!with_mail.is_empty(), "there is no mail in {}; {EXPECTED}", names.join(", "));
-    // A rotated log may well be empty.
+    // Only a warning, since a rotated log may well be empty.
     for name in named.iter().filter(|name| !with_mail.contains(*name)) {
         ::log::warn!("{name} has no mail in it, or none that another file lacks");
     }
@@ -84,7 +84,8 @@ pub(crate) fn read(
     timeline.finish()
 }
 
-/// Adds the plain files under `directory`. Links to directories are not followed.
+/// Adds the plain files under `directory`, each with `false` for "not named by the operator". Links
+/// to directories are not followed.
 fn find_files(directory: &Path, files: &mut Vec<(PathBuf, bool)>) -> std::io::Result<()> {
     let mut entries = fs::read_dir(directory)?.collect::<Result<Vec<_>, _>>()?;
     entries.sort_by_key(fs::DirEntry::file_name);

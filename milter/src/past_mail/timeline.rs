@@ -15,16 +15,16 @@ use crate::base::system::Sorter;
 use crate::base::text::{self, temporary::NO_ROOM};
 use crate::mail::{Address, Client};
 
-/// A `Past` in the sorter, under its time: address, [name, HELO, sender, recipient], fate and wait.
+/// A `Past` in the sorter, keyed by time: address, [name, HELO, sender, recipient], fate and wait.
 type Fields<'a> = (Option<IpAddr>, [&'a str; 4], Fate, Duration);
 
-/// What was read. Mail is counted by recipient.
+/// How much was read. A message counts once for each of its recipients.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct ReadCounts {
     pub files: u64,
     /// Files in a directory that hold no mail.
     pub files_skipped: u64,
-    /// Lines, or in a mailbox messages.
+    /// Lines of logs and traces, and whole messages of mailboxes.
     pub not_understood: u64,
     pub accepted: u64,
     pub spam: u64,
@@ -44,7 +44,7 @@ impl ReadCounts {
 #[derive(Default)]
 pub(super) struct TimelineBuilder {
     pub counts: ReadCounts,
-    /// The inputs that had mail.
+    /// The names of the inputs that had any mail, even if it was all copies.
     pub with_mail: HashSet<String>,
     copies: Copies,
     sorter: Sorter,
@@ -61,7 +61,7 @@ impl TimelineBuilder {
         self.add_unless_copy(input, is_new.then_some(past))
     }
 
-    /// Events of one time keep their order.
+    /// `None` stands for a copy of mail that was added before. Mail of one time keeps its order.
     fn add_unless_copy(&mut self, input: &Input, past: Option<Past>) -> Result<()> {
         if !self.with_mail.contains(&input.name) {
             self.with_mail.insert(input.name.clone());

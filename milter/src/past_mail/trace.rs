@@ -11,12 +11,12 @@ use super::timeline::TimelineBuilder;
 use crate::base::system::parse_ip;
 use crate::mail::{Address, Client};
 
-/// The first four are required.
+/// A trace must have the first four of these columns.
 const COLUMNS: [&str; 8] = ["time", "ip", "sender", "recipient", "name", "helo", "label", "waited"];
 
 type Positions = [Option<usize>; COLUMNS.len()];
 
-/// A spreadsheet may have put quotes around each.
+/// A line's cells, without the quotes that a spreadsheet may have put around each.
 fn cells(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(|&byte| byte == b'\t').map(|cell| match cell.trim_ascii() {
         [b'"', inner @ .., b'"'] if !inner.contains(&b'"') => inner,
@@ -66,7 +66,7 @@ fn row(line: &[u8], positions: &Positions) -> Option<Past> {
         _ => return None,
     };
     let waited = waited.filter(|cell| !cell.is_empty()).map_or(Some(Duration::ZERO), seconds)?;
-    // Milliseconds would pass for a year that cannot be written.
+    // Reject a time given in milliseconds: taken as seconds, it lies beyond the year 9999.
     let time = Some(Time::default() + seconds(time?)?).filter(|&time| time < Time::MAX)?;
     let [sender, recipient] =
         [sender?, recipient.filter(|cell| !cell.is_empty())?].map(Address::from_operator);

@@ -1,4 +1,4 @@
-//! Finds mail's records and puts them in time order, in bounded memory.
+//! Finds the tuples that `list` and the page show, and sorts them by time in bounded memory.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -16,29 +16,29 @@ use super::{Answer, Answers};
 use crate::base::system::Sorter;
 use crate::engine::Engine;
 
-/// Of a whole listing, so many of the newest are judged. Each may cost DNS look-ups.
+/// Only this many of the newest arrivals are judged again, since each may cost DNS look-ups.
 const JUDGED: usize = 200;
-/// Judged at once, so that their look-ups share a deadline.
+/// Arrivals that are judged at the same time wait for DNS together, not one after another.
 const JUDGED_AT_ONCE: usize = 64;
 
 pub(super) fn classes(pending: bool) -> RangeInclusive<Class> {
     (if pending { Class::Pending } else { Class::Kept })..=Class::Pending
 }
 
-/// Whether a record of mail belongs in a listing.
+/// Whether a tuple is listed. One that has passed is left out if `pending`, or if its pass is over.
 pub(super) fn shows(Row { record, .. }: &Row, pending: bool, now: Time) -> bool {
     record.is_live(now)
         && !(record.passed && (pending || Tuple::from(record.clone()).has_lapsed(now)))
 }
 
-/// Sorts by first attempt, and is the same for all records of one delivery.
+/// A sort key: the first attempt, then a hash that all records of one delivery have in common.
 fn rank(row: &Glimpse<'_>) -> u128 {
     let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one((row.sender, row.recipient));
     u128::from(row.first.millis()) << 64 | u128::from(hash)
 }
 
-/// The records of the `count` highest ranks, the lowest first. The others go to `older`, and
-/// without that most of them need not be read.
+/// The records of the `count` newest deliveries, grouped by delivery, the oldest first. The rest go
+/// to `older`. If that is `None`, the scan can skip most of them without decoding them.
 async fn newest(
     engine: &Engine,
     wanted: impl Fn(&Glimpse<'_>) -> bool + Sync,
@@ -52,7 +52,7 @@ async fn newest(
         let is_full = kept.len() >= count && older.is_none();
         let lowest = kept.keys().next().copied().filter(|_| is_full).unwrap_or(0);
         let is_candidate = |row: &Glimpse<'_>| {
-            // The cheapest test first.
+            // Compare the time alone first, since `rank` has to hash the addresses.
             let order = u128::from(row.first.millis()).cmp(&(lowest >> 64));
             order.then_with(|| rank(row).cmp(&lowest)).is_ge() && wanted(row)
         };

@@ -1,4 +1,4 @@
-//! Records in a temporary file, each after its length.
+//! Records of any length in a temporary file. Each is written as its length, then its bytes.
 
 use std::io::{self, BufRead, Write};
 

@@ -2,7 +2,7 @@
 
 use super::words::{Statement, unquoted};
 
-/// Each is followed by one word, and none says which mail matches.
+/// Keywords that set a parameter instead of testing the mail, with one word each: `delay 15m`.
 const VALUES: [&str; 14] = [
     "addfooter",
     "addheader",
@@ -45,11 +45,11 @@ pub(super) struct Acl<'a> {
     pub statement: &'a Statement,
     pub verb: Verb,
     pub id: Option<&'a str>,
-    /// It is tried after the message's text.
+    /// A `dacl` line, which is tried after DATA instead of at RCPT.
     pub at_data: bool,
-    /// It is in the oldest syntax, which goes before all that came earlier in the file.
+    /// A line in the oldest syntax, such as `addr 192.0.2.1`. It is tried before all earlier lines.
     pub goes_first: bool,
-    /// None at all for `default`. An error says what Greygate cannot test.
+    /// Empty for `default`. An error says what Greygate cannot test.
     pub clauses: Result<Vec<Clause<'a>>, String>,
     pub values: Vec<(&'a str, &'a str)>,
 }
@@ -82,7 +82,7 @@ impl<'a> Acl<'a> {
         Some(Self { statement, verb, id, at_data, goes_first, clauses, values })
     }
 
-    /// No line after it was ever tried.
+    /// Whether the line decides all mail, so that no later line of its stage was ever tried.
     pub fn is_catch_all(&self) -> bool {
         self.verb != Verb::Continue && self.clauses.as_ref().is_ok_and(Vec::is_empty)
     }
@@ -113,7 +113,7 @@ fn clauses<'a>(
             _ if KNOWN.contains(&kind) || VALUES.contains(&kind) => {
                 words.next().ok_or_else(|| format!("expected a word after {kind}"))?
             }
-            // The position of an added header.
+            // Skip the position that may follow `addheader "text"`.
             _ if kind.starts_with(',') || kind.parse::<u32>().is_ok() => continue,
             _ => return Err(why_unsupported(kind)),
         };

@@ -16,7 +16,8 @@ pub(super) fn table<const N: usize>(pairs: [(&str, Value); N]) -> Table {
     pairs.into_iter().map(|(key, value)| (key.into(), value)).collect()
 }
 
-/// Tables of which any one is to hold. An item that cannot be read fails the clause only if all do.
+/// The clause as tables of conditions: it matches if any table does. An item that cannot be
+/// converted is left out with a remark, and the clause fails only if no item is left.
 pub(super) fn alternatives(
     conf: &Conf<'_>,
     Items { kind, items, syntax }: &Items<'_>,
@@ -101,7 +102,7 @@ pub(super) fn geoip_file<'a>(conf: &Conf<'a>) -> Option<&'a str> {
     Some(unquoted(conf.setting("geoipdb")?.words.get(1)?)).filter(|path| path.ends_with(".mmdb"))
 }
 
-/// For `cert_subject` and `macros`.
+/// A quoted text or a /regex/ as a value for a rule's `cert_subject` or `macros`.
 fn value(item: &str, syntax: Syntax) -> Result<String, String> {
     let value =
         converted(item, syntax.extended, BRACKETS).unwrap_or_else(|| match unquoted(item) {
@@ -154,7 +155,7 @@ fn hours(item: &str) -> Result<Vec<String>, String> {
     Ok(runs.map(|(&first, last)| format!("{prefix}{}-{}", clock(first), clock(last + 1))).collect())
 }
 
-/// The numbers that a field names. milter-greylist reads a step, and ignores it.
+/// The numbers that a crontab field names. A step, as in `*/5`, is ignored as milter-greylist does.
 fn numbers(field: &str) -> Option<[bool; 60]> {
     let mut named = [false; 60];
     for range in field.split(',').filter_map(|item| item.split('/').next()) {

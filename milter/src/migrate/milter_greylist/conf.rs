@@ -1,4 +1,4 @@
-//! A greylist.conf as a whole: its access list in the order of trying, and what that refers to.
+//! A parsed greylist.conf: its access list in the order in which it was tried, and its definitions.
 
 use super::acl::Acl;
 use super::item::Syntax;
@@ -10,12 +10,12 @@ pub(super) const DEFINITIONS: [&str; 3] = ["list", "dnsrbl", "sm_macro"];
 pub(super) struct Conf<'a> {
     pub statements: &'a [Statement],
     pub acls: Vec<Acl<'a>>,
-    /// The positions for `final_acl`.
+    /// The index in `acls` of the first line that matches everything: at RCPT, and after DATA.
     catch_alls: [Option<usize>; 2],
     domainexact: bool,
 }
 
-/// What a clause tests, with any list put in its place.
+/// What a clause tests. For `list "name"`, these are the kind and the items of that list.
 pub(super) struct Items<'a> {
     pub kind: &'a str,
     pub items: Vec<&'a str>,
@@ -44,18 +44,18 @@ impl<'a> Conf<'a> {
         self.setting(keyword).is_some()
     }
 
-    /// The first line of that stage that matches everything.
+    /// The first `racl` line, or if `at_data` the first `dacl` line, that matches everything.
     pub fn catch_all(&self, at_data: bool) -> Option<&Acl<'a>> {
         self.acls.get(self.catch_alls[usize::from(at_data)]?)
     }
 
-    /// The line, at the same stage, after which this one was never tried.
+    /// The number of an earlier line that matches everything, so that `acl` was never tried.
     pub fn shadowed_by(&self, acl: &Acl<'_>) -> Option<usize> {
         let line = self.catch_all(acl.at_data)?.statement.line;
         (!acl.goes_first && line < acl.statement.line).then_some(line)
     }
 
-    /// `name` has its quotes.
+    /// The statement that defines `name`, which includes its quotes, as in `list "friends" …`.
     pub fn definition(&self, keyword: &str, name: &str) -> Result<&'a Statement, String> {
         let is_it = |statement: &&Statement| {
             statement.is(&[keyword]) && statement.words.get(1).is_some_and(|found| found == name)

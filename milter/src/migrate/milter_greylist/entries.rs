@@ -70,7 +70,7 @@ fn take_items(
     Ok(())
 }
 
-/// What a line whitelists, or why it cannot be carried over. Adds the list that it takes to `lists`.
+/// What a line whitelists, or why no entry can. If it uses a named list, that is added to `lists`.
 fn whitelisted<'a>(
     conf: &Conf<'a>,
     acl: &Acl<'a>,

@@ -27,7 +27,7 @@ pub(super) fn parse(field: Field, text: &str) -> Result<Pattern, String> {
     Pattern::parse(field, text).map_err(|bad| bad.to_string())
 }
 
-/// For a rule with `matching = "milter-greylist"`.
+/// The item as a pattern for a rule with `matching = "milter-greylist"`.
 pub(super) fn for_rule(kind: &str, item: &str, syntax: Syntax) -> Result<Pattern, String> {
     let field = field(kind).unwrap_or(Field::Client);
     if kind == "addr" {
@@ -56,7 +56,8 @@ pub(super) fn for_rule(kind: &str, item: &str, syntax: Syntax) -> Result<Pattern
     }
 }
 
-/// For a whitelist, which sees an address whole and without brackets. The first is the item itself.
+/// The item as whitelist patterns, which see an address whole and without angle brackets. The first
+/// stands for the item itself. A second covers tagged senders or the null sender.
 pub(super) fn for_whitelist(
     kind: &str,
     item: &str,
@@ -64,7 +65,7 @@ pub(super) fn for_whitelist(
 ) -> Result<Vec<Pattern>, String> {
     let pattern = for_rule(kind, item, syntax)?;
     let field = field(kind).unwrap_or(Field::Client);
-    // There a sender began after its last `=`.
+    // milter-greylist ignored a sender up to its last `=`, as in `prvs=1234=alice@example.org`.
     let start = if field == Field::Sender { "(^|=)" } else { "^" };
     match &pattern {
         Pattern::Regex(regex) if field == Field::Client && regex.contains(r"\[") => {

@@ -1,4 +1,4 @@
-//! milter-greylist's dump of tuples, or its greylist.conf.
+//! Imports milter-greylist's dump of tuples, or its greylist.conf.
 
 mod acl;
 mod clause;
@@ -66,7 +66,8 @@ fn row(line: &[u8], settings: &Greylist) -> Option<ForeignTuple> {
     let recipient = Address::from_smtp(fields.next()?);
     let time = Time::from_secs(std::str::from_utf8(fields.next()?).ok()?.parse().ok()?);
     let passed = fields.next() == Some(b"AUTO");
-    // The time is when a passed tuple expires, or when a pending one may pass. Both are kept.
+    // TIME is when a passed tuple expires, or when a pending one may pass. Count back by our own
+    // lifetime or delay, so that Greygate arrives at the same moment.
     let seen = time - if passed { settings.lifetime.0 } else { settings.delay.0 };
     Some(ForeignTuple { client, sender, recipient, first: seen, last: seen, passed })
 }

@@ -1,9 +1,9 @@
-//! POSIX's regular expressions, as greylist.conf has them, in Perl's syntax.
+//! Translates the POSIX regular expressions of a greylist.conf into Perl's syntax.
 
 use std::iter::Peekable;
 use std::str::Chars;
 
-/// What `<` and `>` stand for where they are matched as themselves.
+/// The `brackets` for `converted` that leave `<` and `>` as they are.
 pub(super) const BRACKETS: [&str; 2] = ["<", ">"];
 
 /// The `/regex/` in Perl's syntax, if the word is one. `<` and `>` become `brackets`.
@@ -14,7 +14,7 @@ pub(super) fn converted(word: &str, extended: bool, brackets: [&str; 2]) -> Opti
         let escaped = if first == '\\' { chars.next() } else { None };
         let (c, is_escaped) = (escaped.unwrap_or(first), escaped.is_some());
         let is_special = match c {
-            // In the basic syntax a backslash before these means the opposite.
+            // These are special with a backslash in the basic syntax, and without in the extended.
             '+' | '?' | '|' | '(' | ')' | '{' | '}' => is_escaped != extended,
             '^' => !is_escaped && (extended || at_start),
             '$' => !is_escaped && (extended || is_at_end(chars.clone())),
@@ -36,7 +36,7 @@ pub(super) fn converted(word: &str, extended: bool, brackets: [&str; 2]) -> Opti
     Some(perl + "/")
 }
 
-/// As `regex::escape`, without the backslashes that only hurt the eye.
+/// As `regex::escape`, but leaves `-` alone, which is easier to read and means the same.
 pub(super) fn escape(text: &str) -> String {
     regex::escape(text).replace(r"\-", "-")
 }
@@ -45,7 +45,7 @@ fn is_at_end(mut rest: Peekable<Chars<'_>>) -> bool {
     matches!((rest.next(), rest.next()), (None, _) | (Some('\\'), Some(')' | '|')))
 }
 
-/// Between brackets POSIX has no escapes and no operations on sets.
+/// Translates a class such as `[a-z]`. POSIX takes `\`, `[`, `&` and `~` in it literally.
 fn class(chars: &mut Peekable<Chars<'_>>, perl: &mut String) {
     perl.push('[');
     perl.extend(chars.next_if_eq(&'^'));
@@ -63,7 +63,8 @@ fn class(chars: &mut Peekable<Chars<'_>>, perl: &mut String) {
     }
 }
 
-/// Whether it is anchored to an address's own first or last letter, where there was a bracket.
+/// Whether `^` or `$` stands next to a letter or digit, as in `/^bob@/`. That never matched, since
+/// milter-greylist matched against `<bob@example.org>`, with the brackets.
 pub(super) fn misses_brackets(regex: &str) -> bool {
     let chars: Vec<char> = regex.chars().collect();
     chars.windows(3).any(|three| match *three {

@@ -9,10 +9,11 @@ use super::item::field;
 use super::words::duration;
 use crate::config::settings::{ReplyTemplate, Span};
 
-/// Lists of DNS lists or macros take a rule for each combination.
+/// The most rules for one line, which needs one for each combination of its DNS lists and macros.
 const MAX_RULES: usize = 256;
 
-/// Adds to `notes` what differs. An error says why the line is left out, and what follows from that.
+/// The rules for one line. Adds to `remarks` what works differently in Greygate. An error says why
+/// the line is left out, and what that means for its mail.
 pub(super) fn rules<'a>(
     conf: &Conf<'a>,
     acl: &Acl<'a>,
@@ -87,7 +88,7 @@ fn append(rule: &mut Table, key: &str, table: &Table) {
     }
 }
 
-/// The keys that are no conditions.
+/// A rule with the line's name, action, delay, tarpit and reply, but no conditions yet.
 fn outcome(conf: &Conf<'_>, acl: &Acl<'_>, remarks: &mut Vec<String>) -> Result<Table, String> {
     let passes = acl.verb == Verb::Whitelist || has_no_delay(conf, Some(acl));
     let name = acl.id.map_or_else(|| format!("line {}", acl.statement.line), String::from);
@@ -142,7 +143,7 @@ fn reply(conf: &Conf<'_>, acl: &Acl<'_>) -> Result<ReplyTemplate, String> {
     format!("{code} {status} {text}").parse()
 }
 
-/// A format string in the words of `greylist.reply`.
+/// milter-greylist's format string with the placeholders of `greylist.reply`: `%R` is `{wait}`.
 fn template(format: &str) -> Result<String, String> {
     let known = [("%", "%"), ("Rt", "{seconds}"), ("sr", "{domain}"), ("R", "{wait}")];
     let format = format.replace('{', "{{").replace("\\\"", "\"");

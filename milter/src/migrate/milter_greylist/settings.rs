@@ -20,7 +20,7 @@ pub(super) struct Sections {
 }
 
 impl Sections {
-    /// milter-greylist's defaults. It trusts nothing but tuples, and spares no recipient.
+    /// Starts from milter-greylist's defaults: only tuples pass, and no recipient is exempt.
     pub fn new(conf: &Conf<'_>) -> Self {
         let greylist = table([
             ("key", "host".into()),
@@ -44,7 +44,7 @@ impl Sections {
         self.tables.entry(section).or_default().insert(key.into(), value.into());
     }
 
-    /// An error says why it is left out.
+    /// Converts one setting. An error says why the statement is left out.
     pub fn take(&mut self, conf: &Conf<'_>, statement: &Statement) -> Result<(), String> {
         match statement.words()[..] {
             ["greylist", time] => self.delay = duration(time)?,
@@ -59,7 +59,7 @@ impl Sections {
                     self.set("listen", "socket_mode", mode.to_string());
                 }
             }
-            // The nearest there is: one pass makes the address trusted.
+            // Greygate's nearest equivalent: one pass makes the client's address trusted.
             ["lazyaw"] => self.set("auto_whitelist", "after", 1),
             ["delayedreject"] => self.set("greylist", "bounces", "data"),
             ["report", when] => self.set("greylist", "header", matches!(when, "all" | "delays")),
@@ -72,7 +72,7 @@ impl Sections {
                 let file = geoip_file(conf).ok_or("geoip.files takes only .mmdb files")?;
                 self.set("geoip", "files", vec![file]);
             }
-            // These shape the rules, or change no answer.
+            // These are read where the rules are converted, or change no answer to mail.
             [
                 "extendedregex" | "domainexact" | "testmode" | "quiet" | "nospf" | "noauth"
                 | "noaccessdb" | "nodrac" | "multiracl" | "nodetach",
@@ -95,7 +95,8 @@ impl Sections {
         Ok(())
     }
 
-    /// Settles the times, which the rules have a say in. Returns what had to change.
+    /// Sets `delay`, `retry_window` and `lifetime`, the last two long enough for every rule.
+    /// Returns a remark for each time that had to change.
     pub fn finish(&mut self, conf: &Conf<'_>) -> Vec<String> {
         let greylisting = conf.acls.iter().filter(|acl| acl.verb == Verb::Greylist);
         let times = |key| greylisting.clone().filter_map(move |acl| duration(acl.value(key)?).ok());

@@ -26,7 +26,7 @@ const OUTCOME: [&str; 7] = ["also", "not", "matching", "action", "delay", "tarpi
 #[derive(Default, Serialize)]
 pub(crate) struct Converted {
     pub config: String,
-    /// What was left out or differs. Each is also a comment in `config`.
+    /// Remarks on what was left out or works differently. Each is also a comment in `config`.
     pub notes: Vec<String>,
 }
 
@@ -83,7 +83,8 @@ pub(crate) fn convert(input: impl Read) -> Result<Converted> {
     Ok(whole)
 }
 
-/// `dacl` greylisted only the mail that `racl` passed by default, so it takes that default's place.
+/// Whether the `dacl` lines become rules. They greylisted only the mail that `racl` passed by
+/// default, so their rules take the place of that default.
 fn uses_dacl(conf: &Conf<'_>) -> bool {
     let greylists = |acl: &Acl<'_>| {
         acl.at_data && acl.verb == Verb::Greylist && conf.shadowed_by(acl).is_none()
@@ -93,7 +94,7 @@ fn uses_dacl(conf: &Conf<'_>) -> bool {
 }
 
 impl Converted {
-    /// What milter-greylist passed before it tried any line.
+    /// Writes rules for the mail that milter-greylist passed before it tried its access list.
     fn exemptions(&mut self, conf: &Conf<'_>) {
         let is_on = |switch, clauses: &[&str]| {
             let mut words = conf.acls.iter().flat_map(|acl| &acl.statement.words);
@@ -175,7 +176,7 @@ impl Converted {
         keys.into_iter().for_each(|(key, value)| self.key(key, value));
     }
 
-    /// The crate quotes every value, so none can end its string.
+    /// Writes `key = value`. The toml crate quotes the value, so no input can break out of it.
     fn key(&mut self, key: &str, value: &Value) {
         let line = format!("{key} = {value}\n");
         self.config += &match value {

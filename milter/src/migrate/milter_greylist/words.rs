@@ -12,7 +12,7 @@ const MAX_WORDS: usize = 2_000_000;
 
 pub(super) struct Statement {
     pub line: usize,
-    /// In lower case, except for quoted text and /regexes/, which keep their marks.
+    /// In lower case, except for "quoted text" and /regexes/, which also keep their delimiters.
     pub words: Vec<String>,
     /// Its regexes are in POSIX's extended syntax, not its basic one.
     pub extended: bool,
@@ -25,13 +25,13 @@ impl Statement {
         self.words.iter().map(String::as_str).collect()
     }
 
-    /// A sentence about it, which starts with its line and its first words.
+    /// A remark on the statement, such as `line 7: peer 192.0.2.1: WHAT`.
     pub fn remark(&self, what: &str) -> String {
         format!("{}: {what}", self.label())
     }
 
     pub fn label(&self) -> String {
-        // These may hold passwords.
+        // These statements may hold passwords, so show only their keyword.
         let is_secret = self.is(&["ldapconf", "ldapcheck", "urlcheck", "tsig"]);
         let shown = self.words.iter().take(if is_secret { 1 } else { 40 });
         let shown = shown.map(String::as_str).collect::<Vec<_>>().join(" ");
@@ -49,7 +49,7 @@ impl Statement {
 #[derive(Default)]
 pub(super) struct Statements {
     pub all: Vec<Statement>,
-    /// The line in which the last statement goes on.
+    /// The number of the next line, if a backslash continues the last statement there.
     continued: Option<usize>,
     extended: bool,
     testmode: bool,
@@ -66,7 +66,7 @@ impl Statements {
 
     pub fn add(&mut self, line: usize, text: &[u8]) -> Result<()> {
         let (mut words, continued) = words(&text::file::utf8_or_latin1(text));
-        // A list that lacks its brace must not swallow the rules.
+        // A list that lacks its closing brace must not swallow the rules after it.
         let is_rule = words.first().is_some_and(|word| word.ends_with("acl") || word == "list");
         let continues = self.continues_in(line) && (self.continued == Some(line) || !is_rule);
         self.continued = (continued && (continues || !words.is_empty())).then_some(line + 1);
@@ -84,7 +84,7 @@ impl Statements {
     }
 }
 
-/// Calls `each` with the lines that are not blank and no comments, whatever mixture ends them.
+/// Calls `each` with every line that is neither blank nor a comment. CR, LF or both end a line.
 pub(super) fn for_each_line(
     input: impl Read,
     mut each: impl FnMut(usize, &[u8]) -> Result<()>,
@@ -109,7 +109,7 @@ fn words(mut line: &str) -> (Vec<String>, bool) {
         line = line.trim_start();
         let plain = line.find(|c: char| c.is_whitespace() || "{}\\\"".contains(c));
         let plain = &line[..plain.unwrap_or(line.len())];
-        // Only in a mailbox is `#` no comment.
+        // `#` starts a comment, except before the @ of an address such as `a#b@example.org`.
         let at = plain.find('@').unwrap_or(0);
         let plain = &plain[..plain[at..].find('#').map_or(plain.len(), |mark| at + mark)];
         let last = words.last_mut().filter(|_| plain.starts_with('/'));

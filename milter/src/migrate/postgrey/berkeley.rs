@@ -9,11 +9,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::base::text;
 
-/// A copy of a database directory, which the tools are free to change.
+/// A temporary copy of a database directory, which `db_recover` is free to change.
 pub(super) struct DatabaseCopy(tempfile::TempDir);
 
 impl DatabaseCopy {
-    /// What a running or killed program wrote last is only in its logs, so those are replayed.
+    /// The last changes of a running or killed postgrey are only in its transaction logs, so replay
+    /// those. If that fails, use the databases as they are.
     pub fn of(directory: &Path) -> Result<Self> {
         let with_logs = Self::of_files(directory, true)?;
         let recovered =
@@ -32,7 +33,7 @@ impl DatabaseCopy {
             names.extend(entry?.file_name().into_string());
         }
         names.retain(|name| name.ends_with(".db") || (logs && name.starts_with("log.")));
-        // The logs must be at least as new as the databases.
+        // Copy the logs last: recovery needs them to be at least as new as the databases.
         names.sort_by_key(|name| name.starts_with("log."));
         for name in names {
             fs::copy(directory.join(&name), copy.path().join(&name))

@@ -18,8 +18,8 @@ use crate::migrate::stage::Stage;
 pub(crate) const TUPLES: &str = "postgrey.db";
 const CLIENTS: &str = "postgrey_clients.db";
 
-/// postgrey stores neither its delay nor its threshold. In doubt, the smaller of its default and
-/// our setting lets through everything that passed before.
+/// postgrey's defaults for `--delay` and `--auto-whitelist-clients`, which it does not store. The
+/// smaller of each and our own setting is used, so that what passed before is likely to pass now.
 const DEFAULT_DELAY: Duration = Duration::from_secs(300);
 const DEFAULT_PASSES: u32 = 5;
 
@@ -100,7 +100,7 @@ fn split_key(key: &[u8]) -> Option<(IpAddr, &[u8], &[u8])> {
         Some(from + bytes[from..].iter().position(|&byte| byte == wanted)?)
     };
     let (client, rest) = key.split_at(find(key, b'/', 0)?);
-    // --lookup-by-host adds the length. A sender cannot start so, since its numbers are folded.
+    // `--lookup-by-host` adds /32 or /128. No sender is "32", since postgrey folds numbers to `#`.
     let rest =
         rest.strip_prefix(b"/32/").or_else(|| rest.strip_prefix(b"/128/")).unwrap_or(&rest[1..]);
     let end =

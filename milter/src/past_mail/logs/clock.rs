@@ -7,14 +7,15 @@ use jiff::tz::TimeZone;
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const DAY: u64 = 86_400;
-/// Every month has room for the days 0 to 31.
+/// A *position* counts seconds in a calendar whose months all have the days 0 to 31. Positions sort
+/// as times do, and can be worked out without knowing whether the year is a leap year.
 const MONTH: u64 = 32 * DAY;
 const YEAR: u64 = 12 * MONTH;
 
 #[derive(Clone, Copy)]
 pub(super) struct Stamp {
     pub year: Option<u64>,
-    /// The place in the year.
+    /// The position within the year.
     position: u64,
     /// Seconds east of Greenwich.
     offset: Option<i64>,
@@ -60,7 +61,7 @@ impl Stamp {
         Some((Self { year, position, offset }, rest))
     }
 
-    /// Seconds since 1970, if there was such a time.
+    /// Seconds since 1970, or `None` for a date such as 30 February. An offset overrides `zone`.
     pub fn seconds(self, zone: &TimeZone) -> Option<u64> {
         let Self { year, position, offset } = self;
         let [month, day, hour, minute, second] = [
@@ -78,7 +79,7 @@ impl Stamp {
     }
 }
 
-/// Counts the new years in one file whose lines name no year.
+/// Works out the years of a file whose lines name none, by counting the turns of the year in it.
 #[derive(Default)]
 pub(super) struct Years {
     previous: Option<u64>,
@@ -86,7 +87,8 @@ pub(super) struct Years {
 }
 
 impl Years {
-    /// A number that sorts as the time does. Each line is within half a year of the one before.
+    /// The stamp's position, counted on across the years from an arbitrary first one. Each line is
+    /// taken to be within half a year of the line before, so January after December is a new year.
     pub fn position(&mut self, stamp: Stamp) -> u64 {
         let previous = self.previous.unwrap_or((1 << 32) * YEAR + stamp.position);
         let ahead = (stamp.position + YEAR - previous % YEAR) % YEAR;
@@ -95,9 +97,10 @@ impl Years {
         position
     }
 
-    /// The stamp of a `place`, given that the whole file was written by the second `modified`.
+    /// A function from a position to its stamp, with a year. The latest line gets the last year
+    /// that does not put it after `modified`, the time at which the file was last written.
     pub fn dated(&self, modified: u64) -> impl Fn(u64) -> Stamp + use<> {
-        // The file may come from another zone.
+        // Allow a day more, since the file may come from another time zone.
         let end = Timestamp::from_second((modified + DAY).cast_signed()).unwrap_or_default();
         let end = TimeZone::UTC.to_datetime(end);
         let today = (end.month() as u64 - 1) * MONTH + end.day() as u64 * DAY;

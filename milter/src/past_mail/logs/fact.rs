@@ -1,4 +1,4 @@
-//! What one line tells, whichever program wrote it.
+//! What one log line says, in the same form whichever program wrote it.
 
 use std::net::IpAddr;
 
@@ -8,7 +8,7 @@ use crate::base::system::parse_ip;
 pub(super) struct Peer<'a> {
     /// `None` for local submission.
     pub ip: Option<IpAddr>,
-    /// Confirmed, or else empty or `unknown`.
+    /// The client's confirmed name, or else empty or `unknown`.
     pub name: &'a str,
     pub authenticated: bool,
 }
@@ -28,9 +28,9 @@ impl<'a> Peer<'a> {
 /// Why mail went no further.
 #[derive(Clone, Copy)]
 pub(super) enum Stop<'a> {
-    /// A reply to the envelope, starting with its code.
+    /// Refused before the content was sent, as at RCPT. The reply starts with its code.
     Envelope(&'a str),
-    /// A reply to the message itself.
+    /// Refused after DATA, with this reply.
     Content(&'a str),
     /// Discarded or quarantined.
     Dropped,
@@ -43,65 +43,28 @@ pub(super) struct LoggedEnvelope<'a> {
 
 /// `id` is the queue id.
 pub(super) enum Fact<'a> {
-    /// Who is talking to this process.
+    /// The client that is connected to the process that wrote the line.
     Session(Peer<'a>),
-    /// Postfix opens a queue file. It `is_copy` if it names an earlier one.
-    Opened {
-        id: &'a str,
-        peer: Peer<'a>,
-        is_copy: bool,
-    },
-    MessageId {
-        id: &'a str,
-        message_id: &'a str,
-    },
-    Sender {
-        id: &'a str,
-        sender: &'a str,
-    },
-    /// Sendmail's summary of a transaction.
-    Received {
-        id: &'a str,
-        peer: Peer<'a>,
-        sender: &'a str,
-        message_id: &'a str,
-    },
-    /// An attempt to deliver. The recipient `is_expanded` if the client gave another.
-    Delivery {
-        id: &'a str,
-        recipients: Vec<&'a str>,
-        is_expanded: bool,
-        status: Status<'a>,
-    },
-    /// Postfix stops one recipient, and says all there is to know.
-    Refusal {
-        id: &'a str,
-        peer: Peer<'a>,
-        envelope: LoggedEnvelope<'a>,
-        stop: Stop<'a>,
-    },
-    /// Sendmail stops one recipient.
-    RecipientStopped {
-        id: &'a str,
-        recipient: &'a str,
-        stop: Stop<'a>,
-    },
-    MessageStopped {
-        id: &'a str,
-        envelope: Option<LoggedEnvelope<'a>>,
-        stop: Stop<'a>,
-    },
+    /// Postfix opens a queue file. `is_copy` if the line names an earlier one, as after a filter.
+    Opened { id: &'a str, peer: Peer<'a>, is_copy: bool },
+    /// Postfix logs a message's Message-ID header.
+    MessageId { id: &'a str, message_id: &'a str },
+    /// Postfix logs a message's envelope sender.
+    Sender { id: &'a str, sender: &'a str },
+    /// Sendmail's `from=` line, which sums up an SMTP transaction.
+    Received { id: &'a str, peer: Peer<'a>, sender: &'a str, message_id: &'a str },
+    /// An attempt to deliver. `is_expanded` if an alias or a .forward file gave the recipients.
+    Delivery { id: &'a str, recipients: Vec<&'a str>, is_expanded: bool, status: Status<'a> },
+    /// Postfix stops one recipient, in a line that names the client and the whole envelope.
+    Refusal { id: &'a str, peer: Peer<'a>, envelope: LoggedEnvelope<'a>, stop: Stop<'a> },
+    /// Sendmail stops one recipient. The client and the sender follow in `Received`.
+    RecipientStopped { id: &'a str, recipient: &'a str, stop: Stop<'a> },
+    /// The MTA stops the message for all its recipients.
+    MessageStopped { id: &'a str, envelope: Option<LoggedEnvelope<'a>>, stop: Stop<'a> },
     /// A filter before Postfix's queue has answered, and perhaps queued the message.
-    Proxied {
-        queued_as: Option<&'a str>,
-        envelope: LoggedEnvelope<'a>,
-        stop: Option<Stop<'a>>,
-    },
-    /// A filter found spam or a virus. Either name may be empty.
-    Marked {
-        id: &'a str,
-        message_id: &'a str,
-    },
+    Proxied { queued_as: Option<&'a str>, envelope: LoggedEnvelope<'a>, stop: Option<Stop<'a>> },
+    /// A filter found spam or a virus. The queue id or the Message-ID is empty if not logged.
+    Marked { id: &'a str, message_id: &'a str },
     /// The line says nothing of use.
     Nothing,
 }

@@ -29,7 +29,7 @@ pub(super) fn verdict<'a>(program: &str, text: &'a str) -> Option<Fact<'a>> {
     Some(Fact::Marked { id: id.unwrap_or(""), message_id: message_id.unwrap_or("") })
 }
 
-/// Whether a header that the MTA logged is a filter's mark.
+/// Whether a header that the MTA logged is one with which a filter marks spam or a virus.
 pub(super) fn is_spam_header(header: &str) -> bool {
     ["X-Spam-Flag: Yes", "X-Spam-Status: Yes", "X-Spam: Yes", "X-Virus-Status: Infected"]
         .iter()

@@ -5,22 +5,24 @@ use super::recent::{Recent, key};
 use super::reply::ReplyMeaning;
 
 const GENERATION_BYTES: usize = 4 << 20;
-/// How long a filter may keep a message that has no Message-ID.
+/// The longest that a filter is taken to need between getting a message and finishing with it.
 const FILTER_SECONDS: u64 = 600;
 
 #[derive(Hash)]
 enum Link<'a> {
+    /// A Message-ID that a filter called spam.
     Spam(u64),
+    /// A Message-ID that has arrived from outside.
     FromOutside(u64),
-    /// A Message-ID, or none, and a sender from outside.
+    /// The Message-ID, if any, and the sender of a message from outside.
     Sender(Option<u64>, &'a str),
-    /// A Message-ID and a sender of ours.
+    /// The Message-ID and the sender of a message from one of our users or hosts.
     Submitted(u64, &'a str),
 }
 
 #[derive(Default)]
 pub(super) struct MessageLinks {
-    /// The time, the host, and whether it came over the network.
+    /// For each hashed `Link`: when it was seen, on which host, and whether over the network.
     links: Recent<(u64, u64, bool)>,
     /// The recipients that Sendmail greylisted, by client and sender.
     greylisted: Recent<Vec<String>>,
@@ -40,13 +42,13 @@ impl MessageLinks {
         self.remember(Link::Spam(message_id), (time, 0, false));
     }
 
-    /// A message that is sent again later gets a verdict of its own.
+    /// Whether a filter called this Message-ID spam. An old verdict does not cover mail sent again.
     pub fn is_marked(&self, message: &QueuedMessage) -> bool {
         let mark = message.message_id.and_then(|id| self.find(Link::Spam(id)));
         mark.is_some_and(|(time, ..)| message.time <= time + FILTER_SECONDS)
     }
 
-    /// Call it once the sender is known.
+    /// Remembers a message, and sets `is_copy` if it repeats an earlier one. Needs its sender.
     pub fn arrived(&mut self, message: &mut QueuedMessage) {
         let (Some(submitter), Some(sender)) = (&message.submitter, &message.sender) else { return };
         let here = (message.time, message.host, submitter.ip.is_some());
@@ -65,23 +67,24 @@ impl MessageLinks {
         }
         if let Some(id) = message.message_id {
             match self.find(Link::Submitted(id, sender)) {
-                // The same way in again is the same letter to more people.
+                // Submitted in the same way again, it is no copy but the same text to more people.
                 Some((_, host, remote)) => message.is_copy |= (host, remote) != (here.1, here.2),
                 None => self.remember(Link::Submitted(id, sender), here),
             }
         }
     }
 
-    /// Whether a message of ours came from outside first. Ask late: hosts' clocks differ.
+    /// Whether a message that seems to be ours is really outside mail that was handed on. Ask as
+    /// late as possible: the clocks of hosts differ, so the original may be logged after its copy.
     pub fn came_from_outside(&self, message: &QueuedMessage) -> bool {
         let (Some(id), Some(sender)) = (message.message_id, &message.sender) else { return false };
-        // Our user's post to a list comes back later, and from another sender.
+        // A user's post to a list also comes in from outside, but later and from another sender.
         self.find(Link::FromOutside(id)).is_some_and(|(time, ..)| time <= message.time)
             || self.find(Link::Sender(Some(id), sender)).is_some()
     }
 
-    /// Puts the recipients that were greylisted in the place of what their aliases stand for, so
-    /// that the retry is seen as one. Call it in the order of arrival.
+    /// Sendmail logs `info@` when it greylists that alias, but `alice` when it delivers the retry.
+    /// This puts `info@` back, so that the two are matched. Call it in the order of arrival.
     pub fn restore_aliases(&mut self, message: &mut QueuedMessage) {
         let key = key((message.submitter.as_ref().map(|submitter| submitter.ip), &message.sender));
         let outcome = message.outcome;

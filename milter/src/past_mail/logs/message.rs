@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::reply::ReplyMeaning;
 
-/// Keeps one queue id from taking all memory. Thousands of recipients fit.
+/// A limit in bytes, so that one queue id cannot take all memory. Thousands of recipients fit.
 const MAX_WEIGHT: usize = 1 << 20;
 
 #[derive(Clone, Default)]
@@ -19,9 +19,9 @@ pub(super) struct Submitter {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Recipient {
-    /// Set if it was stopped on its own.
+    /// Set if this recipient alone was stopped. It then overrides the message's `outcome`.
     pub stopped: Option<ReplyMeaning>,
-    /// It is what an alias stands for, not what the client gave.
+    /// The address is what an alias expanded to, not what the client gave at RCPT.
     pub is_expanded: bool,
 }
 
@@ -30,18 +30,18 @@ pub(super) struct QueuedMessage {
     pub input: usize,
     pub time: u64,
     pub host: u64,
-    /// `None` for the MTA's own notices, and for what came before the log begins.
+    /// `None` for the MTA's own bounces, and for mail that arrived before the log begins.
     pub submitter: Option<Submitter>,
     pub sender: Option<String>,
-    /// Hashed.
+    /// A hash of the Message-ID header.
     pub message_id: Option<u64>,
     pub recipients: BTreeMap<String, Recipient>,
     pub outcome: ReplyMeaning,
-    /// It was in a queue of ours before, and counts there.
+    /// A filter or another of our hosts queued this mail again. Only the original is counted.
     pub is_copy: bool,
-    /// When its last delivery was deferred, unless one has ended since.
+    /// The time of the latest attempt to deliver, if that attempt was deferred.
     pub deferred: Option<u64>,
-    /// Sendmail does not log which alias a delivery is for.
+    /// Set for Sendmail, which logs what an alias expands to, but not the alias itself.
     pub hides_aliases: bool,
     recipients_weight: usize,
 }

@@ -1,7 +1,8 @@
 //! Postfix's and Sendmail's logs.
 //!
-//! The lines of all files are sorted by time, their facts are joined into messages, and the
-//! messages' deferrals with their retries. Both sorts spill to disk, so memory is bounded.
+//! The lines of all files are sorted by time, and each is parsed into a `Fact`. `Queue` joins the
+//! facts into messages, and `Attempts` joins each greylisted attempt with its retry. Both sorts
+//! spill to disk, so memory is bounded.
 
 mod clock;
 mod fact;
@@ -41,7 +42,7 @@ pub(super) fn recognises(start: &[u8]) -> bool {
 
 fn first_stamp(start: &[u8]) -> Option<Stamp> {
     let start = String::from_utf8_lossy(start);
-    // The first lines may be the end of one that was cut, or a logger's own.
+    // Try several lines: the first may be cut off, or be the logger's own.
     let mut lines = start.lines().filter(|line| !syslog::is_remark(line)).take(20);
     lines.find_map(|line| {
         syslog::stamped(line).and_then(|(at, rest)| SyslogLine::parse(rest).map(|_| at))
@@ -73,7 +74,7 @@ pub(super) fn read(
     lines.drain(|order, text| {
         let (time, number) = ((order >> 64) as u64, order as usize);
         let Some(line) = SyslogLine::parse(str::from_utf8(text)?) else { return Ok(()) };
-        // Two loggers may stamp one line a second apart.
+        // Skip a line that was seen before. Two files may have it with stamps a second apart.
         let same = key((line.host, line.pid, line.text.trim_end()));
         if seen.get(same).is_some_and(|&(at, by)| time == at || (time == at + 1 && by != number)) {
             return Ok(());
@@ -85,7 +86,8 @@ pub(super) fn read(
     queue.finish()?.join(&settings.greylist, end, |number, past| timeline.add(inputs[number], past))
 }
 
-/// Keeps the lines of use. Returns the time of the MTA's last line, and how many were not understood.
+/// Adds the file's useful lines to `lines`, keyed by time and then by `number`. Returns the time of
+/// the MTA's last line, and how many lines were not understood.
 fn collect_lines(
     input: &Input,
     number: usize,
@@ -102,7 +104,7 @@ fn collect_lines(
         let order = u128::from(time) << 64 | number as u128;
         text.map_or(Ok(()), |text| lines.push(order, text).context(Sorter::FAILED))
     };
-    // Their years are known only at the end of the file.
+    // Lines without a year wait in `yearless`: their year is counted back from the end of the file.
     let (mut yearless, mut years, mut last_yearless) = (Sorter::default(), Years::default(), None);
     input.lines(|bytes| {
         let text = printable(bytes);

@@ -3,12 +3,12 @@
 use super::fact::{Fact, LoggedEnvelope, Peer, Status, Stop, queue_id};
 use super::{filters, reply};
 
-/// An instance or a service may have any name, but the daemon's follows it after a slash.
+/// Whether the program is Postfix, whose names have a slash: `postfix/smtpd`, `mx-out/qmgr`.
 pub(super) fn wrote(program: &str) -> bool {
     program.contains('/') && !program.starts_with('/')
 }
 
-/// `None` if the line starts as a known one and goes on differently.
+/// `None` for a line of a known kind that cannot be parsed, and `Fact::Nothing` for other kinds.
 pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
     let (id, text) = match queue_id(text) {
         Some(parts) => parts,
@@ -61,7 +61,7 @@ fn address(text: &str) -> Option<(&str, &str)> {
         escaped = byte == b'\\' && !escaped;
         byte == b'>' && !quoted
     });
-    // Before version 3.5 addresses were logged unquoted.
+    // Postfix before 3.5 logs addresses unquoted, so a lone `"` may never be closed.
     let end = end.or_else(|| text.find('>'))?;
     Some((&text[..end], &text[end + 1..]))
 }
@@ -83,7 +83,7 @@ fn delivery<'a>(id: &'a str, text: &'a str) -> Option<Fact<'a>> {
 fn envelope(text: &str) -> (&str, Option<LoggedEnvelope<'_>>) {
     let (reply, fields) = text.rsplit_once("; from=").unwrap_or((text, ""));
     let envelope = address(fields).and_then(|(sender, rest)| {
-        // postscreen writes commas.
+        // postscreen puts a comma between the fields.
         let (recipient, _) = address(rest.trim_start_matches(',').strip_prefix(" to=")?)?;
         Some(LoggedEnvelope { sender, recipient })
     });
@@ -94,7 +94,7 @@ fn refusal<'a>(id: &'a str, text: &'a str, has_reply: bool) -> Option<Fact<'a>> 
     let (text, envelope) = envelope(text);
     let (stage, rest) = text.split_once(' ')?;
     if matches!(stage, "header" | "body" | "mime-error") {
-        // The reply comes last here, and is hardly ever temporary.
+        // A header or body check. Its reply is hard to find here, and hardly ever temporary.
         return Some(Fact::MessageStopped { id, envelope, stop: Stop::Dropped });
     }
     let (peer, rest) = Peer::parse(rest.strip_prefix("from ")?)?;

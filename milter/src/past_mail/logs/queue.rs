@@ -1,7 +1,7 @@
 //! Joins facts, in the order of time, into messages.
 //!
-//! Sendmail logs no end of a message, and a filter's verdict may follow Postfix's. So a message
-//! ends only when its id is used again or its room is needed.
+//! Sendmail logs no end of a message, and a filter's verdict may come after Postfix's last line. So
+//! a message is complete only when its queue id is used again, or when memory runs short.
 
 use anyhow::Result;
 
@@ -14,9 +14,9 @@ use super::retries::Attempts;
 use super::syslog::SyslogLine;
 use crate::config::settings::{Network, Settings};
 
-/// Half of the memory for messages: some ten thousand of them.
+/// The size of each of the two generations of `messages`: some ten thousand messages.
 const GENERATION_BYTES: usize = 8 << 20;
-/// After this long, a process id is probably another process's.
+/// A session is found by its process id, which after this long probably belongs to another.
 const SESSION_SECONDS: u64 = 3600;
 /// An MTA tries a deferred delivery again within this time.
 const BACKOFF_SECONDS: u64 = 6 * 3600;
@@ -29,7 +29,7 @@ pub(super) struct Queue {
     sessions: Recent<(u64, Submitter)>,
     links: MessageLinks,
     attempts: Attempts,
-    /// Of the line in hand.
+    /// The input, time and hashed host of the line that is being read.
     input: usize,
     time: u64,
     host: u64,
@@ -50,7 +50,7 @@ impl Queue {
         fact: Fact<'_>,
     ) -> Result<()> {
         (self.input, self.time, self.host) = (input, time, key(line.host));
-        // The MTA's own notices start here, perhaps with a used id.
+        // Queue ids are reused: a message that already has a sender here is an earlier one.
         if let Fact::MessageId { id, .. } | Fact::Received { id, .. } = fact
             && self.messages.get(self.key(id)).is_some_and(|old| old.sender.is_some())
         {
@@ -129,7 +129,7 @@ impl Queue {
                 let outcome =
                     stop.map_or(ReplyMeaning::Accepted, |stop| self.replies.outcome(stop));
                 match queued_as.filter(|id| self.messages.get(self.key(id)).is_some()) {
-                    // Only the copy has all the recipients, so it takes the original's place.
+                    // Only the filter's copy has all the recipients: count it as the original.
                     Some(id) => self.update(id, |message, links| {
                         (message.submitter, message.is_copy) = (Some(submitter), false);
                         links.arrived(message);
@@ -144,6 +144,7 @@ impl Queue {
     }
 
     pub fn finish(mut self) -> Result<Attempts> {
+        // Evict both generations, at a time so late that no message is kept as deferred.
         self.time = u64::MAX;
         self.evict(0)?;
         self.evict(0)?;
@@ -179,7 +180,8 @@ impl Queue {
         }
     }
 
-    /// The Message-ID carries a mark from a copy, or from another host, to the original.
+    /// Marks a message as spam. Its Message-ID is marked too, because the verdict may be on a copy
+    /// with another queue id, or on another host, while it is the original that counts.
     fn mark_spam(&mut self, id: &str, message_id: &str) {
         let mut message_id = hashed(message_id);
         if let Some(message) = self.messages.get_mut(self.key(id)) {
@@ -191,7 +193,7 @@ impl Queue {
         }
     }
 
-    /// Mail that is told in one line.
+    /// Adds mail that has no queue id to follow, such as a refused RCPT: one line tells all of it.
     fn add_unqueued(
         &mut self,
         submitter: Submitter,
@@ -213,7 +215,7 @@ impl Queue {
         oldest.sort_by_key(|(_, message)| (message.time, message.message_id.is_some()));
         let mut kept = 0;
         for (key, message) in oldest {
-            // Its verdict is still to come if it waits for a filter that is down.
+            // Keep deferred mail: it may wait for a filter that is down, and yet be called spam.
             let is_waiting = message.submitter.is_some()
                 && message.deferred.is_some_and(|at| self.time < at + BACKOFF_SECONDS);
             if is_waiting && message.outcome == ReplyMeaning::Accepted && kept < limit / 2 {

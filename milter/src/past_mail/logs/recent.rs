@@ -1,10 +1,11 @@
-//! A map of bounded size, which gives up what has not been used for longest.
+//! A map of bounded size, in two generations. Entries go into the young one. When that is full, the
+//! old one is evicted, and the young one becomes the old.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::mem;
 
-/// The same in every run, so that results can be repeated.
+/// A hash that is the same in every run, so that results can be repeated.
 pub(super) fn key(of: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     of.hash(&mut hasher);
@@ -32,15 +33,15 @@ impl<V: Default> Recent<V> {
         self.young.remove(&key).or_else(|| self.old.remove(&key))
     }
 
-    /// `weight` is what the value holds on the heap.
+    /// `weight` is the number of bytes that the value holds on the heap.
     pub fn insert(&mut self, key: u64, value: V, weight: usize) {
         self.old.remove(&key);
         self.young.insert(key, value);
-        // The nodes of a tree are half empty.
+        // Count the entry twice, since the nodes of a B-tree may be half empty.
         self.weight += weight + 2 * size_of::<(u64, V)>();
     }
 
-    /// Gives up the older half, if the younger weighs `limit` or more.
+    /// Evicts and returns the old generation, if the young one holds `limit` bytes or more.
     pub fn trim(&mut self, limit: usize) -> BTreeMap<u64, V> {
         if self.weight < limit {
             return BTreeMap::new();

@@ -3,7 +3,7 @@
 use super::fact::{Status, Stop, between};
 use crate::config::settings::Settings;
 
-/// What came of one attempt. Within a second, this is their order.
+/// What came of one attempt. Attempts in the same second are sorted in the order of these variants.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum ReplyMeaning {
     Greylisted,
@@ -42,24 +42,24 @@ impl Replies {
         match stop {
             Stop::Envelope(reply) | Stop::Content(reply) if reply.starts_with('4') => {
                 let reply = wording(reply);
-                // Address verification quotes another server.
+                // Address verification quotes another server, whose greylisting is not ours.
                 let ours = reply.split(" said: ").next().unwrap_or_default();
                 let is_greylisting = self.greylisting.iter().any(|part| ours.contains(part));
                 if is_greylisting { ReplyMeaning::Greylisted } else { ReplyMeaning::Refused }
             }
             Stop::Envelope(_) => ReplyMeaning::Refused,
-            // Too big
+            // A message that is too big need not be spam.
             Stop::Content(reply) if reply.starts_with("552") || reply.contains("5.3.4") => {
                 ReplyMeaning::Refused
             }
-            // Mailing lists fail it too.
+            // Wanted mail from mailing lists fails DMARC too.
             Stop::Content(reply) if wording(reply).contains("dmarc") => ReplyMeaning::Refused,
             Stop::Content(_) | Stop::Dropped => ReplyMeaning::Spam,
         }
     }
 }
 
-/// In lower case, and without the addresses, whose words the sender chose.
+/// The reply in lower case and without its `<addresses>`, in which a sender could put any word.
 fn wording(reply: &str) -> String {
     let parts = reply.split('<').map(|part| part.split_once('>').map_or(part, |(_, after)| after));
     let mut wording: String = parts.collect();
@@ -67,7 +67,7 @@ fn wording(reply: &str) -> String {
     wording
 }
 
-/// Whether the next hop, a filter after the queue, threw the message out.
+/// Whether the next hop, a filter after the queue, discarded or refused the message as spam.
 pub(super) fn is_spam_verdict(status: Status<'_>) -> bool {
     match status {
         Status::Sent(reply) => reply.contains("Ok, discarded"),

@@ -17,7 +17,7 @@ use crate::config::settings::Greylist;
 use crate::mail::{Address, Client, fold};
 use crate::past_mail::past::{Fate, Past};
 
-/// Senders that are deferred at once with the same sender and recipient.
+/// The most clients that can be waiting at once with the same sender and recipient.
 const MAX_WAITING: usize = 256;
 
 /// An attempt in the sorter: input, fate, whether greylisted, address, [name, sender, recipient].
@@ -30,7 +30,7 @@ struct Deferred {
     input: usize,
     first: Past,
     origin: Origin,
-    /// It came back after a proper wait, and was deferred again.
+    /// The client came back after `greylist.delay` and was deferred again, so it does retry.
     retried: bool,
 }
 
@@ -64,7 +64,8 @@ impl Attempts {
         Ok(())
     }
 
-    /// `end` is the log's last second. `emit` gets the number of the input too.
+    /// Emits each mail once, dated by its first attempt, with the number of its input. `end` is the
+    /// log's last second.
     pub fn join(
         self,
         settings: &Greylist,
@@ -92,7 +93,7 @@ impl Attempts {
     }
 }
 
-/// The attempts of one sender to reach one recipient.
+/// Matches the deferrals of one sender and recipient with their retries, in order of time.
 struct RetryMatcher<'a, F> {
     settings: &'a Greylist,
     end: Time,
@@ -121,7 +122,8 @@ impl<F: FnMut(usize, Past) -> Result<()>> RetryMatcher<'_, F> {
             let evicted = self.waiting.pop_front_if(|_| crowded);
             return evicted.map_or(Ok(()), |evicted| (self.emit)(evicted.input, evicted.first));
         }
-        // Pools span networks and domains. But all bounces have one sender, and bots share theirs.
+        // A retry may come from any client, since large senders span networks and domains. Not so
+        // for bounces, which all have one sender, nor for spam or refused mail: bots share senders.
         let from_anywhere = past.fate == Fate::Accepted && !past.sender.is_null();
         let is_retried = |earlier: &Deferred| from_anywhere || is_related(earlier);
         if let Some(Deferred { first, .. }) = self.waiting.iter().find(|it| is_retried(it)) {
@@ -131,7 +133,8 @@ impl<F: FnMut(usize, Past) -> Result<()>> RetryMatcher<'_, F> {
         (self.emit)(input, past)
     }
 
-    /// Ends the deferrals for which a retry at `now` is too late.
+    /// Emits the deferrals for which a retry at `now` is too late. They count as never retried only
+    /// if the log goes on for their whole retry window.
     fn expire(&mut self, now: Time) -> Result<()> {
         let window = self.settings.retry_window.0;
         let is_over = |deferred: &Deferred, now: Time| now.since(deferred.first.time) > window;

@@ -7,7 +7,7 @@ pub(super) fn wrote(program: &str) -> bool {
     program.starts_with("sendmail") || program.starts_with("sm-")
 }
 
-/// `None` if the line starts as a known one and goes on differently.
+/// `None` for a line of a known kind that cannot be parsed, and `Fact::Nothing` for other kinds.
 pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
     let (id, text) = queue_id(text).unwrap_or(("", text));
     Some(if let Some(rest) = text.strip_prefix("AUTH=server, relay=") {
@@ -33,7 +33,7 @@ pub(super) fn fact(text: &str) -> Option<Fact<'_>> {
         .iter()
         .any(|start| text.starts_with(start))
     {
-        // The client may go on with another sender, under the same id.
+        // A refused MAIL or RCPT does not stop the message: the client may go on under this id.
         stop(text, Stop::Content)
             .filter(|_| !text.starts_with("ruleset=check_mail") && !text.contains("action=rcpt"))
             .map_or(Fact::Nothing, |stop| Fact::MessageStopped { id, envelope: None, stop })
@@ -57,14 +57,14 @@ fn stop<'a>(text: &'a str, refused: fn(&'a str) -> Stop<'a>) -> Option<Stop<'a>>
 }
 
 fn received<'a>(id: &'a str, text: &'a str) -> Option<Fact<'a>> {
-    // The sender writes the Message-ID, so what follows it is searched from the end.
+    // The sender chooses the Message-ID and could fake later fields in it, so search from the end.
     let (sender, rest) = text.split_once(", size=")?;
     let (rest, relay) = rest.rsplit_once(", relay=")?;
     let mut peer = Peer::LOCAL;
     if relay.contains('[') {
         let after;
         (peer, after) = Peer::parse(relay)?;
-        // An ident daemon's answer comes before an @.
+        // In `ident@name`, what precedes the @ is the answer of the client's ident daemon.
         let name = peer.name.rsplit('@').next().filter(|_| !after.contains("may be forged"));
         peer.name = name.unwrap_or("");
         let protocol = rest.rsplit_once(", proto=").and_then(|(_, rest)| rest.split(',').next());
@@ -83,7 +83,8 @@ fn delivery<'a>(id: &'a str, text: &'a str) -> Option<Fact<'a>> {
         Some(reply) if rest.contains("dsn=5") => Status::Failed(reply),
         _ => Status::Deferred,
     };
-    // What an alias or a .forward file names has no brackets. The latter's owner is logged.
+    // Recipients from an alias or a .forward file have no angle brackets. For a .forward file,
+    // `ctladdr` names its owner, who is the recipient that the client gave.
     let owner = || rest.strip_prefix("ctladdr=")?.split([' ', ',']).next();
     let given: Vec<_> = to.split(',').filter(|to| to.starts_with('<')).map(bare).collect();
     let is_expanded = given.is_empty();

@@ -1,4 +1,4 @@
-//! The frame that syslog, journalctl and Postfix's own log put around a program's text.
+//! The time, host and program that syslog, journalctl and Postfix's own log put before a line.
 
 use super::clock::Stamp;
 
@@ -10,7 +10,7 @@ pub(super) struct SyslogLine<'a> {
     pub text: &'a str,
 }
 
-/// What journalctl says between the lines.
+/// Whether the line is blank, or one of journalctl's own, such as `-- Boot 1f2e… --`.
 pub(super) fn is_remark(line: &str) -> bool {
     line.starts_with("-- ") || line.trim().is_empty()
 }
@@ -23,12 +23,12 @@ pub(super) fn stamped(line: &str) -> Option<(Stamp, &str)> {
 impl<'a> SyslogLine<'a> {
     /// Reads what follows the stamp.
     pub fn parse(line: &'a str) -> Option<Self> {
-        // rspamd's own file
+        // In rspamd's own log file, the stamp is followed by `#` and a process id.
         if line.starts_with('#') {
             return Some(Self { host: "", program: "rspamd", pid: "", text: line });
         }
         let (mut host, mut text) = (None, line);
-        // The host may be missing, or have the facility beside it.
+        // `program[pid]:` is among the first three words, after an optional host and facility.
         for _ in 0..3 {
             let (word, rest) = text.split_once(' ').unwrap_or((text, ""));
             text = rest;

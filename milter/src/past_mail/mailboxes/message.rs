@@ -1,4 +1,4 @@
-//! Finds out how a spam got in, from the message as a user hands it over.
+//! Finds the client, sender and recipients of a delivered message in its headers.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ use crate::base::system::is_routable;
 use crate::config::settings::{Network, Settings};
 use crate::mail::Address;
 
-/// A forward of a forward, and no deeper.
+/// How deep to look into attached messages: as far as a forward of a forward.
 const MAX_DEPTH: usize = 2;
 pub(crate) const MAX_RECIPIENTS: usize = 8;
 
@@ -26,11 +26,12 @@ pub(crate) struct Delivery {
     pub recipients: Vec<String>,
 }
 
-/// Says of an address that is not routable whether it has still sent us mail as a client.
+/// Whether an address that is not routable has been greylisted, and so is not one of our relays.
 pub(crate) type IsClient<'a> = &'a mut dyn FnMut(IpAddr) -> bool;
 
-/// One for each spam in a message or an mbox. What an MTA pipes `is_one` message, even though it
-/// starts like an mbox and lines in it that do too are not quoted.
+/// The delivery of each spam in a message or an mbox. What an MTA pipes to us (`is_piped`) is
+/// always one message: it starts with "From " like an mbox, but such lines in its body are not
+/// quoted.
 pub(crate) fn deliveries(
     input: &[u8],
     is_piped: bool,
@@ -59,8 +60,8 @@ pub(crate) fn deliveries(
     Ok(found)
 }
 
-/// A message that came from outside is the spam, whatever it has attached. Only one from our own
-/// user is a forward.
+/// Adds the delivery of `raw` to `found` if it came from outside, whatever it has attached.
+/// Otherwise it is taken as a forward by one of our users, and its attachments are searched.
 fn search(
     raw: &[u8],
     mbox_sender: Option<&str>,
@@ -90,8 +91,9 @@ fn may_be_mail(part: &MessagePart<'_>) -> bool {
         || [".eml", ".txt"].iter().any(|end| name.ends_with(end))
 }
 
-/// Each server puts its headers on top. So down to the first that names a client outside, they
-/// are ours, and all below it are the sender's. The time is that header's.
+/// Reads the headers from the top down to the first Received that names an outside client, and
+/// gives that delivery and its time. Each server adds its headers on top, so these are our own,
+/// while the sender may have forged any below them.
 pub(super) fn delivery(
     message: &Message<'_>,
     mbox_sender: Option<&str>,
@@ -110,7 +112,7 @@ pub(super) fn delivery(
         let value =
             message.raw_message().get(header.offset_start as usize..header.offset_end as usize)?;
         match header.name().to_ascii_lowercase().as_str() {
-            // The lowest is nearest to what the MX saw.
+            // A later header overwrites an earlier one, since it was added nearer to the MX.
             "return-path" | "x-envelope-from" => sender = Some(escaped(value)),
             "delivered-to" | "x-original-to" | "envelope-to" => recipients.push(escaped(value)),
             "received" => {
@@ -119,7 +121,8 @@ pub(super) fn delivery(
                     names.is_empty() || names.iter().any(|name| name.eq_ignore_ascii_case(&hop.by));
                 match hop.client {
                     _ if !by_our_mx || hop.is_delivery => continue,
-                    // It may be a filter that hands mail back, but only known names can tell.
+                    // Perhaps a filter handing mail back. Read on only if `mx_names` can tell our
+                    // MX's header from a forged one.
                     None if hop.is_submission && !names.is_empty() => continue,
                     _ if hop.is_submission || hop.is_authenticated => return None,
                     Some(client) if !is_inside(client) => {

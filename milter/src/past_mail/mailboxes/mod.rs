@@ -69,13 +69,14 @@ pub(super) fn read(
     if headers.is_empty() { Ok(()) } else { take(&headers, &from_line) }
 }
 
-/// What the folder's name says of its mail. In a Maildir that is the directory above cur or new.
+/// What a folder's name says of its mail: Junk is spam, and Sent is outbound. The folder is the
+/// mbox file itself, or in a Maildir the directory above `cur` or `new`.
 pub(super) fn folder_fate(path: &Path) -> Fate {
     let path = std::path::absolute(path).unwrap_or_default();
     let in_maildir =
         path.parent().filter(|parent| parent.ends_with("cur") || parent.ends_with("new"));
     let folder = in_maildir.and_then(Path::parent).unwrap_or(&path);
-    // A folder in a Junk folder, where they are nested as directories. /var/spam is no such folder.
+    // Junk/2024 is junk too. Above the folder only a capital counts, so that /var/spam is not junk.
     let is_junk = |above: &&Path| above.ends_with("Junk") || above.ends_with("Spam");
     let folder = folder.ancestors().take(3).find(is_junk).unwrap_or(folder);
     let name = folder.file_name().unwrap_or_default().to_string_lossy().to_lowercase();

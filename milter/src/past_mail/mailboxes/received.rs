@@ -1,7 +1,7 @@
 //! One Received header.
 //!
-//! Even our own has text that the client chose: its HELO, its ident, the recipient. So each fact is
-//! taken only from the place where the MTA puts it, never searched for.
+//! Even a header that our MTA wrote has text that the client chose: its HELO, its ident, the
+//! recipient. So each fact is taken only from the place where the MTA puts it, never searched for.
 
 use std::net::IpAddr;
 
@@ -15,9 +15,9 @@ pub(super) struct Hop {
     /// The client's confirmed name, or empty.
     pub name: String,
     pub by: String,
-    /// From one of our servers to the mailbox.
+    /// The hop is by LMTP, from one of our servers to the mailbox.
     pub is_delivery: bool,
-    /// From a local user's `sendmail` command.
+    /// The hop is from a local user's `sendmail` command.
     pub is_submission: bool,
     pub is_authenticated: bool,
     pub sender: Option<Vec<u8>>,
@@ -81,7 +81,8 @@ impl Hop {
         hop
     }
 
-    /// `name [address]` in Postfix; `ident@name [address] (may be forged)` in Sendmail.
+    /// Reads the comment after the HELO: `name [address]` in Postfix, and `ident@name [address]
+    /// (may be forged)` in Sendmail.
     fn read_client(&mut self, first_word: &[u8], comment: &[u8]) {
         let comment = String::from_utf8_lossy(comment);
         let literal = |word: &str| parse_ip(word.strip_prefix('[')?.split_once(']')?.0.as_bytes());

@@ -1,5 +1,5 @@
-//! The limits of any greylister that has no outside knowledge: whom it must delay, and whom it can
-//! hope to stop.
+//! Finds the wanted mail that any greylister must delay, because nothing about it was seen before,
+//! and the spam that one can hope to stop, because its client never sends wanted mail.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
@@ -18,10 +18,10 @@ enum Kind {
     Pool,
 }
 
-/// The domains, networks and pools of all the wanted mail.
+/// Hashes of the domains, networks and pools that sent wanted mail, and of the domains written to.
 #[derive(Default)]
 pub(crate) struct Contacts {
-    /// The wanted mail of the period whose domain, network and pool were all new.
+    /// How many wanted messages of the period had a domain, network and pool that were all new.
     pub first: u64,
     known: HashSet<u64>,
     hasher: RandomState,
@@ -38,7 +38,7 @@ impl Contacts {
         Ok(contacts)
     }
 
-    /// Neither its network nor its pool ever sends wanted mail.
+    /// Whether neither the client's network nor its pool sends any wanted mail in the whole input.
     pub fn is_stranger(&self, client: &Client) -> bool {
         !self.hashes_of(client).iter().flatten().any(|hash| self.known.contains(hash))
     }

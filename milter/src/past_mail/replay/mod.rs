@@ -8,5 +8,5 @@ pub(crate) use self::contacts::Contacts;
 pub(crate) use self::play::{ASSUMPTIONS, Trial};
 pub(crate) use self::score::{Score, Wanted};
 
-/// The mail that is played.
+/// Only mail whose first attempt falls in this period is played.
 type Period = std::ops::Range<greygate_store::Time>;

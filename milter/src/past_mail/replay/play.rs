@@ -1,4 +1,4 @@
-//! One configuration's turn.
+//! Plays the timeline under one configuration, with the retries that its deferrals would cause.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,19 +24,20 @@ pub(crate) const ASSUMPTIONS: &str = "Deferred wanted mail comes back from the s
 
 const GAPS: [u64; 5] = [300, 600, 1200, 2400, 4000];
 const GIVES_UP: Span = Span::days(5);
-/// The scratch store is swept after this many attempts, and must have written them by then.
+/// The scratch store is flushed, and swept of expired records, once in this many attempts.
 const ATTEMPTS_A_SWEEP: u64 = 20_000;
 
 pub(crate) struct Trial {
     name: String,
     config: Config,
-    /// It first learns from the mail before the period.
+    /// Whether to run `learn` on the mail before the period first.
     learns: bool,
     remarks: Vec<String>,
 }
 
 impl Trial {
-    /// The configuration, with another key if one is given, and with nothing that reaches outside.
+    /// Loads the configuration, with `key` as `greylist.key` if given. Turns off what a replay
+    /// cannot do, such as tarpits and rules that need DNS.
     pub fn new(name: &str, source: &Source, key: Option<KeyMode>, learns: bool) -> Result<Self> {
         let mut remarks = Vec::new();
         let config = Config::load_changed(source, |settings| {
@@ -64,7 +65,7 @@ impl Trial {
         self.config.settings.greylist.key
     }
 
-    /// `progress` counts the history's mail.
+    /// `progress` counts the timeline's mail.
     pub fn play(
         self,
         timeline: &Timeline,
@@ -87,7 +88,7 @@ impl Trial {
         }
         let clock = Arc::new(AtomicU64::new(0));
         let shared = clock.clone();
-        // Past mail does not tell our own users' mail from what a filter handed back.
+        // No pauses by mail: they need to know our users' mail from mail that a filter handed back.
         let config = Config { pause_address: None, ..self.config };
         let engine =
             Engine::new(config, store, Box::new(move || Time::from_millis(shared.load(Relaxed))));
@@ -117,7 +118,7 @@ impl Trial {
 struct Simulation<'a> {
     engine: Engine,
     clock: Arc<AtomicU64>,
-    /// The senders' deferred mail and its retries so far, by when it is due and the order of deferral.
+    /// Deferred mail with its number of retries, by the time of its next retry, then by attempt.
     queue: BTreeMap<(Time, u64), (Past, usize)>,
     attempts: u64,
     scoring: Scoring,
@@ -137,7 +138,7 @@ impl Simulation<'_> {
         let (engine, store) = (&self.engine, self.engine.store());
         self.attempts += 1;
         let before = Time::from_millis(self.clock.swap(now.millis(), Relaxed));
-        // As the daemon does once a second.
+        // Write the shared counts whenever the second changes, as the daemon does.
         if before.secs() != now.secs() {
             store.write_tallies(now).await?;
         }

@@ -1,4 +1,4 @@
-//! Who waited, and what got in. Mail is counted by recipient.
+//! Counts the wanted mail that a replay delayed and the spam that it admitted, by recipient.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::mail::registrable;
 use crate::past_mail::{Fate, Past};
 
 const WEEK: u64 = 7 * 86_400;
-/// From the Monday before the first of January 1970.
+/// Weeks start on Monday, and 1 January 1970 was a Thursday: three days into its week.
 const TO_EPOCH: u64 = 3 * 86_400;
 const SENDERS: usize = 10;
 

@@ -1,4 +1,4 @@
-//! Moving a site from the drop-in in postgrey.service to greygate.service, and back.
+//! Moves a site between `greygate postgrey` in postgrey.service (the drop-in) and greygate.service.
 
 mod plan;
 mod steps;

@@ -16,7 +16,7 @@ use crate::base::system::state_dir::StateDir;
 use crate::base::system::users::{self, Account};
 use crate::config::settings::{Settings, Source, Whitelist};
 
-/// Where greygate.service looks.
+/// The configuration file that greygate.service reads.
 pub(crate) const CONFIG: &str = "/etc/greygate/greygate.toml";
 const STORE: &str = "/var/lib/greygate";
 const LISTS: &str = "/etc/greygate/lists";
@@ -26,7 +26,8 @@ const SERVICE_LINES: &str = "/etc/systemd/system/greygate.service.d/postgrey.con
 const POSTGREYS_LISTS: &str = "/etc/postgrey";
 const POSTGREYS_STORE: &str = "/var/lib/postgrey";
 
-/// What the way back needs to know.
+/// What `--undo` needs: the drop-in's store, where the old configuration was set aside, and whether
+/// greygate.socket is in use.
 #[derive(Serialize, Deserialize)]
 struct SwitchState {
     store: PathBuf,
@@ -38,8 +39,8 @@ fn own_units(socket: bool) -> &'static [&'static str] {
     if socket { &[SOCKET, SERVICE] } else { &[SERVICE] }
 }
 
-/// `written` is the drop-in's settings as they were given, and `settings` what they come to.
-/// Returns the new configuration too.
+/// The steps to greygate.service, and its new configuration. `written` holds only the settings that
+/// the drop-in was given, and `settings` has the defaults filled in.
 pub(crate) fn forward(mut written: Value, settings: &Settings) -> Result<(Actions, String)> {
     let user = users::user("greygate").context("install Greygate's package first")?;
     let account = Account { uid: user.uid, gid: user.gid };
@@ -104,7 +105,7 @@ pub(crate) fn back() -> Result<Actions> {
 
     let mut steps = Actions::default();
     steps.stop(own_units(state.socket));
-    // A configuration that is broken by now may be the very reason for going back.
+    // Fall back to the usual store: a broken configuration may be the very reason for going back.
     copy_store(&mut steps, &store.unwrap_or_else(|_| STORE.into()), &state.store, owner);
     match state.config.filter(|file| file.exists()) {
         Some(file) => steps.put(Action::Move(file, CONFIG.into())),
@@ -124,7 +125,7 @@ fn set(settings: &mut Value, section: &str, key: &str, value: Value) {
     }
 }
 
-/// What was not for everyone to read is for root and the service.
+/// Rights for a file that replaces `file`: for root and the service only, unless all could read it.
 fn readable_like(file: &Path, service: Account) -> Rights {
     if file.metadata().is_ok_and(|file| file.mode() & 0o004 == 0) {
         (Some(Account { uid: Uid::from_raw(0), ..service }), 0o640)
@@ -133,8 +134,8 @@ fn readable_like(file: &Path, service: Account) -> Rights {
     }
 }
 
-/// Copies the lists out of the directory that goes with postgrey's package. Others stay, since
-/// something else may write them.
+/// Copies the lists in /etc/postgrey, which goes when postgrey is purged, and points `written` at
+/// the copies. Lists elsewhere stay where they are, since another program may write them.
 fn copy_lists(
     steps: &mut Actions,
     written: &mut Value,
@@ -173,7 +174,8 @@ fn copy_store(steps: &mut Actions, from: &Path, to: &Path, owner: Account) {
     }
 }
 
-/// If their import has failed so far, it can then still succeed after postgrey is purged.
+/// Copies postgrey's own databases, so that an import that has failed so far can still succeed
+/// after postgrey is purged.
 fn copy_postgrey_databases(steps: &mut Actions, from: &Path, owner: Account) -> Result<()> {
     for file in fs::read_dir(from).with_context(|| format!("cannot read {}", from.display()))? {
         let file = file?;

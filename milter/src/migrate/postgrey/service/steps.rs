@@ -1,4 +1,4 @@
-//! Changes to the system that can be shown first and taken back. None overwrites a file.
+//! Changes to the system that can be shown first and undone. None overwrites a file.
 
 use std::fmt;
 use std::fs::{self, File, Permissions};
@@ -13,11 +13,11 @@ use nix::sys::signal::{SigSet, Signal};
 use super::units::systemctl;
 use crate::base::system::users::Account;
 
-/// A new file's owner, or else root, and its mode.
+/// A new file's owner (`None` for root) and its mode.
 pub(super) type Rights = (Option<Account>, u32);
 
 pub(super) enum Action {
-    /// A verb, the verb that takes it back, and the units.
+    /// A verb such as "stop", the verb that undoes it, and the units.
     Systemctl(&'static str, &'static str, &'static [&'static str]),
     Move(PathBuf, PathBuf),
     Copy(PathBuf, PathBuf, Rights),
@@ -38,7 +38,7 @@ impl Actions {
         self.0.push(Action::Systemctl("start", "stop", units));
     }
 
-    /// Gives the file, if there is one, a name that is free.
+    /// Adds a step that moves the file, if there is one, to a free `NAME.old-N`. Returns that name.
     pub(super) fn set_aside(&mut self, path: &Path) -> Option<PathBuf> {
         path.symlink_metadata().ok()?;
         let mut names =
@@ -48,7 +48,7 @@ impl Actions {
         Some(name)
     }
 
-    /// Returns where the file that is there now will be.
+    /// Adds `step`, after setting aside any file in its way. Returns where that file will be.
     pub(super) fn put(&mut self, step: Action) -> Option<PathBuf> {
         let aside = match &step {
             Action::Move(_, path) | Action::Copy(_, path, _) | Action::Write(path, ..) => {
@@ -64,13 +64,13 @@ impl Actions {
         self.0.iter().map(ToString::to_string).collect()
     }
 
-    /// Takes all the steps or, after a failure, takes them back.
+    /// Runs all the steps. If one fails, undoes those before it, the latest first.
     pub fn take(&self) -> Result<()> {
         // A lost terminal must not leave the site without either service.
         SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]).thread_block()?;
         for (at, step) in self.0.iter().enumerate() {
             let Err(error) = step.take() else { continue };
-            // A unit that failed to start would go on trying.
+            // Undo a failed systemctl too, or a unit that failed to start would go on trying.
             let begun = at + usize::from(matches!(step, Action::Systemctl(..)));
             let stuck: Vec<_> = (self.0.iter().take(begun).rev())
                 .filter_map(|step| {
@@ -104,7 +104,8 @@ impl Action {
     }
 }
 
-/// The daemon's user can write to the store's directory, so root follows no link of theirs.
+/// Follows a link only if root owns it. The daemon's user can write to the store's directory, and
+/// could otherwise make root copy any file for it.
 fn open(path: &Path) -> Result<File> {
     let follow =
         if path.symlink_metadata()?.uid() == 0 { OFlag::empty() } else { OFlag::O_NOFOLLOW };

@@ -27,8 +27,8 @@ pub(super) fn property(unit: &str, name: &str) -> Result<String> {
     systemctl("show", &["--value", "--property", name, unit])
 }
 
-/// The command line that postgrey.service runs, which is what the site's mail is judged by.
-/// Changes to the directory that its paths are relative to.
+/// The command line of the running postgrey.service, which has the settings really in use. Also
+/// changes to that process's working directory, so that relative paths in it resolve.
 pub(crate) fn drop_in_command() -> Result<Vec<OsString>> {
     let pid = property(POSTGREY, "MainPID")?;
     ensure!(
@@ -58,8 +58,8 @@ pub(crate) fn drop_in_command() -> Result<Vec<OsString>> {
     words("cmdline")
 }
 
-/// The drop-in opens its sockets as root, and greygate.service is never root. Where that matters,
-/// systemd opens them, by these lines for greygate.socket.
+/// The lines for greygate.socket, if any socket needs root. The drop-in opens its sockets as root,
+/// but greygate.service is never root, so systemd has to open them.
 pub(super) fn socket_lines(listen: &Listen) -> Result<Option<String>> {
     let needs_root = |endpoint: &Endpoint| match endpoint {
         Endpoint::Inet { port, .. } => *port < 1024,
