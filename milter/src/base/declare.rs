@@ -33,6 +33,17 @@ pub(crate) use choice;
 /// Reads and writes a type through `FromStr` and `Display`. `$expected` is shown when the value is
 /// not even text.
 macro_rules! as_text {
+    ($type:ty, $expected:expr, $parse:path) => {
+        as_text!($type, $expected);
+
+        impl std::str::FromStr for $type {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                $parse(text).ok_or_else(|| format!("found {text:?}, expected {}", $expected))
+            }
+        }
+    };
     ($type:ty, $expected:expr) => {
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

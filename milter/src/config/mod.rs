@@ -54,56 +54,34 @@ impl Config {
 
     fn build(settings: Settings, name: &str, text: &str) -> Result<Self> {
         let mut loader = Loader::new(name, text);
-        let lists = &settings.whitelist;
-        let whitelists = Whitelists {
-            clients: loader.list(
-                Field::Client,
-                "whitelist.clients",
-                &lists.clients,
-                &lists.client_files,
-            )?,
-            senders: loader.list(
-                Field::Sender,
-                "whitelist.senders",
-                &lists.senders,
-                &lists.sender_files,
-            )?,
-            recipients: loader.list(
-                Field::Recipient,
-                "whitelist.recipients",
-                &lists.recipients,
-                &lists.recipient_files,
-            )?,
+        let Settings { whitelist, auto_whitelist, greylist, http, .. } = &settings;
+        let mut load = |field: Field, entries: &[String], files: &[PathBuf]| {
+            loader.list(field, &format!("whitelist.{field}s"), entries, files)
         };
-        let barred = loader.list(
-            Field::Client,
-            "auto_whitelist.never",
-            &settings.auto_whitelist.never,
-            &[],
-        )?;
-        let spam_traps = loader.list(
-            Field::Recipient,
-            "greylist.spam_traps",
-            &settings.greylist.spam_traps,
-            &[],
-        )?;
-        let pause_address = PauseAddress::of(&settings.greylist)?;
+        let whitelists = Whitelists {
+            clients: load(Field::Client, &whitelist.clients, &whitelist.client_files)?,
+            senders: load(Field::Sender, &whitelist.senders, &whitelist.sender_files)?,
+            recipients: load(Field::Recipient, &whitelist.recipients, &whitelist.recipient_files)?,
+        };
+        let barred =
+            loader.list(Field::Client, "auto_whitelist.never", &auto_whitelist.never, &[])?;
+        let spam_traps =
+            loader.list(Field::Recipient, "greylist.spam_traps", &greylist.spam_traps, &[])?;
+        let pause_address = PauseAddress::of(greylist)?;
         let rules = Rules::new(&settings, &mut loader)?;
         let secret = |key: &str, file: &Option<PathBuf>| {
             file.as_deref().map(|file| text::file::read_secret(key, file)).transpose()
         };
-        let token = secret("http.token_file", &settings.http.token_file)?;
-        let page_password = secret("http.page_password_file", &settings.http.page_password_file)?;
+        let token = secret("http.token_file", &http.token_file)?;
+        let page_password = secret("http.page_password_file", &http.page_password_file)?;
         let Loader { mut warnings, bad_lines, .. } = loader;
-        warnings.extend(
-            settings::warnings(&settings).into_iter().map(|warning| format!("{name}: {warning}")),
-        );
-        let trap = settings.greylist.pause_address.as_ref();
-        if trap.is_some_and(|to| spam_traps.find_address(&to.to_lowercase(), Time::MAX).is_some()) {
-            warnings.push(format!(
-                "{name}: greylist.pause_address is also a spam trap; choose another"
-            ));
+        let mut of_settings = settings::warnings(&settings);
+        let is_trap =
+            |to: &String| spam_traps.find_address(&to.to_lowercase(), Time::MAX).is_some();
+        if greylist.pause_address.as_ref().is_some_and(is_trap) {
+            of_settings.push("greylist.pause_address is also a spam trap; choose another".into());
         }
+        warnings.extend(of_settings.iter().map(|warning| format!("{name}: {warning}")));
         Ok(Self {
             settings,
             whitelists,

@@ -17,10 +17,8 @@ impl Program {
 
     /// While this record exists, the program's tuples are looked up.
     pub fn marker(self) -> Key {
-        Key::of_client(
-            Kind::Import,
-            if self == Self::Postgrey { "postgrey" } else { "milter-greylist" },
-        )
+        let name = if self == Self::Postgrey { "postgrey" } else { "milter-greylist" };
+        Key::of_client(Kind::Import, name)
     }
 
     /// `sender` is folded already.

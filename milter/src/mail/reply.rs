@@ -106,14 +106,9 @@ impl FromStr for ReplyTemplate {
         let rest = rest.trim_start();
         // Postfix takes text that starts with a digit for a status code, and checks its class, so
         // there always is one.
-        let (status, text) = match rest.split_once(' ').unwrap_or((rest, "")) {
-            (word, text)
-                if word.contains('.') && word.bytes().all(|b| b.is_ascii_digit() || b == b'.') =>
-            {
-                (word, text)
-            }
-            _ => ("4.7.1", rest),
-        };
+        let (word, after) = rest.split_once(' ').unwrap_or((rest, ""));
+        let is_status = word.contains('.') && word.bytes().all(|b| b.is_ascii_digit() || b == b'.');
+        let (status, text) = if is_status { (word, after) } else { ("4.7.1", rest) };
         let numbers =
             |text: &str| (1..=3).contains(&text.len()) && (text == "0" || !text.starts_with('0'));
         let status_is_right = matches!(status.split('.').collect::<Vec<_>>()[..], ["4", b, c] if numbers(b) && numbers(c));

@@ -139,9 +139,10 @@ fn unquote(bytes: &[u8]) -> Option<Vec<u8>> {
             continue;
         };
         let in_word = |byte: &u8| !b".@".contains(byte);
-        if std::mem::take(&mut gap) && in_word(&byte) && plain.last().is_some_and(in_word) {
+        if gap && in_word(&byte) && plain.last().is_some_and(in_word) {
             return None;
         }
+        gap = false;
         plain.push(byte);
     }
     (!quoted && comments == 0).then_some(plain)

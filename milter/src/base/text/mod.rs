@@ -92,10 +92,12 @@ pub fn bounded(text: &str, max: usize) -> Cow<'_, str> {
 }
 
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
+    data_encoding::HEXLOWER.encode(bytes)
+}
+
+/// Whether every character is an ASCII letter, a digit or one of `others`. Empty text passes.
+pub fn is_alphanumeric_or(text: &str, others: &[u8]) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || others.contains(&byte))
 }
 
 /// Whole seconds, rounded up, so that nobody is told to come back too early.

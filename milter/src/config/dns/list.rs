@@ -52,21 +52,15 @@ fn is_refusal_for(rule: &RuleSettings, answer: Ipv4Addr) -> bool {
 }
 
 async fn addresses(dns: &Dns<'_>, name: &str) -> Listing {
-    let records = dns.query(name, RecordType::A).await?.into_iter();
-    Ok(records
-        .filter_map(|data| if let RData::A(address) = data { Some(address.0) } else { None })
-        .collect())
+    let address = |data| if let RData::A(address) = data { Some(address.0) } else { None };
+    Ok(dns.query(name, RecordType::A).await?.into_iter().filter_map(address).collect())
 }
 
 fn reversed(ip: IpAddr) -> String {
+    let nibbles = |octet: &u8| format!("{:x}.{:x}.", octet & 15, octet >> 4);
     match ip {
         IpAddr::V4(ip) => ip.octets().iter().rev().map(|octet| format!("{octet}.")).collect(),
-        IpAddr::V6(ip) => ip
-            .octets()
-            .iter()
-            .rev()
-            .map(|octet| format!("{:x}.{:x}.", octet & 15, octet >> 4))
-            .collect(),
+        IpAddr::V6(ip) => ip.octets().iter().rev().map(nibbles).collect(),
     }
 }
 

@@ -88,7 +88,10 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
     }
 
     pub async fn spf(&mut self) -> Spf {
-        while self.lookups.spf.is_none() && self.await_one().await {}
+        while self.lookups.spf.is_none() {
+            let Some(answer) = self.next_answer().await else { break };
+            self.record_answer(answer);
+        }
         *self.lookups.spf.get_or_insert_with(|| {
             if self.spf_so_far == Spf::Temperror {
                 report_failure("SPF", TOO_LATE);
@@ -99,21 +102,19 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
 
     pub async fn listing(&mut self, zone: &'z str) -> Listing {
         loop {
-            if let Some((_, listing)) =
-                self.lookups.listings.iter().find(|(asked, _)| *asked == zone)
-            {
+            let known = self.lookups.listings.iter().find(|(asked, _)| *asked == zone);
+            if let Some((_, listing)) = known {
                 return listing.clone();
             }
-            if !self.await_one().await {
-                self.record_answer(DnsAnswer::Listing(zone, Err(TOO_LATE.into())));
-            }
+            let too_late = || DnsAnswer::Listing(zone, Err(TOO_LATE.into()));
+            let answer = self.next_answer().await.unwrap_or_else(too_late);
+            self.record_answer(answer);
         }
     }
 
-    /// False when no more will come.
-    async fn await_one(&mut self) -> bool {
-        let answer = timeout_at(self.dns.deadline, self.running.next()).await.ok().flatten();
-        answer.map(|answer| self.record_answer(answer)).is_some()
+    /// `None` when the deadline has passed or no look-up is left.
+    async fn next_answer(&mut self) -> Option<DnsAnswer<'z>> {
+        timeout_at(self.dns.deadline, self.running.next()).await.ok().flatten()
     }
 
     fn record_answer(&mut self, answer: DnsAnswer<'z>) {
@@ -124,7 +125,8 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
                 self.running.push(confirmed.map(DnsAnswer::Spf).boxed());
             }
             DnsAnswer::Spf(result) => {
-                if *self.lookups.spf.get_or_insert(result) == Spf::Temperror {
+                let result = *self.lookups.spf.get_or_insert(result);
+                if result == Spf::Temperror {
                     report_failure("SPF", "the sender's name servers or ours failed");
                 }
             }

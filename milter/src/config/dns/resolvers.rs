@@ -41,23 +41,22 @@ impl Resolvers {
     /// A resolv.conf that is of no use is only a warning, since mail can be judged without DNS.
     pub fn new(settings: &DnsSettings, warnings: &mut Vec<String>) -> Result<Self> {
         let (servers, mut options) = if settings.servers.is_empty() {
-            let system = system_conf::read_system_conf();
-            system
-                .map(|(config, options)| (config.name_servers().to_vec(), options))
-                .unwrap_or_else(|error| {
+            match system_conf::read_system_conf() {
+                Ok((config, options)) => (config.name_servers().to_vec(), options),
+                Err(error) => {
                     warnings.push(format!(
                         "cannot use /etc/resolv.conf: {error}; every DNS look-up fails until you \
-                     correct it or set dns.servers, and reload"
+                         correct it or set dns.servers, and reload"
                     ));
                     Default::default()
-                })
+                }
+            }
         } else {
             let servers = settings.servers.iter().map(|server| {
                 let mut config = NameServerConfig::udp_and_tcp(server.0.ip());
-                config
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = server.0.port());
+                for connection in &mut config.connections {
+                    connection.port = server.0.port();
+                }
                 config
             });
             (servers.collect(), ResolverOpts::default())

@@ -61,42 +61,32 @@ impl Dns<'_> {
 
 #[async_trait]
 impl Lookup for Dns<'_> {
-    async fn lookup_a<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<Ipv4Addr>> {
-        self.records(name.as_str(), RecordType::A, |data| {
-            if let RData::A(a) = data { Some(a.0) } else { None }
-        })
-        .await
+    async fn lookup_a(&self, name: &Name) -> LookupResult<Vec<Ipv4Addr>> {
+        let address = |data| if let RData::A(a) = data { Some(a.0) } else { None };
+        self.records(name.as_str(), RecordType::A, address).await
     }
 
-    async fn lookup_aaaa<'lookup, 'a>(
-        &'lookup self,
-        name: &'a Name,
-    ) -> LookupResult<Vec<Ipv6Addr>> {
-        self.records(name.as_str(), RecordType::AAAA, |data| {
-            if let RData::AAAA(a) = data { Some(a.0) } else { None }
-        })
-        .await
+    async fn lookup_aaaa(&self, name: &Name) -> LookupResult<Vec<Ipv6Addr>> {
+        let address = |data| if let RData::AAAA(a) = data { Some(a.0) } else { None };
+        self.records(name.as_str(), RecordType::AAAA, address).await
     }
 
-    async fn lookup_mx<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<Name>> {
+    async fn lookup_mx(&self, name: &Name) -> LookupResult<Vec<Name>> {
         let exchange = |data: RData| {
             if let RData::MX(mx) = data { Name::new(&mx.exchange.to_ascii()).ok() } else { None }
         };
         self.records(name.as_str(), RecordType::MX, exchange).await
     }
 
-    async fn lookup_txt<'lookup, 'a>(&'lookup self, name: &'a Name) -> LookupResult<Vec<String>> {
-        let text = |data: RData| {
-            if let RData::TXT(txt) = data {
-                String::from_utf8(txt.txt_data.concat()).ok()
-            } else {
-                None
-            }
+    async fn lookup_txt(&self, name: &Name) -> LookupResult<Vec<String>> {
+        let text = |data| match data {
+            RData::TXT(txt) => String::from_utf8(txt.txt_data.concat()).ok(),
+            _ => None,
         };
         self.records(name.as_str(), RecordType::TXT, text).await
     }
 
-    async fn lookup_ptr<'lookup>(&'lookup self, ip: IpAddr) -> LookupResult<Vec<Name>> {
+    async fn lookup_ptr(&self, ip: IpAddr) -> LookupResult<Vec<Name>> {
         let host = |data: RData| {
             if let RData::PTR(ptr) = data { Name::new(&ptr.0.to_ascii()).ok() } else { None }
         };

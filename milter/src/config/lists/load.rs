@@ -86,7 +86,8 @@ impl<'a> Loader<'a> {
     ) -> Result<List> {
         let mut list = ListBuilder::default();
         for entry in entries {
-            let place = self.place_of(entry);
+            let line = self.lines.get(entry.as_str()).copied().unwrap_or(0);
+            let place = Place::in_file(&self.source, line);
             match Pattern::parse(field, entry) {
                 Ok(pattern) => list.add(pattern, place),
                 Err(bad) if bad.misplaced => self.warnings.push(format!("{place}: {key}: {bad}")),
@@ -100,10 +101,6 @@ impl<'a> Loader<'a> {
             })?;
         }
         Ok(list.build())
-    }
-
-    fn place_of(&self, entry: &str) -> Place {
-        Place::in_file(&self.source, self.lines.get(entry).copied().unwrap_or(0))
     }
 
     fn read(&mut self, list: &mut ListBuilder, field: Field, path: &Path) -> Result<()> {
@@ -147,21 +144,17 @@ impl<'a> Loader<'a> {
         if misplaced > MAX_NAMED {
             self.warnings.push(format!("{source}: at least {misplaced} entries belong in another list; is it a {field} list?"));
         }
-        let summaries = [
-            (
-                entries_over > 0,
-                format!("it has more than {MAX_ENTRIES} entries; use networks and domains"),
-            ),
-            (
-                regexes_over > 0,
-                format!("it has more than {MAX_REGEXES} regular expressions; use domains"),
-            ),
-            (bad > MAX_NAMED, format!("it has {bad} bad lines; is it a {field} list?")),
-        ];
-        let summaries = summaries.into_iter().filter(|(holds, _)| *holds);
-        self.bad_lines
-            .messages
-            .extend(summaries.map(|(_, what)| format!("{source}: {what}")).chain(named));
+        let mut report = |what| self.bad_lines.messages.push(format!("{source}: {what}"));
+        if entries_over > 0 {
+            report(format!("it has more than {MAX_ENTRIES} entries; use networks and domains"));
+        }
+        if regexes_over > 0 {
+            report(format!("it has more than {MAX_REGEXES} regular expressions; use domains"));
+        }
+        if bad > MAX_NAMED {
+            report(format!("it has {bad} bad lines; is it a {field} list?"));
+        }
+        self.bad_lines.messages.extend(named);
         self.bad_lines.lines += bad + regexes_over + entries_over;
         Ok(())
     }

@@ -12,6 +12,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use greygate_store::Time;
+use greygate_store::greylist::Reason;
 use ipnet::IpNet;
 
 pub(crate) use self::load::{BadLines, Loader};
@@ -21,7 +22,6 @@ pub(crate) use self::place::{Match, Place};
 use self::regexes::Regexes;
 use crate::config::settings::Network;
 use crate::mail::{Address, Attempt, Clarity, Client, fold, split};
-use greygate_store::greylist::Reason;
 
 /// A name or address in the one spelling that lists compare: lower case, and the domain as in DNS.
 fn comparable(text: &str) -> Cow<'_, str> {

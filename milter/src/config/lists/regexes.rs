@@ -11,11 +11,14 @@ const MAX_COMPILED: usize = 1 << 20;
 /// A name that a stranger chose must not make an expression backtrack for long.
 const MAX_BACKTRACKING: usize = 20_000;
 
+/// An expression without its slashes, and where it is written.
+type Entry = (String, Place);
+
 #[derive(Default)]
 pub(super) struct Regexes {
-    groups: Vec<(RegexSet, Vec<(String, Place)>)>,
+    groups: Vec<(RegexSet, Vec<Entry>)>,
     /// Those that need Perl's look-arounds, back-references or spellings.
-    perl: Vec<(fancy_regex::Regex, String, Place)>,
+    perl: Vec<(fancy_regex::Regex, Entry)>,
 }
 
 fn is_plain(regex: &str) -> bool {
@@ -42,24 +45,18 @@ pub(super) fn check(regex: &str) -> Result<(), String> {
 
 impl Regexes {
     /// The entries have passed `check`.
-    pub fn new(entries: Vec<(String, Place)>) -> Self {
+    pub fn new(entries: Vec<Entry>) -> Self {
         let mut regexes = Self::default();
         entries.chunks(GROUP).for_each(|group| regexes.add(group));
         regexes
     }
 
     /// Halves the group until it compiles, which leaves the Perl ones on their own.
-    fn add(&mut self, group: &[(String, Place)]) {
-        match (
-            RegexSetBuilder::new(group.iter().map(|(regex, _)| regex))
-                .case_insensitive(true)
-                .build(),
-            group,
-        ) {
+    fn add(&mut self, group: &[Entry]) {
+        let mut builder = RegexSetBuilder::new(group.iter().map(|(regex, _)| regex));
+        match (builder.case_insensitive(true).build(), group) {
             (Ok(set), _) => self.groups.push((set, group.to_vec())),
-            (Err(_), [(regex, place)]) => {
-                self.perl.extend(perl(regex).map(|perl| (perl, regex.clone(), place.clone())))
-            }
+            (Err(_), [entry]) => self.perl.extend(perl(&entry.0).map(|perl| (perl, entry.clone()))),
             (Err(_), _) => group.chunks(group.len().div_ceil(2)).for_each(|half| self.add(half)),
         }
     }
@@ -68,23 +65,17 @@ impl Regexes {
         self.groups.is_empty() && self.perl.is_empty()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&str, &Place)> {
-        let plain = self
-            .groups
-            .iter()
-            .flat_map(|(_, entries)| entries)
-            .map(|(regex, place)| (regex.as_str(), place));
-        plain.chain(self.perl.iter().map(|(_, regex, place)| (regex.as_str(), place)))
+    pub fn all(&self) -> impl Iterator<Item = &Entry> {
+        let plain = self.groups.iter().flat_map(|(_, entries)| entries);
+        plain.chain(self.perl.iter().map(|(_, entry)| entry))
     }
 
-    pub fn matching(&self, text: &str) -> impl Iterator<Item = (&str, &Place)> {
+    pub fn matching(&self, text: &str) -> impl Iterator<Item = &Entry> {
         let groups = self.groups.iter().filter(|(set, _)| set.is_match(text));
         let plain = groups.flat_map(|(set, entries)| {
             set.matches(text).into_iter().filter_map(|at| entries.get(at))
         });
-        let perl = self.perl.iter().filter(|(perl, ..)| perl.is_match(text).unwrap_or(false));
-        plain
-            .map(|(regex, place)| (regex.as_str(), place))
-            .chain(perl.map(|(_, regex, place)| (regex.as_str(), place)))
+        let perl = self.perl.iter().filter(|(perl, _)| perl.is_match(text).unwrap_or(false));
+        plain.chain(perl.map(|(_, entry)| entry))
     }
 }

@@ -10,8 +10,7 @@ use jiff::tz::TimeZone;
 use super::geoip::GeoIp;
 use super::values::Values;
 use crate::base::system::parse_ip;
-use crate::config::dns;
-use crate::config::dns::Inquiry;
+use crate::config::dns::{self, Inquiry};
 use crate::config::lists::{Field, List, Loader};
 use crate::config::settings::{Many, Matching, RuleSettings};
 use crate::mail::{Address, Attempt, Clarity, Client, Macros};
@@ -77,17 +76,13 @@ impl Conditions {
         let macros = table.macros.iter().map(|(name, entries)| {
             Ok((Macros::bare(name).into(), values(&format!("macros.{name}"), entries)?))
         });
+        let RuleSettings { client_files, sender_files, recipient_files, .. } = table;
         let subjects = table.cert_subject.as_ref();
         Ok(Self {
-            client: list(Field::Client, "client", &table.client, &table.client_files.0)?,
+            client: list(Field::Client, "client", &table.client, &client_files.0)?,
             helo: list(Field::Client, "helo", &table.helo, &[])?,
-            sender: list(Field::Sender, "sender", &table.sender, &table.sender_files.0)?,
-            recipient: list(
-                Field::Recipient,
-                "recipient",
-                &table.recipient,
-                &table.recipient_files.0,
-            )?,
+            sender: list(Field::Sender, "sender", &table.sender, &sender_files.0)?,
+            recipient: list(Field::Recipient, "recipient", &table.recipient, &recipient_files.0)?,
             cert_subject: subjects.map(|entries| values("cert_subject", entries)).transpose()?,
             macros: macros.collect::<Result<_>>()?,
             settings: table.clone(),
@@ -182,11 +177,8 @@ impl Conditions {
             return false;
         }
         for zone in self.settings.zones() {
-            if inquiry
-                .listing(zone)
-                .await
-                .is_ok_and(|answers| dns::counts_for(&self.settings, &answers))
-            {
+            let listing = inquiry.listing(zone).await;
+            if listing.is_ok_and(|answers| dns::counts_for(&self.settings, &answers)) {
                 return true;
             }
         }

@@ -41,18 +41,15 @@ pub(crate) struct Rule {
     pub settings: RuleSettings,
     pub reply: Option<Arc<ReplyTemplate>>,
     tables: Vec<Conditions>,
-    needs_dns: bool,
 }
 
 impl Rules {
     pub fn new(settings: &Settings, loader: &mut Loader<'_>) -> Result<Self> {
         let rules = settings.rule.iter().enumerate().map(|(at, rule)| Rule::new(at, rule, loader));
         let rules = rules.collect::<Result<Vec<_>>>()?;
-        let dns = rules
-            .iter()
-            .any(|rule| rule.needs_dns)
-            .then(|| Resolvers::new(&settings.dns, &mut loader.warnings))
-            .transpose()?;
+        let needs_dns = settings.rule.iter().any(RuleSettings::needs_dns);
+        let dns = needs_dns.then(|| Resolvers::new(&settings.dns, &mut loader.warnings));
+        let dns = dns.transpose()?;
         let tables = rules.iter().flat_map(|rule| &rule.tables);
         let has_time = tables.clone().any(|table| table.settings.time.is_some());
         Ok(Self {
@@ -139,19 +136,13 @@ impl Rules {
 impl Rule {
     fn new(at: usize, rule: &RuleSettings, loader: &mut Loader<'_>) -> Result<Self> {
         let tables = rule.tables().map(|(key, table)| {
-            Conditions::new(
-                &format!("rule[{at}]{key}"),
-                table,
-                key == ".not",
-                rule.matching,
-                loader,
-            )
+            let negated = key == ".not";
+            Conditions::new(&format!("rule[{at}]{key}"), table, negated, rule.matching, loader)
         });
         Ok(Self {
             label: rule.name.clone().unwrap_or_else(|| format!("rule[{at}]")),
             tables: tables.collect::<Result<_>>()?,
             reply: rule.reply.clone().map(Arc::new),
-            needs_dns: rule.needs_dns(),
             settings: rule.clone(),
         })
     }

@@ -6,6 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{Action, Endpoint, RuleSettings, Settings, Span};
+use crate::base::text::is_alphanumeric_or;
+use crate::mail::Macros;
 
 /// How long Sendmail and Postfix wait for a milter unless told otherwise, less a margin.
 const PATIENCE: [(Duration, &str); 2] = [
@@ -47,10 +49,7 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     ensure!(listen.max_connections > 0, "listen.max_connections: expected at least 1");
     // The prefix is also part of a pattern for SCAN.
     ensure!(
-        store
-            .redis_prefix
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte)),
+        is_alphanumeric_or(&store.redis_prefix, b"-_.:/"),
         "store.redis_prefix: expected letters, digits and any of -_.:/"
     );
     ensure!(!store.redis_timeout.0.is_zero(), "store.redis_timeout: expected more than \"0s\"");
@@ -73,8 +72,7 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
     );
     ensure!(store.max_records >= 100, "store.max_records: expected at least 100");
     ensure!(
-        !log.tag.is_empty()
-            && log.tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte)),
+        !log.tag.is_empty() && is_alphanumeric_or(&log.tag, b"-_./"),
         "log.tag: expected a name of letters, digits and hyphens"
     );
     ensure!(
@@ -156,9 +154,7 @@ fn check_conditions(rule: &RuleSettings, settings: &Settings) -> Result<()> {
 }
 
 pub(crate) fn is_zone(zone: &str) -> bool {
-    let is_label = |label: &str| {
-        !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
-    };
+    let is_label = |label: &str| !label.is_empty() && is_alphanumeric_or(label, b"-_");
     let mut labels = zone.strip_suffix('.').unwrap_or(zone).rsplit('.');
     labels.clone().all(is_label)
         && labels.next().is_some_and(|last| !last.bytes().all(|b| b.is_ascii_digit()))
@@ -170,8 +166,8 @@ pub(crate) fn is_country(code: &str) -> bool {
 
 /// With or without braces.
 pub(crate) fn is_macro_name(name: &str) -> bool {
-    let name = name.strip_prefix('{').and_then(|name| name.strip_suffix('}')).unwrap_or(name);
-    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    let name = Macros::bare(name);
+    !name.is_empty() && is_alphanumeric_or(name, b"_")
 }
 
 pub(crate) fn warnings(settings: &Settings) -> Vec<String> {
@@ -186,11 +182,8 @@ pub(crate) fn warnings(settings: &Settings) -> Vec<String> {
         );
     }
     let rules = &settings.rule;
-    let look_ups = if rules.iter().any(RuleSettings::needs_dns) {
-        settings.dns.timeout.0
-    } else {
-        Duration::ZERO
-    };
+    let needs_dns = rules.iter().any(RuleSettings::needs_dns);
+    let look_ups = if needs_dns { settings.dns.timeout.0 } else { Duration::ZERO };
     let tarpits = rules
         .iter()
         .enumerate()

@@ -2,9 +2,9 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use crate::base::declare::as_text;
+use crate::base::text::is_alphanumeric_or;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
@@ -12,22 +12,16 @@ pub enum Endpoint {
     Unix(PathBuf),
 }
 
-const AN_ENDPOINT: &str = r#""inet:PORT@HOST", "inet:HOST:PORT" or "unix:PATH""#;
-as_text!(Endpoint, AN_ENDPOINT);
+as_text!(Endpoint, r#""inet:PORT@HOST", "inet:HOST:PORT" or "unix:PATH""#, parse_endpoint);
 
-impl FromStr for Endpoint {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let endpoint = match text.split_once(':') {
-            Some(("unix" | "local", path)) => (!path.is_empty()).then(|| Self::Unix(path.into())),
-            _ if text.starts_with('/') => Some(Self::Unix(text.into())),
-            Some(("inet", place)) => inet(place, "127.0.0.1"),
-            Some(("inet6", place)) => inet(place, "::1"),
-            Some(_) => inet(text, ""),
-            None => None,
-        };
-        endpoint.ok_or_else(|| format!("found {text:?}, expected {AN_ENDPOINT}"))
+fn parse_endpoint(text: &str) -> Option<Endpoint> {
+    match text.split_once(':') {
+        Some(("unix" | "local", path)) => (!path.is_empty()).then(|| Endpoint::Unix(path.into())),
+        _ if text.starts_with('/') => Some(Endpoint::Unix(text.into())),
+        Some(("inet", place)) => inet(place, "127.0.0.1"),
+        Some(("inet6", place)) => inet(place, "::1"),
+        Some(_) => inet(text, ""),
+        None => None,
     }
 }
 
@@ -38,8 +32,7 @@ fn inet(place: &str, loopback: &str) -> Option<Endpoint> {
         (None, None) => (place, loopback),
     };
     let host = host.trim_start_matches('[').trim_start_matches("IPv6:").trim_end_matches(']');
-    let is_name = !host.is_empty()
-        && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    let is_name = !host.is_empty() && is_alphanumeric_or(host, b".-_");
     let port = port.parse().ok().filter(|&port| port > 0)?;
     (is_name || host.parse::<std::net::Ipv6Addr>().is_ok())
         .then(|| Endpoint::Inet { host: host.into(), port })

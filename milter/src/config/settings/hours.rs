@@ -1,7 +1,6 @@
 //! A part of the week, for a rule's `time`.
 
 use std::fmt;
-use std::str::FromStr;
 
 use crate::base::declare::as_text;
 
@@ -19,8 +18,7 @@ pub struct Hours {
     end: u16,
 }
 
-const SOME_HOURS: &str = r#"days, hours or both, such as "Mon-Fri 08:00-18:00" or "Sat,Sun""#;
-as_text!(Hours, SOME_HOURS);
+as_text!(Hours, r#"days, hours or both, such as "Mon-Fri 08:00-18:00" or "Sat,Sun""#, parse_hours);
 
 impl Hours {
     /// `day` counts from Monday, and `minute` from midnight.
@@ -55,20 +53,14 @@ fn span(text: &str) -> Option<(u16, u16)> {
     Some((minutes(start)?, minutes(end)?)).filter(|&(start, end)| start != end && start < DAY)
 }
 
-impl FromStr for Hours {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parts = match text.split_whitespace().collect::<Vec<_>>()[..] {
-            [only] if only.contains(':') => Some([true; 7]).zip(span(only)),
-            [only] => days(only).zip(Some((0, DAY))),
-            [first, second] => days(first).zip(span(second)),
-            _ => None,
-        };
-        parts
-            .map(|(days, (start, end))| Self { text: text.into(), days, start, end })
-            .ok_or_else(|| format!("found {text:?}, expected {SOME_HOURS}"))
-    }
+fn parse_hours(text: &str) -> Option<Hours> {
+    let (days, (start, end)) = match text.split_whitespace().collect::<Vec<_>>()[..] {
+        [only] if only.contains(':') => ([true; 7], span(only)?),
+        [only] => (days(only)?, (0, DAY)),
+        [first, second] => (days(first)?, span(second)?),
+        _ => return None,
+    };
+    Some(Hours { text: text.into(), days, start, end })
 }
 
 impl fmt::Display for Hours {

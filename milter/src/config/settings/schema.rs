@@ -12,8 +12,7 @@ use super::{
 };
 use crate::base::declare::{choice, section};
 use crate::base::logging::settings::Log;
-use crate::base::system::users;
-use crate::base::system::users::Account;
+use crate::base::system::users::{self, Account};
 use crate::mail::{Client, Folding};
 
 section!(Settings {
@@ -199,25 +198,24 @@ impl Settings {
 
     /// Puts back the `running` settings that only a restart can change, and names their sections.
     pub(crate) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
-        fn keep<T: PartialEq>(
-            new: &mut T,
-            running: T,
-            section: &'static str,
-        ) -> Option<&'static str> {
-            (std::mem::replace(new, running) != *new).then_some(section)
-        }
         let store = Storage { on_error: self.store.on_error, ..running.store.clone() };
-        let changed = [
-            keep(&mut self.listen, running.listen.clone(), "[listen]"),
-            keep(
-                &mut self.http.max_connections,
-                running.http.max_connections,
-                "http.max_connections",
-            ),
-            keep(&mut self.store, store, "[store]"),
-            keep(&mut self.daemon, running.daemon.clone(), "[daemon]"),
+        let sections = [
+            ("[listen]", self.listen != running.listen),
+            ("http.max_connections", self.http.max_connections != running.http.max_connections),
+            ("[store]", self.store != store),
+            ("[daemon]", self.daemon != running.daemon),
         ];
-        changed.into_iter().flatten().collect()
+        self.listen = running.listen.clone();
+        self.http.max_connections = running.http.max_connections;
+        self.store = store;
+        self.daemon = running.daemon.clone();
+        sections.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+    }
+}
+
+impl Listen {
+    pub(crate) fn socket_gid(&self) -> Result<Option<Gid>> {
+        self.socket_group.as_deref().map(users::group).transpose().context("listen.socket_group")
     }
 }
 
@@ -302,12 +300,8 @@ impl Storage {
         if Uid::effective().is_root() {
             // The service's user has its home there, and root's commands must reach its store.
             let of_service = Path::new("/var/lib/greygate/.local/state/greygate");
-            return Ok(if of_service.is_dir() {
-                of_service
-            } else {
-                Path::new("/var/lib/greygate")
-            }
-            .into());
+            let usual = Path::new("/var/lib/greygate");
+            return Ok(if of_service.is_dir() { of_service } else { usual }.into());
         }
         let state =
             std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());

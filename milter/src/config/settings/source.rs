@@ -127,11 +127,8 @@ fn from_environment(text: &str, default: &Value) -> config::Value {
 fn without_passwords(error: anyhow::Error) -> anyhow::Error {
     let message = format!("{error:#}");
     let logins = regex::Regex::new(r"(://).*@|(pass=)\S*");
-    anyhow!(
-        logins
-            .map(|logins| logins.replace_all(&message, "$1$2***").into_owned())
-            .unwrap_or_default()
-    )
+    let masked = logins.map(|logins| logins.replace_all(&message, "$1$2***").into_owned());
+    anyhow!(masked.unwrap_or_default())
 }
 
 /// serde speaks of Rust's types.

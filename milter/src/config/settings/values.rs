@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::base::declare::as_text;
+use crate::base::system::parse_ip;
 
 /// A length of time, such as `"90s"` or `"36d"`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,16 +62,10 @@ impl fmt::Display for Span {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mode(pub u32);
 
-const A_MODE: &str = r#"an octal mode such as "0660""#;
-as_text!(Mode, A_MODE);
+as_text!(Mode, r#"an octal mode such as "0660""#, parse_mode);
 
-impl FromStr for Mode {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mode = u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777);
-        mode.map(Self).ok_or_else(|| format!("found {text:?}, expected {A_MODE}"))
-    }
+fn parse_mode(text: &str) -> Option<Mode> {
+    u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777).map(Mode)
 }
 
 impl fmt::Display for Mode {
@@ -83,8 +78,7 @@ impl fmt::Display for Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network(pub IpNet);
 
-const A_NETWORK: &str = r#"an address or a network such as "192.0.2.0/24""#;
-as_text!(Network, A_NETWORK);
+as_text!(Network, r#"an address or a network such as "192.0.2.0/24""#, parse_network);
 
 impl Network {
     pub(super) fn loopback() -> Vec<Self> {
@@ -105,27 +99,16 @@ impl Network {
     }
 }
 
-impl FromStr for Network {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (address, length) =
-            text.split_once('/').map_or((text, None), |(address, length)| (address, Some(length)));
-        let network = crate::base::system::parse_ip(address.as_bytes()).and_then(|ip| {
-            let Some(length) = length else { return Some(ip.into()) };
-            let length: u8 = length.trim_end_matches(']').parse().ok()?;
-            // `::ffff:192.0.2.0/120` has become an IPv4 address.
-            let length = if ip.is_ipv4() && address.contains(':') {
-                length.checked_sub(96)?
-            } else {
-                length
-            };
-            IpNet::new(ip, length).ok()
-        });
-        network
-            .map(|network| Self(network.trunc()))
-            .ok_or_else(|| format!("found {text:?}, expected {A_NETWORK}"))
-    }
+fn parse_network(text: &str) -> Option<Network> {
+    let Some((address, length)) = text.split_once('/') else {
+        return Some(Network(parse_ip(text.as_bytes())?.into()));
+    };
+    let ip = parse_ip(address.as_bytes())?;
+    let length: u8 = length.trim_end_matches(']').parse().ok()?;
+    // `::ffff:192.0.2.0/120` has become an IPv4 address.
+    let is_mapped = ip.is_ipv4() && address.contains(':');
+    let length = if is_mapped { length.checked_sub(96)? } else { length };
+    Some(Network(IpNet::new(ip, length).ok()?.trunc()))
 }
 
 impl fmt::Display for Network {
@@ -142,19 +125,11 @@ impl fmt::Display for Network {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NameServer(pub SocketAddr);
 
-const A_SERVER: &str = r#"an address such as "127.0.0.1" or "[::1]:5353""#;
-as_text!(NameServer, A_SERVER);
+as_text!(NameServer, r#"an address such as "127.0.0.1" or "[::1]:5353""#, parse_name_server);
 
-impl FromStr for NameServer {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let address = text
-            .parse()
-            .ok()
-            .or_else(|| Some((crate::base::system::parse_ip(text.as_bytes())?, 53).into()));
-        address.map(Self).ok_or_else(|| format!("found {text:?}, expected {A_SERVER}"))
-    }
+fn parse_name_server(text: &str) -> Option<NameServer> {
+    let on_port_53 = || Some((parse_ip(text.as_bytes())?, 53).into());
+    text.parse().ok().or_else(on_port_53).map(NameServer)
 }
 
 impl fmt::Display for NameServer {

@@ -10,6 +10,7 @@ use std::borrow::Cow;
 use self::words::{has_digit, has_uuid, is_counter, is_hex, is_separator, is_token, varies, words};
 use super::{Address, Program, registrable, split};
 use crate::base::declare::choice;
+use crate::base::text::is_alphanumeric_or;
 
 choice!(Folding: Tokens, Postgrey, None);
 
@@ -66,9 +67,8 @@ fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
 
 /// As in `TOKEN==_1234_TOKEN==`.
 fn starts_with_base64(local: &str) -> bool {
-    local.split_once("==_").is_some_and(|(token, _)| {
-        token.len() >= 22 && token.bytes().all(|b| b.is_ascii_alphanumeric() || b"+/".contains(&b))
-    })
+    let Some((token, _)) = local.split_once("==_") else { return false };
+    token.len() >= 22 && is_alphanumeric_or(token, b"+/")
 }
 
 /// The address that a forwarder rewrote into this one.
@@ -175,19 +175,15 @@ fn has_changing_part(local: &str) -> bool {
     let shortest = if words(local).count() == 1 { 16 } else { 12 };
     // In `list-5009-bob=example.com`, but not in the name of `anna.1984=example.com`.
     let counts_for_recipient = || {
-        let (before, _) = local.split_once('=').filter(|(_, domain)| domain.contains('.'))?;
-        Some(
-            before
-                .rsplit('-')
-                .skip(1)
-                .any(|part| part.bytes().all(|b| b.is_ascii_hexdigit()) && has_digit(part)),
-        )
+        let Some((before, domain)) = local.split_once('=') else { return false };
+        let is_number = |part: &str| is_hex(part) && has_digit(part);
+        domain.contains('.') && before.rsplit('-').skip(1).any(is_number)
     };
     // The groups of a date or a telephone number are shorter, or start with a zero.
     let is_large = |word: &&str| is_counter(word) && word.len() >= 5 && !word.starts_with('0');
     words(local).any(|word| is_token(word, shortest))
         || has_uuid(local)
-        || counts_for_recipient() == Some(true)
+        || counts_for_recipient()
         || words(local).skip_while(|word| !ROLES.contains(word)).any(|w| has_digit(w) && varies(w))
         || words(local).skip(1).filter(is_large).count() >= 2
 }
