@@ -34,10 +34,11 @@ pub(crate) fn run_detached(source: &Source) -> Result<()> {
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the daemon")?;
-    if copy.stdout.take().is_some_and(|mut ready| ready.read_exact(&mut [0]).is_ok()) {
-        return Ok(());
+    let ready_byte = copy.stdout.take().map(|mut pipe| pipe.read_exact(&mut [0]));
+    match ready_byte {
+        Some(Ok(())) => Ok(()),
+        _ => bail!("the daemon did not start ({})", copy.wait()?),
     }
-    bail!("the daemon did not start ({})", copy.wait()?)
 }
 
 fn let_go() -> Result<()> {

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 
 use super::sockets::Sockets;
 use crate::admin::requests::daemon_answers;
@@ -50,29 +50,24 @@ impl<'a> Directory<'a> {
     }
 }
 
-fn refuse_second_copy(state_dir: &StateDir) -> Result<()> {
-    if daemon_answers(state_dir) {
-        bail!(
-            "another greygate is already running on {}; stop it, or choose another store.path",
-            state_dir.path().display()
-        );
-    }
-    Ok(())
-}
-
 fn hold(state_dir: &StateDir) -> Result<DirLock> {
-    let began = Instant::now();
-    let mut lock = state_dir.try_lock()?;
-    if lock.is_none() {
-        refuse_second_copy(state_dir)?;
-        log::info!("waiting for another greygate to finish with {}", state_dir.path().display());
-    }
-    while lock.is_none() && began.elapsed() < PATIENCE {
-        refuse_second_copy(state_dir)?;
+    let (began, path) = (Instant::now(), state_dir.path().display());
+    let mut has_logged = false;
+    loop {
+        if let Some(lock) = state_dir.try_lock()? {
+            return Ok(lock);
+        }
+        ensure!(began.elapsed() < PATIENCE, in_use(state_dir));
+        ensure!(
+            !daemon_answers(state_dir),
+            "another greygate is already running on {path}; stop it, or choose another store.path"
+        );
+        if !has_logged {
+            log::info!("waiting for another greygate to finish with {path}");
+            has_logged = true;
+        }
         std::thread::sleep(Duration::from_millis(20));
-        lock = state_dir.try_lock()?;
     }
-    lock.with_context(|| in_use(state_dir))
 }
 
 fn in_use(state_dir: &StateDir) -> String {

@@ -19,17 +19,15 @@ use tokio::task::JoinSet;
 
 pub(crate) use self::detach::run_detached;
 use self::directory::Directory;
-use self::sockets::{PidFile, Protocol, Sockets};
+use self::sockets::{Protocol, Sockets, write_pid_file};
 use crate::base::logging;
 use crate::base::system::state_dir::StateDir;
-use crate::base::system::users;
-use crate::base::system::users::Account;
+use crate::base::system::users::{self, Account};
 use crate::config::Config;
 use crate::config::settings::Source;
 use crate::engine::Engine;
 use crate::frontend::{control, http, milter, policy};
-use crate::storage::OpenMode;
-use crate::storage::Secret;
+use crate::storage::{OpenMode, Secret};
 
 /// For answers that are under way when the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -68,7 +66,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let mut directory = Directory::take(&state_dir, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
     let pid_file = settings.daemon.pid_file.as_deref();
-    let _pid_file = match pid_file.map(PidFile::write).transpose() {
+    let _pid_file = match pid_file.map(write_pid_file).transpose() {
         Err(error)
             if pid_file.is_some_and(|file| file.starts_with(state_dir.path()))
                 && state_dir.is_read_only(&error) =>
@@ -103,8 +101,9 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     }
     let engine = Arc::new(engine);
     // If this fails, the store has said why, and upkeep tries again.
-    if engine.whitelist().reload().await.is_ok() && settings.store.import_postgrey {
-        takeover::import_postgrey(&engine, &state_dir).await;
+    let loaded = engine.whitelist().reload().await;
+    if loaded.is_ok() && settings.store.import_postgrey {
+        takeover::import_postgrey(&engine, state_dir.path()).await;
     }
 
     let (stop, stopped) = watch::channel(());
@@ -122,23 +121,18 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         stopped(),
     ));
     background.spawn(systemd::feed_watchdog());
-    let serve_door =
-        |(socket_kind, acceptor)| control::serve(acceptor, socket_kind, engine.clone());
-    doors.into_iter().for_each(|socket_kind| drop(background.spawn(serve_door(socket_kind))));
+    for (socket_kind, acceptor) in doors {
+        background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
+    }
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
     // Not cut off with the others at a stop, since it may hold counts that are not yet written.
     tokio::spawn(upkeep::tend_store(engine.clone()));
-    log::info!(
-        "ready: version {}, {}, store in {}",
-        env!("CARGO_PKG_VERSION"),
-        sockets.describe(),
-        settings
-            .store
-            .redis
-            .0
-            .first()
-            .map_or_else(|| state_dir.path().display().to_string(), ToString::to_string)
-    );
+    let location = match settings.store.redis.0.first() {
+        Some(url) => url.to_string(),
+        None => state_dir.path().display().to_string(),
+    };
+    let (version, listening) = (env!("CARGO_PKG_VERSION"), sockets.described.join(", "));
+    log::info!("ready: version {version}, {listening}, store in {location}");
     systemd::notify(NotifyState::Ready);
     when_ready()?;
 
@@ -153,9 +147,9 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         match directory.move_in(&mut secret, &mut sockets) {
             Ok(doors) => {
                 moved_in = true;
-                doors
-                    .into_iter()
-                    .for_each(|socket_kind| drop(background.spawn(serve_door(socket_kind))));
+                for (socket_kind, acceptor) in doors {
+                    background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
+                }
                 // This saves their copy, too.
                 background.spawn(upkeep::read_entries(engine.clone()));
                 log::warn!("{} is writable again", state_dir.path().display());

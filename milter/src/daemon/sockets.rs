@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -12,10 +12,9 @@ use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::systemd;
-use crate::base::system::bind::{Access, SocketFile};
+use crate::base::system::bind::{self, Access, RemoveOnDrop};
 use crate::base::system::state_dir::{ControlSocket, StateDir};
-use crate::base::system::users::Account;
-use crate::base::system::{bind, users};
+use crate::base::system::users::{self, Account};
 use crate::config::settings::{Endpoint, Listen, Settings};
 use crate::frontend::{Acceptor, ConnectionLimit};
 
@@ -73,8 +72,8 @@ pub(super) struct Sockets {
     listening: Vec<(Protocol, Socket)>,
     pub mail_limit: Arc<ConnectionLimit>,
     http_limit: Arc<ConnectionLimit>,
-    files: Vec<SocketFile>,
-    described: Vec<String>,
+    files: Vec<RemoveOnDrop>,
+    pub described: Vec<String>,
 }
 
 impl Sockets {
@@ -82,12 +81,7 @@ impl Sockets {
         Settings { listen, http, .. }: &Settings,
         account: Option<Account>,
     ) -> Result<Self> {
-        let group = listen
-            .socket_group
-            .as_deref()
-            .map(users::group)
-            .transpose()
-            .context("listen.socket_group")?;
+        let group = listen.socket_gid()?;
         let account = account.filter(|_| Uid::effective().is_root());
         let access = |endpoint: &Endpoint| {
             // What the socket would get if that user had made it.
@@ -157,10 +151,6 @@ impl Sockets {
         let limit = if protocol == Protocol::Http { &self.http_limit } else { &self.mail_limit };
         Ok(Acceptor::new(sockets.collect(), limit.clone())?)
     }
-
-    pub fn describe(&self) -> String {
-        self.described.join(", ")
-    }
 }
 
 /// Whether it is a file in a setgid directory.
@@ -172,7 +162,7 @@ fn inherits_group(endpoint: &Endpoint) -> bool {
 fn listen_on(
     endpoint: &Endpoint,
     access: Access,
-    files: &mut Vec<SocketFile>,
+    files: &mut Vec<RemoveOnDrop>,
 ) -> Result<Vec<Socket>> {
     let sockets = match endpoint {
         Endpoint::Inet { host, port } => bind::listen_tcp(host, *port, access),
@@ -198,27 +188,16 @@ fn mail_limit(listen: &Listen) -> Arc<ConnectionLimit> {
     ConnectionLimit::new(listen.max_connections, "raise listen.max_connections")
 }
 
-pub(super) struct PidFile(PathBuf);
-
-impl PidFile {
-    pub fn write(path: &Path) -> Result<Self> {
-        // A new file, so that root does not follow a link left in its place.
-        let removed = match fs::remove_file(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed,
-        };
-        let file = removed
-            .and_then(|()| fs::File::options().write(true).create_new(true).mode(0o644).open(path));
-        file.and_then(|mut file| writeln!(file, "{}", std::process::id())).with_context(|| {
-            format!("daemon.pid_file: user {} cannot write {}", users::current(), path.display())
-        })?;
-        Ok(Self(path.into()))
-    }
-}
-
-impl Drop for PidFile {
-    fn drop(&mut self) {
-        // After giving up root we may only be able to leave it.
-        let _ = fs::remove_file(&self.0);
-    }
+pub(super) fn write_pid_file(path: &Path) -> Result<RemoveOnDrop> {
+    // A new file, so that root does not follow a link left in its place.
+    let removed = match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed,
+    };
+    let file = removed
+        .and_then(|()| fs::File::options().write(true).create_new(true).mode(0o644).open(path));
+    file.and_then(|mut file| writeln!(file, "{}", std::process::id())).with_context(|| {
+        format!("daemon.pid_file: user {} cannot write {}", users::current(), path.display())
+    })?;
+    Ok(RemoveOnDrop(path.into()))
 }

@@ -36,10 +36,8 @@ pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<E
     while hangups.recv().await.is_some() {
         notify(NotifyState::Reloading);
         let (source, engine) = (source.clone(), engine.clone());
-        match spawn_blocking(move || reload(&source, &engine))
-            .await
-            .unwrap_or_else(|panic| Err(panic.into()))
-        {
+        let reloaded = spawn_blocking(move || reload(&source, &engine)).await;
+        match reloaded.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(()) => log::info!("reloaded the configuration"),
             Err(error) => {
                 log::error!("reload failed, and the old configuration keeps running: {error:#}")

@@ -39,22 +39,11 @@ impl Privacy {
 
     pub fn conceal_query(&self, query: &mut Query) {
         if self.is_on() {
-            let Query {
-                origin,
-                neighbourhood,
-                sender,
-                spelling,
-                domain,
-                recipient,
-                user,
-                imported,
-                ..
-            } = query;
-            let texts = [neighbourhood, sender, spelling, domain, recipient, user]
+            let Query { neighbourhood, sender, spelling, domain, recipient, user, .. } = query;
+            [neighbourhood, sender, spelling, domain, recipient, user]
                 .into_iter()
-                .chain(texts_of_origin(origin));
-            texts
-                .chain(imported.iter_mut().flat_map(texts_of_key))
+                .chain(texts_of_origin(&mut query.origin))
+                .chain(query.imported.iter_mut().flat_map(texts_of_key))
                 .for_each(|text| self.conceal(text));
         }
     }

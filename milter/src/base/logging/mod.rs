@@ -97,7 +97,8 @@ impl Logger {
             if unwritten == 0 && lost > 0 {
                 let line =
                     format!("log lines lost: {lost}, because the log was blocked or unreachable");
-                lost *= sink.write(std::iter::once((Level::Warn, line.as_str())));
+                let is_reported = sink.write(std::iter::once((Level::Warn, line.as_str()))) == 0;
+                lost = if is_reported { 0 } else { lost };
             }
             lost += unwritten;
             text.clear();

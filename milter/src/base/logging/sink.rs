@@ -46,10 +46,8 @@ impl Sink {
         let (socket, path, journal, facility, tag) = match self {
             Self::Terminal => return to_stderr("greygate: ", lines),
             Self::Stream { tag } => {
-                return to_stderr(
-                    &format!("{} {tag}[{pid}]: ", Time::from(SystemTime::now())),
-                    lines,
-                );
+                let now = Time::from(SystemTime::now());
+                return to_stderr(&format!("{now} {tag}[{pid}]: "), lines);
             }
             Self::Socket { socket, path, journal, facility, tag } => {
                 (socket, &*path, *journal, *facility, &*tag)

@@ -16,14 +16,15 @@ impl Throttle {
     }
 
     pub fn warn(&self, message: fmt::Arguments<'_>) {
-        let mut state = self.0.lock();
-        if state.0.is_some_and(|last| last.elapsed() < INTERVAL) {
-            state.1 += 1;
+        let (last_logged, suppressed) = &mut *self.0.lock();
+        if last_logged.is_some_and(|last| last.elapsed() < INTERVAL) {
+            *suppressed += 1;
             return;
         }
-        match std::mem::replace(&mut *state, (Some(Instant::now()), 0)).1 {
+        match *suppressed {
             0 => log::warn!("{message}"),
             more => log::warn!("{message} ({more} more since this was last logged)"),
         }
+        (*last_logged, *suppressed) = (Some(Instant::now()), 0);
     }
 }

@@ -24,9 +24,9 @@ pub struct Access {
 }
 
 /// Removes the socket's file when dropped.
-pub struct SocketFile(PathBuf);
+pub struct RemoveOnDrop(pub PathBuf);
 
-impl Drop for SocketFile {
+impl Drop for RemoveOnDrop {
     fn drop(&mut self) {
         // We may have given up the right to; the next start then replaces it.
         let _ = fs::remove_file(&self.0);
@@ -73,7 +73,7 @@ fn bind_tcp(address: SocketAddr, access: Access) -> io::Result<Socket> {
     Ok(socket)
 }
 
-pub fn listen_unix(path: &Path, access: Access) -> Result<(Socket, SocketFile)> {
+pub fn listen_unix(path: &Path, access: Access) -> Result<(Socket, RemoveOnDrop)> {
     if let Ok(found) = path.symlink_metadata() {
         if !found.file_type().is_socket() {
             bail!("{} exists and is not a socket; move it, or choose another path", path.display());
@@ -89,7 +89,7 @@ pub fn listen_unix(path: &Path, access: Access) -> Result<(Socket, SocketFile)> 
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     with_short_path(path, |path| socket.bind(&SockAddr::unix(path)?))?;
-    let file = SocketFile(path.into());
+    let file = RemoveOnDrop(path.into());
     // Nobody can connect before `listen`, so the umask opens no gap.
     fs::set_permissions(path, Permissions::from_mode(access.mode))?;
     if access.owner.is_some() || access.group.is_some() {

@@ -2,15 +2,14 @@
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use greygate_store::embedded;
 use nix::unistd::{self, AccessFlags, Gid, Uid};
 
-use super::users;
-use super::users::Account;
+use super::users::{self, Account};
 
 /// The daemon's two sockets for commands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,11 +43,10 @@ impl StateDir {
     }
 
     pub fn socket(&self, socket_kind: ControlSocket) -> PathBuf {
-        self.0.join(if socket_kind == ControlSocket::Operator {
-            "control.sock"
-        } else {
-            "report.sock"
-        })
+        match socket_kind {
+            ControlSocket::Operator => self.0.join("control.sock"),
+            ControlSocket::Reporter => self.0.join("report.sock"),
+        }
     }
 
     /// Creates the directory if need be. Others may reach a socket in it, but read nothing.
@@ -57,15 +55,11 @@ impl StateDir {
             fs::create_dir_all(&self.0)?;
             fs::set_permissions(&self.0, Permissions::from_mode(0o711))?;
             match owner.filter(|_| Uid::effective().is_root()) {
-                Some(owner) => std::os::unix::fs::chown(
-                    &self.0,
-                    Some(owner.uid.as_raw()),
-                    Some(owner.gid.as_raw()),
-                ),
+                Some(owner) => chown(&self.0, Some(owner.uid.as_raw()), Some(owner.gid.as_raw())),
                 None => Ok(()),
             }
         };
-        if self.0.is_dir() { Ok(()) } else { create().with_context(|| self.unusable()) }
+        if self.0.is_dir() { Ok(()) } else { create().with_context(|| unusable(&self.0)) }
     }
 
     /// Whoever the daemon last ran as, or else `configured`, or else the directory's owner.
@@ -93,7 +87,7 @@ impl StateDir {
 
     pub fn check_writable(&self) -> Result<()> {
         let access = unistd::access(&self.0, AccessFlags::W_OK | AccessFlags::X_OK);
-        access.map_err(io::Error::from).with_context(|| self.unusable())
+        access.map_err(io::Error::from).with_context(|| unusable(&self.0))
     }
 
     /// One that is yet to be made is no fault.
@@ -114,7 +108,7 @@ impl StateDir {
             ) => true,
             Some(ErrorKind::PermissionDenied) => {
                 self.0.metadata().is_ok_and(|found| found.uid() == Uid::effective().as_raw())
-                    || self.0.join(embedded::FILE_NAME).exists()
+                    || self.has_database()
                     || self.whitelist_replica().exists()
             }
             _ => false,
@@ -123,19 +117,12 @@ impl StateDir {
 
     /// `None` if a daemon or a command has it.
     pub fn try_lock(&self) -> Result<Option<DirLock>> {
-        let lock = || {
-            let directory = File::open(&self.0)?;
-            match directory.try_lock() {
-                Ok(()) => Ok(Some(DirLock { _lock: directory })),
-                Err(TryLockError::WouldBlock) => Ok(None),
-                Err(TryLockError::Error(error)) => Err::<_, io::Error>(error),
-            }
-        };
-        lock().with_context(|| self.unusable())
-    }
-
-    fn unusable(&self) -> String {
-        unusable(&self.0)
+        let directory = File::open(&self.0).with_context(|| unusable(&self.0))?;
+        match directory.try_lock() {
+            Ok(()) => Ok(Some(DirLock { _lock: directory })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).with_context(|| unusable(&self.0)),
+        }
     }
 }
 

@@ -19,25 +19,24 @@ pub fn group(name: &str) -> Result<Gid> {
     if let Ok(id) = name.parse() {
         return Ok(Gid::from_raw(id));
     }
-    let found = Group::from_name(name)?;
-    Ok(found
-        .with_context(|| format!("there is no group {name:?}; create it, or name another"))?
-        .gid)
+    let found = Group::from_name(name)?.map(|group| group.gid);
+    found.with_context(|| format!("there is no group {name:?}; create it, or name another"))
 }
 
 /// The name of the user that we run as, for messages.
 pub fn current() -> String {
     let uid = Uid::effective();
-    User::from_uid(uid).ok().flatten().map_or_else(|| uid.to_string(), |user| user.name)
+    name_of(uid).unwrap_or_else(|| uid.to_string())
+}
+
+fn name_of(uid: Uid) -> Option<String> {
+    Some(User::from_uid(uid).ok()??.name)
 }
 
 impl Account {
     /// The account's own group, and those that its user is a member of.
     pub fn groups(self) -> Vec<Gid> {
-        let name = User::from_uid(self.uid)
-            .ok()
-            .flatten()
-            .and_then(|user| std::ffi::CString::new(user.name).ok());
+        let name = name_of(self.uid).and_then(|name| std::ffi::CString::new(name).ok());
         name.and_then(|name| unistd::getgrouplist(&name, self.gid).ok())
             .unwrap_or_else(|| vec![self.gid])
     }
