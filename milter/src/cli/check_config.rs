@@ -4,7 +4,6 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::output::Output;
-use crate::base::system::users;
 use crate::config::Config;
 use crate::config::settings::Source;
 use crate::storage;
@@ -14,8 +13,7 @@ pub(super) fn run(source: &Source, output: &mut Output) -> Result<()> {
     let settings = &config.settings;
     settings.daemon.account().with_context(|| source.name())?;
     settings.report.reporters().with_context(|| source.name())?;
-    let group = settings.listen.socket_group.as_deref().map(users::group).transpose();
-    group.context("listen.socket_group").with_context(|| source.name())?;
+    settings.listen.socket_gid().with_context(|| source.name())?;
     storage::redis_options(&settings.store).with_context(|| source.name())?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     config.bad_lines.messages.iter().for_each(|message| log::error!("{message}"));

@@ -6,8 +6,7 @@ use anyhow::Result;
 
 use super::argument::escaped;
 use super::output::Output;
-use crate::admin::requests::Explanation;
-use crate::admin::requests::{Answer, Control, Envelope, Request};
+use crate::admin::requests::{Answer, Control, Envelope, Explanation, Request};
 use crate::base::system::parse_ip;
 use crate::config::settings::{Source, is_macro_name};
 use crate::mail::Macros;

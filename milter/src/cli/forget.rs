@@ -1,12 +1,10 @@
 //! `greygate forget`
 
 use anyhow::{Result, ensure};
-use serde_json::json;
 
 use super::argument::Select;
 use super::output::Output;
 use crate::admin::requests::{Control, Request};
-use crate::base::text;
 use crate::config::settings::Source;
 
 #[derive(clap::Args)]
@@ -31,8 +29,5 @@ pub(super) fn run(
     );
     let removed = Control::open(source)?
         .send(Request::Forget { selection: selection.into() }, &mut |_| Ok(()))?;
-    output.result(
-        &json!({ "removed": removed }),
-        &format!("forgot {}", text::counted(removed, "record")),
-    )
+    output.removed("forgot", removed, "record")
 }

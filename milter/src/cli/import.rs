@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use super::output::{Output, progress};
+use super::output::{Output, progress, storing_progress};
 use crate::admin::requests::{Answer, Control, Request};
 use crate::config::settings::{Source, Span};
-use crate::migrate;
-use crate::migrate::Format;
+use crate::migrate::{self, Format};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -47,22 +46,18 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         return convert(*from, path, output);
     }
     let reading = progress("reading {spinner} {human_pos} records", None);
-    let staged =
-        migrate::stage(*from, path, &source.settings()?, delay.map(|delay| delay.0), &|| {
-            reading.inc(1)
-        });
+    let delay = delay.map(|delay| delay.0);
+    let staged = migrate::stage(*from, path, &source.settings()?, delay, &|| reading.inc(1));
     reading.finish_and_clear();
-    let (rows, mut receipt) =
-        staged.with_context(|| format!("nothing was imported: {}", path.display()))?;
+    let nothing_imported = || format!("nothing was imported: {}", path.display());
+    let (rows, mut receipt) = staged.with_context(nothing_imported)?;
     if !rows.secrets.is_empty() {
-        ensure_same_secret(source, &rows.secrets)
-            .with_context(|| format!("nothing was imported: {}", path.display()))?;
+        ensure_same_secret(source, &rows.secrets).with_context(nothing_imported)?;
     }
     receipt.dry_run = *dry_run;
     if !dry_run {
         let mut control = Control::open(source)?;
-        let storing =
-            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(receipt.taken));
+        let storing = storing_progress(receipt.taken);
         for rows in rows.batches()? {
             let stored = control.send(Request::Import { rows: rows? }, &mut |_| Ok(()));
             storing

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use greygate_store::{Kind, Row, Time};
 use serde_json::json;
 
-use super::output::{Output, progress};
+use super::output::{Output, storing_progress};
 use super::past;
 use crate::admin::requests::{Control, Request};
 use crate::base::text;
@@ -36,8 +36,7 @@ pub(super) struct Arguments {
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
     if arguments.withdraw {
         let removed = Control::open(source)?.send(Request::Unlearn, &mut |_| Ok(()))?;
-        let sentence = format!("withdrew {}", text::counted(removed, "learnt record"));
-        return output.result(&json!({ "removed": removed }), &sentence);
+        return output.removed("withdrew", removed, "learnt record");
     }
     let config = Config::load_changed(source, |settings| settings.http.token_file = None)?;
     let (timeline, now) =
@@ -58,8 +57,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     let mut changed = 0;
     if !arguments.dry_run {
         let mut control = Control::open(source)?;
-        let storing =
-            progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(rows.len() as u64));
+        let storing = storing_progress(rows.len() as u64);
         for rows in rows.chunks(BATCH) {
             let stored = control.send(Request::Learn { rows: rows.into() }, &mut |_| Ok(()));
             changed += stored.context("learning stopped part of the way; it is safe to repeat")?;

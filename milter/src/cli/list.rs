@@ -1,8 +1,8 @@
 //! `greygate list`
 
 use anyhow::Result;
-use greygate_store::records::{Tuple, Typed};
-use greygate_store::{Key, Kind, Origin, Row, Time};
+use greygate_store::records::Typed;
+use greygate_store::{Kind, Origin, Row, Time};
 use serde::Serialize;
 
 use super::argument::{Select, escaped};
@@ -45,35 +45,21 @@ impl Listed {
             Typed::Reply(reply) => {
                 ("reply", Origin::default(), reply.first_written, reply.last_use, reply.expires)
             }
-            Typed::Tuple(Tuple {
-                passed,
-                origin,
-                first_attempt,
-                last_use,
-                pass_ends,
-                expires,
-                ..
-            }) => (
-                if passed { "passed" } else { "pending" },
-                origin,
-                first_attempt,
-                last_use,
-                pass_ends.unwrap_or(expires),
-            ),
+            Typed::Tuple(tuple) => {
+                let state = if tuple.passed { "passed" } else { "pending" };
+                let expires = tuple.pass_ends.unwrap_or(tuple.expires);
+                (state, tuple.origin, tuple.first_attempt, tuple.last_use, expires)
+            }
             _ => return None,
         };
-        let (
-            Key { kind, client: scope, sender, recipient },
-            Origin { address: client, name: client_name, .. },
-        ) = (key, origin);
         Some(Self {
             state,
-            kind,
-            client,
-            client_name,
-            scope,
-            sender,
-            recipient,
+            kind: key.kind,
+            client: origin.address,
+            client_name: origin.name,
+            scope: key.client,
+            sender: key.sender,
+            recipient: key.recipient,
             first_seen,
             last_seen,
             expires,

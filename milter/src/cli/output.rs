@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -24,11 +24,9 @@ impl fmt::Display for Closed {
     }
 }
 
-impl std::error::Error for Closed {}
-
 fn written(result: io::Result<()>) -> Result<()> {
     match result {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Closed.into()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(anyhow!(Closed)),
         result => result.context("cannot write to standard output"),
     }
 }
@@ -55,6 +53,10 @@ pub(super) fn progress(template: &str, length: Option<u64>) -> ProgressBar {
     bar.with_style(
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
     )
+}
+
+pub(super) fn storing_progress(records: u64) -> ProgressBar {
+    progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(records))
 }
 
 /// Anything at all shows.
@@ -88,6 +90,12 @@ impl Output {
     /// Prints `value` or `sentence`, whichever was asked for.
     pub fn result(&mut self, value: &impl Serialize, sentence: &str) -> Result<()> {
         if self.json { self.json_line(value) } else { self.line(sentence) }
+    }
+
+    /// Prints `{"removed":3}`, or a sentence such as `forgot 3 records`.
+    pub fn removed(&mut self, verb: &str, count: u64, noun: &str) -> Result<()> {
+        let sentence = format!("{verb} {}", text::counted(count, noun));
+        self.result(&serde_json::json!({ "removed": count }), &sentence)
     }
 
     pub fn table(&mut self, headings: &[&str]) -> Table<'_> {

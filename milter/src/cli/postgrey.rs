@@ -124,18 +124,14 @@ fn count_or_five(text: &str) -> Result<u32, std::num::ParseIntError> {
 fn days_or_hours(text: &str) -> Result<Span, &'static str> {
     let (number, unit) =
         text.strip_suffix(['h', 'H']).map_or((text, 86_400), |hours| (hours, 3600));
-    number
-        .parse::<u32>()
-        .map(|number| Span::secs(u64::from(number) * unit))
-        .map_err(|_| "expected days, or hours as in 6h")
+    let number: u32 = number.parse().map_err(|_| "expected days, or hours as in 6h")?;
+    Ok(Span::secs(u64::from(number) * unit))
 }
 
 /// Under the name postgrey, the program is that subcommand.
 pub(super) fn as_subcommand(mut arguments: Vec<OsString>) -> Vec<OsString> {
-    if arguments
-        .first()
-        .is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "postgrey"))
-    {
+    let program = arguments.first().and_then(|path| Path::new(path).file_name());
+    if program.is_some_and(|name| name == "postgrey") {
         arguments.splice(..1, ["greygate".into(), "postgrey".into()]);
     }
     if arguments.get(1).is_some_and(|command| command == "postgrey") {
@@ -191,13 +187,9 @@ impl Flags {
             Some(("*" | "", port)) => format!("inet:0.0.0.0:{port}"),
             Some(_) => format!("inet:{inet}"),
         }));
-        policy.extend(
-            self.unix
-                .as_ref()
-                .map(absolute)
-                .transpose()?
-                .map(|path| format!("unix:{}", path.display())),
-        );
+        if let Some(path) = &self.unix {
+            policy.push(format!("unix:{}", absolute(path)?.display()));
+        }
         ensure!(
             !policy.is_empty() || self.print_config,
             "say where to listen with --inet or --unix"

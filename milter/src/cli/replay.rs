@@ -33,12 +33,8 @@ fn trials(source: &Source, Arguments { compare, learn, .. }: &Arguments) -> Resu
     let learns = learn.is_some();
     let mut trials = vec![Trial::new("as configured", source, None, learns)?];
     for file in compare {
-        trials.push(Trial::new(
-            &file.display().to_string(),
-            &Source::find(Some(file))?,
-            None,
-            learns,
-        )?);
+        let name = file.display().to_string();
+        trials.push(Trial::new(&name, &Source::find(Some(file))?, None, learns)?);
     }
     if learns {
         trials.push(Trial::new("cold start", source, None, false)?);
@@ -91,8 +87,12 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     print(&scores, first_contacts, output)
 }
 
+/// `1.50% (3 of 200)`
 fn share(part: u64, whole: u64) -> String {
-    if whole == 0 { "-".into() } else { format!("{:.2}%", 100.0 * part as f64 / whole as f64) }
+    match whole {
+        0 => format!("- ({part} of 0)"),
+        _ => format!("{:.2}% ({part} of {whole})", 100.0 * part as f64 / whole as f64),
+    }
 }
 
 fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<()> {
@@ -110,8 +110,7 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     let row = |name: &str, cell: &dyn Fn(&Score) -> String| -> Vec<String> {
         [name.into()].into_iter().chain(scores.iter().map(cell)).collect()
     };
-    let of = |part: u64, whole: u64| format!("{} ({part} of {whole})", share(part, whole));
-    let (first, delayed) = (&scores[0], |wanted: &Wanted| of(wanted.delayed, wanted.messages));
+    let (first, delayed) = (&scores[0], |wanted: &Wanted| share(wanted.delayed, wanted.messages));
 
     let permille = |wanted: &Wanted| (wanted.delayed * 1000).div_ceil(wanted.messages.max(1));
     // A week with a message or two must not dwarf the rest.
@@ -126,42 +125,35 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     });
     table("Delayed in the week of", weeks.collect())?;
 
-    let senders =
-        (0..scores.iter().map(|score| score.senders.len()).max().unwrap_or(0)).map(|at| {
-            row(&format!("{}.", at + 1), &|score| {
-                let sender = score.senders.get(at);
-                sender
-                    .map(|sender| {
-                        format!(
-                            "{} ({} of {})",
-                            sender.domain, sender.wanted.delayed, sender.wanted.messages
-                        )
-                    })
-                    .unwrap_or_default()
-            })
-        });
+    let ranks = scores.iter().map(|score| score.senders.len()).max().unwrap_or(0);
+    let senders = (0..ranks).map(|at| {
+        row(&format!("{}.", at + 1), &|score| {
+            let Some(sender) = score.senders.get(at) else { return String::new() };
+            format!("{} ({} of {})", sender.domain, sender.wanted.delayed, sender.wanted.messages)
+        })
+    });
     table("Delayed most often", senders.collect())?;
 
     let mut totals = vec![
         row("Wanted mail delayed", &|score| delayed(&score.wanted)),
-        row("  unavoidable: first contacts", &|score| of(first_contacts, score.wanted.messages)),
+        row("  unavoidable: first contacts", &|score| share(first_contacts, score.wanted.messages)),
         row("  hours waited", &|score| {
             format!("{:.1}", score.wanted.seconds_waited as f64 / 3600.0)
         }),
         row("  never got in", &|score| score.wanted.lost.to_string()),
         row("Spam admitted", &|score| match score.spam.messages {
             0 => "the input marks none".into(),
-            all => of(score.spam.admitted, all),
+            all => share(score.spam.admitted, all),
         }),
     ];
     if first.spam.from_strangers > 0 {
         totals.push(row("  strangers' spam admitted", &|score| {
-            of(score.spam.admitted_from_strangers, score.spam.from_strangers)
+            share(score.spam.admitted_from_strangers, score.spam.from_strangers)
         }));
     }
     if scores.iter().any(|score| score.spam.stopped_but_retried > 0) {
         totals.push(row("  stopped here, but known to retry", &|score| {
-            of(score.spam.stopped_but_retried, score.spam.messages)
+            share(score.spam.stopped_but_retried, score.spam.messages)
         }));
     }
     table("In all", totals)?;

@@ -12,8 +12,7 @@ use super::output::Output;
 use crate::admin::requests::{Control, Request};
 use crate::base::text;
 use crate::config::settings::Source;
-use crate::past_mail;
-use crate::past_mail::Delivery;
+use crate::past_mail::{self, Delivery};
 
 const MAX_INPUT: u64 = 256 << 20;
 
@@ -65,20 +64,20 @@ fn report(
         let open = control.take().map_or_else(|| Control::open_to_report(source), Ok)?;
         control.insert(open).send(request, &mut |_| Ok(()))
     };
-    let mut is_client =
-        |ip: IpAddr| send(Request::IsClient(ip)).map_err(|error| failure = Some(error)) != Ok(0);
+    let mut is_client = |ip: IpAddr| match send(Request::IsClient(ip)) {
+        Ok(count) => count > 0,
+        Err(error) => {
+            failure = Some(error);
+            true
+        }
+    };
     let found =
         read().and_then(|input| past_mail::deliveries(&input, *pipe, &settings, &mut is_client));
     failure.map_or(Ok(()), Err)?;
     let deliveries = match found {
         Err(error) if *pipe => return output.line(&format!("nothing to report: {error:#}")),
-        read => read.with_context(|| {
-            if file.as_os_str() == "-" {
-                "standard input".into()
-            } else {
-                file.display().to_string()
-            }
-        })?,
+        found if file.as_os_str() == "-" => found.context("standard input")?,
+        found => found.with_context(|| file.display().to_string())?,
     };
     let mut table = output.table(&["CLIENT", "SENDER", "RECIPIENT", "WITHDRAWN"]);
     for delivery in deliveries {

@@ -1,5 +1,7 @@
 //! `greygate stats`
 
+use std::fmt::Display;
+
 use anyhow::Result;
 
 use super::output::{Output, bar};
@@ -68,34 +70,23 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
     lines.push(String::new());
     let shown = &days[if all_days { 0 } else { days.len().saturating_sub(USUAL_DAYS) }..];
     let most = shown.iter().map(|day| day.counts.deferred + day.counts.passed).max().unwrap_or(0);
-    lines.push(format!(
-        "{:10} {:>10} {:>10} {:>10}  █ passed ░ deferred",
-        "DAY (UTC)", "PASSED", "DEFERRED", "NEVER BACK"
-    ));
+    let row = |date: &str, counts: [&dyn Display; 3], bars: &str| {
+        let [passed, deferred, never_back] = counts;
+        format!("{date:10} {passed:>10} {deferred:>10} {never_back:>10}  {bars}")
+    };
+    lines.push(row("DAY (UTC)", [&"PASSED", &"DEFERRED", &"NEVER BACK"], "█ passed ░ deferred"));
     if shown.len() < days.len() {
-        lines.push(format!(
-            "({} earlier; see --since)",
-            text::counted((days.len() - shown.len()) as u64, "day")
-        ));
+        let hidden = text::counted((days.len() - shown.len()) as u64, "day");
+        lines.push(format!("({hidden} earlier; see --since)"));
     }
-    for (date, counts) in
-        shown.iter().map(|day| (day.date.as_str(), &day.counts)).chain([("total", totals)])
-    {
-        let bars = if date == "total" {
-            String::new()
-        } else {
-            bar("█", counts.passed, most) + &bar("░", counts.deferred, most)
-        };
-        let never = if date != "total" && counts.may_still_come_back > 0 {
-            "-".into()
-        } else {
-            counts.never_came_back.to_string()
-        };
-        lines.push(format!(
-            "{date:10} {:>10} {:>10} {never:>10}  {bars}",
-            counts.passed, counts.deferred
-        ));
+    for day in shown {
+        let counts = &day.counts;
+        let bars = bar("█", counts.passed, most) + &bar("░", counts.deferred, most);
+        let is_final = counts.may_still_come_back == 0;
+        let never_back = if is_final { counts.never_came_back.to_string() } else { "-".into() };
+        lines.push(row(&day.date, [&counts.passed, &counts.deferred, &never_back], &bars));
     }
+    lines.push(row("total", [&totals.passed, &totals.deferred, &totals.never_came_back], ""));
 
     let mut section = |heading: String, rows: Vec<(String, u64)>| {
         let most = rows.iter().map(|&(_, count)| count).max().unwrap_or(0);
@@ -114,15 +105,10 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
         ("may still come", totals.may_still_come_back),
     ];
     section("New tuples".into(), fates.map(|(fate, count)| (fate.into(), count)).into());
-    let spoken = |seconds: Option<u64>| text::roughly(seconds.unwrap_or(0));
-    section(
-        format!(
-            "Waits of those that came back: median {}, 95th percentile {}",
-            spoken(waits.median_seconds),
-            spoken(waits.p95_seconds)
-        ),
-        waits.columns(),
-    );
+    let median = text::roughly(waits.median_seconds.unwrap_or(0));
+    let p95 = text::roughly(waits.p95_seconds.unwrap_or(0));
+    let heading = format!("Waits of those that came back: median {median}, 95th percentile {p95}");
+    section(heading, waits.columns());
     section(
         "Busiest clients".into(),
         busiest_clients.iter().map(|busy| (busy.client.clone(), busy.attempts)).collect(),

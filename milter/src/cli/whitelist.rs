@@ -2,12 +2,10 @@
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use serde_json::json;
 
 use super::argument::escaped;
 use super::output::Output;
 use crate::admin::requests::{Answer, Control, Entry, Request};
-use crate::base::text;
 use crate::config::lists::Field;
 use crate::config::settings::{Source, Span};
 
@@ -65,10 +63,7 @@ pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Res
         Command::Remove(Target { field, value }) => {
             let removed =
                 control.send(Request::WhitelistRemove { field, value }, &mut |_| Ok(()))?;
-            output.result(
-                &json!({ "removed": removed }),
-                &format!("removed {}", text::counted(removed, "record")),
-            )
+            output.removed("removed", removed, "record")
         }
         Command::List => {
             let mut table = output.table(&["KIND", "VALUE", "ORIGIN", "EXPIRES", "DETAIL", "NOTE"]);
