@@ -29,7 +29,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "TEXT")]
     cert_subject: Option<String>,
     /// A macro of the MTA; may be repeated
-    #[arg(long = "macro", value_name = "NAME=VALUE", value_parser = definition)]
+    #[arg(long = "macro", value_name = "NAME=VALUE", value_parser = macro_definition)]
     macros: Vec<(String, String)>,
     /// The envelope sender, or <> for a bounce
     #[arg(long, value_name = "ADDR", value_parser = escaped())]
@@ -43,7 +43,7 @@ fn ip(text: &str) -> Result<IpAddr, &'static str> {
     parse_ip(text.as_bytes()).ok_or("expected an IP address; give the host name with --name")
 }
 
-fn definition(text: &str) -> Result<(String, String), &'static str> {
+fn macro_definition(text: &str) -> Result<(String, String), &'static str> {
     let parts = text.split_once('=').filter(|(name, _)| is_macro_name(name));
     let (name, value) = parts.ok_or("expected a name and a value, such as daemon_name=MTA")?;
     Ok((name.into(), value.into()))

@@ -68,7 +68,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     if output.json {
         return output.json_line(&receipt);
     }
-    receipt.notes.iter().try_for_each(|note| output.line(note))?;
+    receipt.notes.iter().try_for_each(|remark| output.line(remark))?;
     output.line(&receipt.to_string())
 }
 
@@ -80,7 +80,7 @@ fn convert(from: Format, path: &Path, output: &mut Output) -> Result<()> {
     let converted = migrate::convert(path)
         .with_context(|| format!("nothing was converted: {}", path.display()))?;
     // Not through the log, which may drop lines. They are in the output too, if this fails.
-    let _ = converted.notes.iter().try_for_each(|note| writeln!(io::stderr(), "{note}"));
+    let _ = converted.notes.iter().try_for_each(|remark| writeln!(io::stderr(), "{remark}"));
     if output.json { output.json_line(&converted) } else { output.raw(&converted.config) }
 }
 

@@ -24,7 +24,7 @@ impl fmt::Display for Closed {
     }
 }
 
-fn written(result: io::Result<()>) -> Result<()> {
+fn check_write(result: io::Result<()>) -> Result<()> {
     match result {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(anyhow!(Closed)),
         result => result.context("cannot write to standard output"),
@@ -76,11 +76,11 @@ impl Output {
 
     /// Text of our own making, printed as it is.
     pub fn raw(&mut self, text: &str) -> Result<()> {
-        written(self.stdout.write_all(text.as_bytes()))
+        check_write(self.stdout.write_all(text.as_bytes()))
     }
 
     pub fn line(&mut self, line: &str) -> Result<()> {
-        written(writeln!(self.stdout, "{}", text::line(line.trim_end())))
+        check_write(writeln!(self.stdout, "{}", text::line(line.trim_end())))
     }
 
     pub fn json_line(&mut self, value: &impl Serialize) -> Result<()> {
@@ -100,18 +100,18 @@ impl Output {
 
     pub fn table(&mut self, headings: &[&str]) -> Table<'_> {
         let headings = headings.iter().map(ToString::to_string).collect();
-        Table { output: self, waiting: vec![headings], widths: Vec::new(), count: 0 }
+        Table { output: self, buffered: vec![headings], widths: Vec::new(), count: 0 }
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        written(self.stdout.flush())
+        check_write(self.stdout.flush())
     }
 }
 
 /// Aligned columns, or a JSON array. Neither holds all its rows in memory.
 pub(super) struct Table<'a> {
     output: &'a mut Output,
-    waiting: Vec<Vec<String>>,
+    buffered: Vec<Vec<String>>,
     widths: Vec<usize>,
     count: usize,
 }
@@ -127,7 +127,7 @@ impl Table<'_> {
             self.output.raw(if self.count == 1 { "[\n" } else { ",\n" })?;
             return self.output.raw(&json(value)?);
         }
-        self.waiting.push(cells(value));
+        self.buffered.push(cells(value));
         if self.count < MEASURED_ROWS { Ok(()) } else { self.print() }
     }
 
@@ -143,13 +143,13 @@ impl Table<'_> {
 
     fn print(&mut self) -> Result<()> {
         if self.widths.is_empty() {
-            let columns = self.waiting.first().map_or(0, Vec::len);
+            let columns = self.buffered.first().map_or(0, Vec::len);
             let width = |at: usize| {
-                self.waiting.iter().filter_map(|row| Some(row.get(at)?.chars().count())).max()
+                self.buffered.iter().filter_map(|row| Some(row.get(at)?.chars().count())).max()
             };
             self.widths = (0..columns).map(|at| width(at).unwrap_or(0).min(MAX_WIDTH)).collect();
         }
-        for row in self.waiting.drain(..) {
+        for row in self.buffered.drain(..) {
             let cells =
                 row.iter().zip(&self.widths).map(|(cell, &width)| format!("{cell:width$}  "));
             self.output.line(&cells.collect::<String>())?;

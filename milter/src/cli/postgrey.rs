@@ -118,7 +118,7 @@ pub(super) struct Flags {
 }
 
 fn count_or_five(text: &str) -> Result<u32, std::num::ParseIntError> {
-    or(text, "5").parse()
+    given_or(text, "5").parse()
 }
 
 fn days_or_hours(text: &str) -> Result<Span, &'static str> {
@@ -170,7 +170,7 @@ pub(super) fn run(flags: &Flags, output: &mut Output) -> Result<()> {
 }
 
 /// postgrey takes zero for "not given".
-fn or<T: Default + PartialEq>(given: T, default: T) -> T {
+fn given_or<T: Default + PartialEq>(given: T, default: T) -> T {
     if given == T::default() { default } else { given }
 }
 
@@ -207,11 +207,11 @@ impl Flags {
             },
             "greylist": {
                 "key": if self.lookup_by_host { "host" } else { "subnet" },
-                "ipv4_prefix": or(self.ipv4cidr, 24),
-                "ipv6_prefix": or(self.ipv6cidr, 64),
-                "delay": Span::secs(or(self.delay, 300).into()),
+                "ipv4_prefix": given_or(self.ipv4cidr, 24),
+                "ipv6_prefix": given_or(self.ipv6cidr, 64),
+                "delay": Span::secs(given_or(self.delay, 300).into()),
                 "retry_window": self.retry_window,
-                "lifetime": Span::days(or(self.max_age, 35).into()),
+                "lifetime": Span::days(given_or(self.max_age, 35).into()),
                 "reply": reply,
                 "policy_action": action,
                 "header_text": self.x_greylist_header.as_deref().filter(|text| !text.is_empty()).map(|text| template(text, &header)),
@@ -240,10 +240,10 @@ impl Flags {
 
     /// The action, and the reply with its codes.
     fn reply(&self) -> Result<(&str, String)> {
-        let action = or(self.greylist_action.trim(), "DEFER_IF_PERMIT");
+        let action = given_or(self.greylist_action.trim(), "DEFER_IF_PERMIT");
         let (action, start) = action.split_once(' ').unwrap_or((action, ""));
         check_policy_action(action).context("--greylist-action")?;
-        let text = format!("{start} {}", or(self.greylist_text.as_str(), DEFAULT_TEXT));
+        let text = format!("{start} {}", given_or(self.greylist_text.as_str(), DEFAULT_TEXT));
         let text = template(text.trim(), &[("%s", "{seconds}"), ("%r", "{domain}")]);
         let has_status = text.split(' ').next().is_some_and(|word| {
             word.contains('.') && word.starts_with(|c: char| c.is_ascii_digit())

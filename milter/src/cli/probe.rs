@@ -12,7 +12,7 @@ use super::output::Output;
 use crate::base::system::bind::connect_unix;
 use crate::config::settings::{Endpoint, Source};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -59,7 +59,7 @@ fn deliver(endpoint: &Endpoint, arguments: &Arguments) -> Result<(bool, String)>
         Endpoint::Inet { host, port } => TcpStream::connect((host.as_str(), *port))?.into(),
         Endpoint::Unix(path) => connect_unix(path)?.into(),
     };
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(READ_TIMEOUT))?;
     let Arguments { client, sender, recipient, .. } = arguments;
     // Version 6, may add a header, and no option but skipping the body, so each command is answered.
     let commands = [

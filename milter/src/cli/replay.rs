@@ -74,9 +74,9 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     });
     playing.finish_and_clear();
     let (first_contacts, scores) = (contacts.first, played?);
-    let mut notes: Vec<_> = scores.iter().flat_map(|score| &score.notes).collect();
-    notes.dedup();
-    notes.iter().for_each(|note| log::warn!("{note}"));
+    let mut remarks: Vec<_> = scores.iter().flat_map(|score| &score.notes).collect();
+    remarks.dedup();
+    remarks.iter().for_each(|remark| log::warn!("{remark}"));
     if output.json {
         return output.json_line(&json!({
             "wanted": scores[0].wanted, "spam": scores[0].spam, "first_contacts": first_contacts,

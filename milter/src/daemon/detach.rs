@@ -17,7 +17,7 @@ const DETACHED: &str = "GREYGATE_DETACHED";
 pub(crate) fn run_detached(source: &Source) -> Result<()> {
     if std::env::var_os(DETACHED).is_some() {
         unistd::setsid()?;
-        return super::run(source, let_go);
+        return super::run(source, leave_terminal);
     }
     let mut arguments = std::env::args_os();
     // By the same name, which decides how the flags are read and what `ps` shows.
@@ -29,22 +29,22 @@ pub(crate) fn run_detached(source: &Source) -> Result<()> {
     };
     let mut command = Command::new(program);
     std::os::unix::process::CommandExt::arg0(&mut command, name).args(arguments).env(DETACHED, "1");
-    let mut copy = command
+    let mut child = command
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the daemon")?;
-    let ready_byte = copy.stdout.take().map(|mut pipe| pipe.read_exact(&mut [0]));
+    let ready_byte = child.stdout.take().map(|mut pipe| pipe.read_exact(&mut [0]));
     match ready_byte {
         Some(Ok(())) => Ok(()),
-        _ => bail!("the daemon did not start ({})", copy.wait()?),
+        _ => bail!("the daemon did not start ({})", child.wait()?),
     }
 }
 
-fn let_go() -> Result<()> {
-    let nowhere = File::options().write(true).open("/dev/null")?;
+fn leave_terminal() -> Result<()> {
+    let dev_null = File::options().write(true).open("/dev/null")?;
     std::env::set_current_dir("/")?;
-    unistd::dup2_stderr(&nowhere)?;
+    unistd::dup2_stderr(&dev_null)?;
     std::io::stdout().write_all(b"\n")?;
-    Ok(unistd::dup2_stdout(&nowhere)?)
+    Ok(unistd::dup2_stdout(&dev_null)?)
 }

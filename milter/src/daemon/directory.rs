@@ -13,7 +13,7 @@ use crate::frontend::Acceptor;
 use crate::storage::Secret;
 
 /// For a command that has the store to itself.
-const PATIENCE: Duration = Duration::from_secs(30);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Directory<'a> {
     state_dir: &'a StateDir,
@@ -22,8 +22,8 @@ pub(super) struct Directory<'a> {
 }
 
 impl<'a> Directory<'a> {
-    pub fn take(state_dir: &'a StateDir, account: Option<Account>) -> Result<Self> {
-        let lock = match state_dir.create(account).and_then(|()| hold(state_dir)) {
+    pub fn acquire(state_dir: &'a StateDir, account: Option<Account>) -> Result<Self> {
+        let lock = match state_dir.create(account).and_then(|()| wait_for_lock(state_dir)) {
             Ok(lock) => Some(lock),
             // Where nothing can be written, nothing needs the lock.
             Err(error) if state_dir.is_read_only(&error) && state_dir.check_writable().is_err() => {
@@ -35,7 +35,7 @@ impl<'a> Directory<'a> {
     }
 
     /// Does all that needs writing, and returns the sockets for commands. It can be tried again.
-    pub fn move_in(
+    pub fn finish_setup(
         &mut self,
         secret: &mut Secret,
         sockets: &mut Sockets,
@@ -50,14 +50,14 @@ impl<'a> Directory<'a> {
     }
 }
 
-fn hold(state_dir: &StateDir) -> Result<DirLock> {
+fn wait_for_lock(state_dir: &StateDir) -> Result<DirLock> {
     let (began, path) = (Instant::now(), state_dir.path().display());
     let mut has_logged = false;
     loop {
         if let Some(lock) = state_dir.try_lock()? {
             return Ok(lock);
         }
-        ensure!(began.elapsed() < PATIENCE, in_use(state_dir));
+        ensure!(began.elapsed() < LOCK_TIMEOUT, in_use(state_dir));
         ensure!(
             !daemon_answers(state_dir),
             "another greygate is already running on {path}; stop it, or choose another store.path"

@@ -30,9 +30,9 @@ use crate::frontend::{control, http, milter, policy};
 use crate::storage::{OpenMode, Secret};
 
 /// For answers that are under way when the daemon is told to stop.
-const GRACE: Duration = Duration::from_secs(2);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 /// How often a read-only directory is tried again.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// They read records from disk. Each has memory of its own, so there are few.
 const READER_THREADS: usize = 4;
 
@@ -63,7 +63,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     let settings = config.settings.clone();
     let (state_dir, account) = (StateDir::at(settings.store.directory()?), account(&config)?);
     // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
-    let mut directory = Directory::take(&state_dir, account)?;
+    let mut directory = Directory::acquire(&state_dir, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
     let pid_file = settings.daemon.pid_file.as_deref();
     let _pid_file = match pid_file.map(write_pid_file).transpose() {
@@ -78,23 +78,23 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     };
     account.map_or(Ok(()), Account::assume)?;
     let mut secret = Secret::of(&settings.store)?;
-    let doors = match directory.move_in(&mut secret, &mut sockets) {
+    let control_sockets = match directory.finish_setup(&mut secret, &mut sockets) {
         Err(error) if state_dir.is_read_only(&error) => {
             log::error!(
                 "{error:#}; mail is answered, but commands cannot reach the daemon until that is mended"
             );
             Vec::new()
         }
-        doors => doors?,
+        control_sockets => control_sockets?,
     };
-    let mut moved_in = !doors.is_empty();
-    if moved_in
+    let mut is_set_up = !control_sockets.is_empty();
+    if is_set_up
         && !settings.store.uses_redis()
         && let Err(error) = state_dir.check_database_writable()
     {
         log::error!("{error:#}");
     }
-    upkeep::log_complaints(&config);
+    upkeep::log_config_warnings(&config);
     let mut engine = Engine::open(config, &secret, OpenMode::Daemon).await?;
     if settings.store.uses_redis() {
         engine.site.whitelist.keep_replica_in(state_dir.whitelist_replica());
@@ -121,17 +121,17 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         stopped(),
     ));
     background.spawn(systemd::feed_watchdog());
-    for (socket_kind, acceptor) in doors {
+    for (socket_kind, acceptor) in control_sockets {
         background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
     }
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
     // Not cut off with the others at a stop, since it may hold counts that are not yet written.
-    tokio::spawn(upkeep::tend_store(engine.clone()));
+    tokio::spawn(upkeep::maintain_store(engine.clone()));
     let location = match settings.store.redis.0.first() {
         Some(url) => url.to_string(),
         None => state_dir.path().display().to_string(),
     };
-    let (version, listening) = (env!("CARGO_PKG_VERSION"), sockets.described.join(", "));
+    let (version, listening) = (env!("CARGO_PKG_VERSION"), sockets.descriptions.join(", "));
     log::info!("ready: version {version}, {listening}, store in {location}");
     systemd::notify(NotifyState::Ready);
     when_ready()?;
@@ -142,16 +142,16 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
             _ = interrupt.recv() => break Ok(()),
             // Better to be restarted than to stay up and answer nobody.
             Some(ended) = answering.join_next() => break Err(anyhow::anyhow!("internal error: a listener ended: {ended:?}")),
-            () = tokio::time::sleep(RETRY), if !moved_in => {}
+            () = tokio::time::sleep(RETRY_INTERVAL), if !is_set_up => {}
         }
-        match directory.move_in(&mut secret, &mut sockets) {
-            Ok(doors) => {
-                moved_in = true;
-                for (socket_kind, acceptor) in doors {
+        match directory.finish_setup(&mut secret, &mut sockets) {
+            Ok(control_sockets) => {
+                is_set_up = true;
+                for (socket_kind, acceptor) in control_sockets {
                     background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
                 }
                 // This saves their copy, too.
-                background.spawn(upkeep::read_entries(engine.clone()));
+                background.spawn(upkeep::reload_whitelist(engine.clone()));
                 log::warn!("{} is writable again", state_dir.path().display());
             }
             Err(error) => log::debug!("{error:#}"),
@@ -162,7 +162,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
     background.shutdown().await;
     drop(stop);
     engine.tarpit.release();
-    let _ = tokio::time::timeout(GRACE, answering.join_all()).await;
+    let _ = tokio::time::timeout(SHUTDOWN_GRACE, answering.join_all()).await;
     engine.counters.hand_to(engine.store());
     if let Err(error) = engine.store().close(engine.now()).await {
         log::error!("the last records were not saved: {error}");

@@ -73,7 +73,7 @@ pub(super) struct Sockets {
     pub mail_limit: Arc<ConnectionLimit>,
     http_limit: Arc<ConnectionLimit>,
     files: Vec<RemoveOnDrop>,
-    pub described: Vec<String>,
+    pub descriptions: Vec<String>,
 }
 
 impl Sockets {
@@ -97,18 +97,18 @@ impl Sockets {
         let mut listening: Vec<_> = inherited
             .map(|(name, socket)| (Protocol::of_inherited(&name, &socket, listen), socket))
             .collect();
-        let (mut files, mut described) = (Vec::new(), Vec::new());
+        let (mut files, mut descriptions) = (Vec::new(), Vec::new());
         for protocol in Protocol::ALL {
             let name = protocol.name();
             if listening.iter().any(|(inherited, _)| *inherited == protocol) {
-                described.push(format!("{name} on the service manager's socket"));
+                descriptions.push(format!("{name} on the service manager's socket"));
                 continue;
             }
             for endpoint in protocol.endpoints(listen) {
                 let sockets = listen_on(endpoint, access(endpoint), &mut files)
                     .with_context(|| format!("listen.{name}"))?;
                 listening.extend(sockets.into_iter().map(|socket| (protocol, socket)));
-                described.push(format!("{name} on {endpoint}"));
+                descriptions.push(format!("{name} on {endpoint}"));
             }
         }
         ensure!(
@@ -120,14 +120,14 @@ impl Sockets {
             mail_limit: mail_limit(listen),
             http_limit: ConnectionLimit::new(http.max_connections, "raise http.max_connections"),
             files,
-            described,
+            descriptions,
         })
     }
 
     /// Opens both or neither. Each has a limit of its own, so that reporters cannot lock the
     /// operator out.
     pub fn open_control(&mut self, state_dir: &StateDir) -> Result<Vec<(ControlSocket, Acceptor)>> {
-        let (mut doors, mut files) = (Vec::new(), Vec::new());
+        let (mut control_sockets, mut files) = (Vec::new(), Vec::new());
         // Who may report is checked for each connection, since no mode could say it.
         for (socket_kind, mode) in
             [(ControlSocket::Reporter, 0o666), (ControlSocket::Operator, 0o600)]
@@ -139,10 +139,10 @@ impl Sockets {
             })?;
             files.push(file);
             let limit = ConnectionLimit::new(MAX_CONTROL_CONNECTIONS, "run fewer commands at once");
-            doors.push((socket_kind, Acceptor::new(vec![socket], limit)?));
+            control_sockets.push((socket_kind, Acceptor::new(vec![socket], limit)?));
         }
         self.files.extend(files);
-        Ok(doors)
+        Ok(control_sockets)
     }
 
     pub fn acceptor(&mut self, protocol: Protocol) -> Result<Acceptor> {

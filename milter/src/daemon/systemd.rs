@@ -13,10 +13,10 @@ pub(super) fn notify(state: NotifyState<'_>) {
 
 /// Runs on the thread that answers mail, so that the manager notices if that one hangs.
 pub(super) async fn feed_watchdog() {
-    let Some(patience) = sd_notify::watchdog_enabled() else { return };
+    let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {
         notify(NotifyState::Watchdog);
-        tokio::time::sleep(patience / 3).await;
+        tokio::time::sleep(timeout / 3).await;
     }
 }
 

@@ -28,7 +28,7 @@ async fn import(engine: &Engine, directory: &Path) -> Result<()> {
     for rows in staged.batches()? {
         engine.site.import(rows?, engine.now()).await?;
     }
-    receipt.notes.iter().take(10).for_each(|note| log::warn!("postgrey's database: {note}"));
+    receipt.notes.iter().take(10).for_each(|remark| log::warn!("postgrey's database: {remark}"));
     log::info!("postgrey's database: {receipt}");
     Ok(())
 }

@@ -16,18 +16,18 @@ use crate::config::settings::Source;
 use crate::engine::Engine;
 
 /// Faults are ignored here: the store logs them itself, and the next round tries again.
-pub(super) async fn tend_store(engine: Arc<Engine>) {
+pub(super) async fn maintain_store(engine: Arc<Engine>) {
     loop {
         engine.counters.hand_to(engine.store());
         let _ = engine.store().tick(engine.now()).await;
         if engine.whitelist().is_stale().await {
-            read_entries(engine.clone()).await;
+            reload_whitelist(engine.clone()).await;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
-pub(super) async fn read_entries(engine: Arc<Engine>) {
+pub(super) async fn reload_whitelist(engine: Arc<Engine>) {
     let runtime = Handle::current();
     let _ = spawn_blocking(move || runtime.block_on(engine.whitelist().reload())).await;
 }
@@ -60,12 +60,12 @@ fn reload(source: &Source, engine: &Engine) -> Result<()> {
         log::warn!("the changes in {section} take effect only after a restart");
     }
     logging::for_daemon(&new.settings.log);
-    log_complaints(&new);
+    log_config_warnings(&new);
     engine.set_config(new);
     Ok(())
 }
 
-pub(super) fn log_complaints(config: &Config) {
+pub(super) fn log_config_warnings(config: &Config) {
     if let Err(error) = config.settings.report.reporters() {
         log::warn!("{error:#}; until then only the operator can report spam");
     }

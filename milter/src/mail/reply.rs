@@ -109,9 +109,9 @@ impl FromStr for ReplyTemplate {
         let (word, after) = rest.split_once(' ').unwrap_or((rest, ""));
         let is_status = word.contains('.') && word.bytes().all(|b| b.is_ascii_digit() || b == b'.');
         let (status, text) = if is_status { (word, after) } else { ("4.7.1", rest) };
-        let numbers =
+        let is_number =
             |text: &str| (1..=3).contains(&text.len()) && (text == "0" || !text.starts_with('0'));
-        let status_is_right = matches!(status.split('.').collect::<Vec<_>>()[..], ["4", b, c] if numbers(b) && numbers(c));
+        let status_is_right = matches!(status.split('.').collect::<Vec<_>>()[..], ["4", b, c] if is_number(b) && is_number(c));
         let code_is_right = matches!(code.as_bytes(), [b'4', b'0'..=b'5', b'0'..=b'9']);
         if !code_is_right || !status_is_right || text.trim().is_empty() {
             return Err(wrong());

@@ -82,8 +82,8 @@ pub(super) fn clarity(address: &[u8]) -> Clarity {
 
 /// Postfix folds case in full, so that `ſales` is `sales`.
 fn folds_to_ascii(local: &[u8]) -> bool {
-    let mut foreign = local.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
-    foreign.any(|c| {
+    let mut chars = local.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
+    chars.any(|c| {
         // A dotless i has a capital in ASCII, but is not folded.
         !c.is_ascii()
             && c != 'ı'

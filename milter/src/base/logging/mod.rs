@@ -20,8 +20,8 @@ use crate::base::text;
 
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// Between writes under load, so that each carries many lines.
-const GATHER: Duration = Duration::from_millis(20);
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+const BATCH_INTERVAL: Duration = Duration::from_millis(20);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static IS_DAEMON: AtomicBool = AtomicBool::new(false);
 static LOGGER: Logger =
@@ -103,7 +103,7 @@ impl Logger {
             lost += unwritten;
             text.clear();
             text.shrink_to(64 << 10);
-            std::thread::sleep(if busy { GATHER } else { GATHER / 20 });
+            std::thread::sleep(if busy { BATCH_INTERVAL } else { BATCH_INTERVAL / 20 });
         }
     }
 }
@@ -134,6 +134,6 @@ impl log::Log for Logger {
 
     fn flush(&self) {
         let busy = |queue: &mut LineQueue| queue.writing || !queue.levels.is_empty();
-        self.written.wait_while_for(&mut self.queue.lock(), busy, FLUSH_PATIENCE);
+        self.written.wait_while_for(&mut self.queue.lock(), busy, FLUSH_TIMEOUT);
     }
 }

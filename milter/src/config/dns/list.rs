@@ -21,7 +21,8 @@ pub(super) async fn ask(
     rules: Vec<&RuleSettings>,
 ) -> Listing {
     let names = [ip, NEVER_LISTED].map(|ip| format!("{}{zone}", reversed(ip)));
-    let (answers, control) = tokio::join!(addresses(&dns, &names[0]), addresses(&dns, &names[1]));
+    let (answers, test_answers) =
+        tokio::join!(addresses(&dns, &names[0]), addresses(&dns, &names[1]));
     let answers = answers?;
     let is_refusal = |answer| rules.iter().all(|rule| is_refusal_for(rule, answer));
     if let Some(answer) = answers.iter().find(|&&answer| is_refusal(answer)) {
@@ -29,7 +30,7 @@ pub(super) async fn ask(
             "it answers {answer}, which is a refusal and no listing; it may need a resolver of your own"
         ));
     }
-    if !answers.is_empty() && !control?.is_empty() {
+    if !answers.is_empty() && !test_answers?.is_empty() {
         return Err("it lists every address; remove it from the rules".into());
     }
     Ok(answers)

@@ -42,7 +42,7 @@ pub(crate) struct Lookups<'z> {
 
 enum DnsAnswer<'z> {
     /// SPF passes, unless the record turns out to allow the world.
-    Allowed,
+    UnconfirmedSpfPass,
     Spf(Spf),
     Listing(&'z str, Listing),
 }
@@ -80,7 +80,11 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
         }
         if rules.iter().any(|rule| rule.spf.is_some()) {
             let answer = |result| {
-                if result == Spf::Pass { DnsAnswer::Allowed } else { DnsAnswer::Spf(result) }
+                if result == Spf::Pass {
+                    DnsAnswer::UnconfirmedSpfPass
+                } else {
+                    DnsAnswer::Spf(result)
+                }
             };
             running.push(spf::check(dns.clone(), attempt, ip).map(answer).boxed());
         }
@@ -119,7 +123,7 @@ impl<'z: 'a, 'a> Inquiry<'z, 'a> {
 
     fn record_answer(&mut self, answer: DnsAnswer<'z>) {
         match answer {
-            DnsAnswer::Allowed => {
+            DnsAnswer::UnconfirmedSpfPass => {
                 self.spf_so_far = Spf::Pass;
                 let confirmed = spf::confirm(self.dns.clone(), self.attempt, self.ip);
                 self.running.push(confirmed.map(DnsAnswer::Spf).boxed());

@@ -23,7 +23,7 @@ use crate::config::settings::DnsSettings;
 const MAX_QUERIES: usize = 1024;
 const CACHED_ANSWERS: u64 = 16_384;
 /// How long a server is passed over for a question that it left unanswered.
-const SHUNNED: Duration = Duration::from_secs(30);
+const SILENT_PENALTY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Resolvers {
     servers: Vec<Resolver>,
@@ -101,11 +101,14 @@ impl Resolver {
     }
 
     fn was_silent(&self, name: &Name, kind: RecordType) -> bool {
-        self.unanswered.lock().get(&(name.clone(), kind)).is_some_and(|at| at.elapsed() < SHUNNED)
+        self.unanswered
+            .lock()
+            .get(&(name.clone(), kind))
+            .is_some_and(|at| at.elapsed() < SILENT_PENALTY)
     }
 
     async fn query(&self, name: Name, kind: RecordType) -> Result<Vec<RData>, String> {
-        let _turn = self.queries.acquire().await;
+        let _permit = self.queries.acquire().await;
         match self.resolver.lookup(name, kind).await {
             Ok(found) => Ok(found.answers().iter().map(|record| record.data.clone()).collect()),
             Err(error) if error.is_no_records_found() => Ok(Vec::new()),

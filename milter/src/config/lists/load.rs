@@ -18,7 +18,7 @@ const MAX_REGEXES: usize = 10_000;
 /// With more entries of another kind, the file is the wrong one, and the rest count as bad.
 const MAX_MISPLACED: u64 = 1000;
 /// The bad lines of a file that are named one by one, and likewise its misplaced entries.
-const MAX_NAMED: u64 = 100;
+const MAX_REPORTED: u64 = 100;
 
 /// What was left out of the list files.
 #[derive(Default)]
@@ -122,7 +122,7 @@ impl<'a> Loader<'a> {
         let source = Arc::new(path.display().to_string());
         let entries = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
         let mut entries = (1..).zip(entries).filter(|(_, entry)| !entry.is_empty());
-        let (mut named, mut bad, mut misplaced, mut regexes_over) = (Vec::new(), 0, 0, 0);
+        let (mut reported, mut bad, mut misplaced, mut regexes_over) = (Vec::new(), 0, 0, 0);
         for (line, entry) in entries.by_ref().take(MAX_ENTRIES) {
             let place = Place::in_file(&source, line);
             match Pattern::parse(field, without_permit(entry)) {
@@ -131,17 +131,17 @@ impl<'a> Loader<'a> {
                 Err(why) if why.misplaced && misplaced < MAX_MISPLACED => {
                     misplaced += 1;
                     self.warnings
-                        .extend((misplaced <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                        .extend((misplaced <= MAX_REPORTED).then(|| format!("{place}: {why}")));
                 }
                 Err(why) => {
                     bad += 1;
-                    named.extend((bad <= MAX_NAMED).then(|| format!("{place}: {why}")));
+                    reported.extend((bad <= MAX_REPORTED).then(|| format!("{place}: {why}")));
                 }
             }
             self.pace.step();
         }
         let entries_over = entries.count() as u64;
-        if misplaced > MAX_NAMED {
+        if misplaced > MAX_REPORTED {
             self.warnings.push(format!("{source}: at least {misplaced} entries belong in another list; is it a {field} list?"));
         }
         let mut report = |what| self.bad_lines.messages.push(format!("{source}: {what}"));
@@ -151,10 +151,10 @@ impl<'a> Loader<'a> {
         if regexes_over > 0 {
             report(format!("it has more than {MAX_REGEXES} regular expressions; use domains"));
         }
-        if bad > MAX_NAMED {
+        if bad > MAX_REPORTED {
             report(format!("it has {bad} bad lines; is it a {field} list?"));
         }
-        self.bad_lines.messages.extend(named);
+        self.bad_lines.messages.extend(reported);
         self.bad_lines.lines += bad + regexes_over + entries_over;
         Ok(())
     }

@@ -17,7 +17,7 @@ use ipnet::IpNet;
 
 pub(crate) use self::load::{BadLines, Loader};
 pub(crate) use self::pattern::{Field, NULL_SENDER, Pattern};
-use self::place::live;
+use self::place::unexpired_match;
 pub(crate) use self::place::{Match, Place};
 use self::regexes::Regexes;
 use crate::config::settings::Network;
@@ -102,19 +102,19 @@ impl List {
     pub fn find_ip(&self, ip: IpAddr, now: Time) -> Option<Match> {
         self.lengths.iter().filter(|&&(v6, _)| v6 == ip.is_ipv6()).find_map(|&(_, length)| {
             let network = IpNet::new(ip, length).ok()?.trunc();
-            live(&Network(network), self.networks.get(&network)?, now)
+            unexpired_match(&Network(network), self.networks.get(&network)?, now)
         })
     }
 
     pub fn find_name(&self, name: &str, now: Time) -> Option<Match> {
-        if self.has_no_text() {
+        if self.has_only_networks() {
             return None;
         }
         self.find_domain(&comparable(name), now).or_else(|| self.find_regex(name, now))
     }
 
     pub fn find_address(&self, address: &str, now: Time) -> Option<Match> {
-        if self.has_no_text() {
+        if self.has_only_networks() {
             return None;
         }
         let word = comparable(address);
@@ -140,7 +140,7 @@ impl List {
             return self.find_word(NULL_SENDER, now);
         }
         self.find_address(sender.as_str(), now).or_else(|| {
-            let folded = (!self.has_no_text()).then(|| fold(sender.as_str()))?;
+            let folded = (!self.has_only_networks()).then(|| fold(sender.as_str()))?;
             (folded != sender.as_str()).then(|| self.find_address(&folded, now))?
         })
     }
@@ -156,7 +156,7 @@ impl List {
     }
 
     /// Most lists are empty, and each mail meets several.
-    fn has_no_text(&self) -> bool {
+    fn has_only_networks(&self) -> bool {
         self.words.is_empty() && self.regexes.is_empty()
     }
 
@@ -166,12 +166,12 @@ impl List {
     }
 
     fn find_word(&self, word: &str, now: Time) -> Option<Match> {
-        live(&word, self.words.get(word)?, now)
+        unexpired_match(&word, self.words.get(word)?, now)
     }
 
     fn find_regex(&self, text: &str, now: Time) -> Option<Match> {
         let mut matching = (!text.is_empty()).then(|| self.regexes.matching(text))?;
-        matching.find_map(|(regex, place)| live(&format_args!("/{regex}/"), place, now))
+        matching.find_map(|(regex, place)| unexpired_match(&format_args!("/{regex}/"), place, now))
     }
 }
 

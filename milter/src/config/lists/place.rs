@@ -55,6 +55,6 @@ impl fmt::Display for Match {
     }
 }
 
-pub(super) fn live(value: &dyn fmt::Display, place: &Place, now: Time) -> Option<Match> {
+pub(super) fn unexpired_match(value: &dyn fmt::Display, place: &Place, now: Time) -> Option<Match> {
     (now <= place.expires).then(|| Match { value: value.to_string(), place: place.clone() })
 }

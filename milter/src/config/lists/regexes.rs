@@ -26,11 +26,11 @@ fn is_plain(regex: &str) -> bool {
 }
 
 /// What compiles as it is keeps its meaning.
-fn perl(regex: &str) -> Result<fancy_regex::Regex, String> {
-    fancy(regex).or_else(|_| fancy(&respelled(regex)))
+fn compile_perl(regex: &str) -> Result<fancy_regex::Regex, String> {
+    compile_fancy(regex).or_else(|_| compile_fancy(&respelled(regex)))
 }
 
-fn fancy(regex: &str) -> Result<fancy_regex::Regex, String> {
+fn compile_fancy(regex: &str) -> Result<fancy_regex::Regex, String> {
     let mut builder = fancy_regex::RegexBuilder::new(&format!("(?i){regex}"));
     builder
         .backtrack_limit(MAX_BACKTRACKING)
@@ -40,7 +40,7 @@ fn fancy(regex: &str) -> Result<fancy_regex::Regex, String> {
 }
 
 pub(super) fn check(regex: &str) -> Result<(), String> {
-    if is_plain(regex) { Ok(()) } else { perl(regex).map(drop) }
+    if is_plain(regex) { Ok(()) } else { compile_perl(regex).map(drop) }
 }
 
 impl Regexes {
@@ -56,7 +56,9 @@ impl Regexes {
         let mut builder = RegexSetBuilder::new(group.iter().map(|(regex, _)| regex));
         match (builder.case_insensitive(true).build(), group) {
             (Ok(set), _) => self.groups.push((set, group.to_vec())),
-            (Err(_), [entry]) => self.perl.extend(perl(&entry.0).map(|perl| (perl, entry.clone()))),
+            (Err(_), [entry]) => {
+                self.perl.extend(compile_perl(&entry.0).map(|perl| (perl, entry.clone())))
+            }
             (Err(_), _) => group.chunks(group.len().div_ceil(2)).for_each(|half| self.add(half)),
         }
     }

@@ -102,7 +102,10 @@ impl Conditions {
     pub fn fit(&self, facts: &Facts<'_>) -> Fit {
         let Attempt { client, sender, recipient, macros, .. } = *facts.attempt;
         let now = facts.now;
-        if !(self.is_client(client, facts) && self.is_session(macros) && self.is_time(facts)) {
+        if !(self.client_matches(client, facts)
+            && self.session_matches(macros)
+            && self.time_matches(facts))
+        {
             return Fit::No;
         }
         let fit = |address: &Address, listed: bool| match (address.clarity(), listed) {
@@ -110,9 +113,9 @@ impl Conditions {
             (Clarity::Clear, false) => Fit::No,
             _ => Fit::Perhaps,
         };
-        let is_ours = self.matching == Matching::Greygate;
+        let is_native = self.matching == Matching::Greygate;
         let senders = self.sender.iter().map(|list| {
-            let found = if is_ours {
+            let found = if is_native {
                 list.find_sender(sender, now)
             } else {
                 list.find_whole(sender.as_str().rsplit('=').next().unwrap_or_default(), now)
@@ -120,13 +123,13 @@ impl Conditions {
             fit(sender, found.is_some())
         });
         let recipients = self.recipient.iter().map(|list| {
-            let find = if is_ours { List::find_address } else { List::find_whole };
+            let find = if is_native { List::find_address } else { List::find_whole };
             fit(recipient, find(list, recipient.as_str(), now).is_some())
         });
         senders.chain(recipients).min().unwrap_or(Fit::Yes)
     }
 
-    fn is_client(&self, client: &Client, &Facts { ip, now, geoip, .. }: &Facts<'_>) -> bool {
+    fn client_matches(&self, client: &Client, &Facts { ip, now, geoip, .. }: &Facts<'_>) -> bool {
         let RuleSettings { named, country, asn, .. } = &self.settings;
         let client_is_in = |list: &List| {
             list.find_client(client, now).is_some()
@@ -149,7 +152,7 @@ impl Conditions {
             && asn.as_ref().is_none_or(|asn| geoip.asn(ip).is_some_and(|is| asn.0.contains(&is)))
     }
 
-    fn is_session(&self, macros: &Macros) -> bool {
+    fn session_matches(&self, macros: &Macros) -> bool {
         let RuleSettings { tls, cert_verified, .. } = self.settings;
         let has_subject = |wanted: &Values| {
             macros.verified_subject().is_some_and(|subject| wanted.contains(subject))
@@ -160,7 +163,7 @@ impl Conditions {
             && self.macros.iter().all(|(name, wanted)| wanted.contains(macros.get(name)))
     }
 
-    fn is_time(&self, facts: &Facts<'_>) -> bool {
+    fn time_matches(&self, facts: &Facts<'_>) -> bool {
         let Some(Many(wanted)) = &self.settings.time else { return true };
         let now = jiff::Timestamp::from_second(facts.now.secs().cast_signed()).unwrap_or_default();
         let now = facts.zone.to_datetime(now);

@@ -90,7 +90,7 @@ impl Rules {
             }
             candidates.push((rule, fit));
             let asked = settings.len();
-            settings.extend(rule.open_tables(&facts).map(|table| &table.settings));
+            settings.extend(rule.dns_tables(&facts).map(|table| &table.settings));
             if fit == Fit::Yes && settings.len() == asked {
                 break;
             }
@@ -164,11 +164,11 @@ impl Rule {
                 break;
             }
         }
-        self.without_benefit_of_doubt(fit)
+        self.pass_only_if_sure(fit)
     }
 
     /// For a rule that may fit, the tables on which DNS has the last word.
-    fn open_tables(&self, facts: &Facts<'_>) -> impl Iterator<Item = &Conditions> {
+    fn dns_tables(&self, facts: &Facts<'_>) -> impl Iterator<Item = &Conditions> {
         self.tables.iter().filter(move |table| {
             table.settings.asks_dns() && (!table.negated || table.fit(facts) != Fit::No)
         })
@@ -180,7 +180,7 @@ impl Rule {
         inquiry: &mut Inquiry<'z, 'a>,
     ) -> Fit {
         let mut fit = Fit::Yes;
-        for table in self.open_tables(facts).collect::<Vec<_>>() {
+        for table in self.dns_tables(facts).collect::<Vec<_>>() {
             fit = match (table.negated, table.holds_in_dns(inquiry).await) {
                 (false, false) => Fit::No,
                 (true, true) => fit.min(table.fit(facts).negated()),
@@ -190,11 +190,11 @@ impl Rule {
                 break;
             }
         }
-        self.without_benefit_of_doubt(fit)
+        self.pass_only_if_sure(fit)
     }
 
     /// Doubt about an address counts against the mail.
-    fn without_benefit_of_doubt(&self, fit: Fit) -> Fit {
+    fn pass_only_if_sure(&self, fit: Fit) -> Fit {
         if fit == Fit::Perhaps && self.passes() { Fit::No } else { fit }
     }
 }

@@ -10,7 +10,7 @@ use crate::base::text::is_alphanumeric_or;
 use crate::mail::Macros;
 
 /// How long Sendmail and Postfix wait for a milter unless told otherwise, less a margin.
-const PATIENCE: [(Duration, &str); 2] = [
+const MTA_TIMEOUTS: [(Duration, &str); 2] = [
     (Duration::from_secs(8), "Sendmail's 10s (T=R: in INPUT_MAIL_FILTER)"),
     (Duration::from_secs(25), "Postfix's 30s (milter_command_timeout)"),
 ];
@@ -190,7 +190,7 @@ pub(crate) fn warnings(settings: &Settings) -> Vec<String> {
         .filter_map(|(at, rule)| Some((format!("rule[{at}].tarpit"), rule.tarpit?)));
     for (key, tarpit) in tarpits.chain([("greylist.tarpit".into(), settings.greylist.tarpit)]) {
         let longest = Span(tarpit.0 + look_ups);
-        for (_, timeout) in PATIENCE.iter().filter(|(patience, _)| longest.0 >= *patience) {
+        for (_, timeout) in MTA_TIMEOUTS.iter().filter(|(limit, _)| longest.0 >= *limit) {
             warnings.push(format!("{key}: an answer may take {longest}, near or past the timeout of {timeout}; shorten one or raise the other"));
         }
     }

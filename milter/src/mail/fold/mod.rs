@@ -81,7 +81,7 @@ pub(crate) fn before_forwarding(address: &Address) -> Option<Address> {
 /// digit. `None` if it stands for someone whose mail was forwarded.
 pub(crate) fn mailbox_of(sender: &Address) -> Option<String> {
     let (local, domain) = split(sender.as_str());
-    let local = unsigned(local);
+    let local = without_all_batv(local);
     without_srs(local).is_none().then(|| format!("{}@{domain}", without_extension(local)))
 }
 
@@ -96,10 +96,10 @@ pub(crate) fn forwarded_for(folded: &str) -> Option<String> {
 pub(crate) fn mailbox_name(address: &str) -> String {
     let local = split(address).0.rsplit(['!', ':']).next().unwrap_or_default();
     let local = local.split(['%', '@']).next().unwrap_or_default();
-    without_extension(unsigned(local)).to_lowercase()
+    without_extension(without_all_batv(local)).to_lowercase()
 }
 
-fn unsigned(local: &str) -> &str {
+fn without_all_batv(local: &str) -> &str {
     let layers = std::iter::successors(Some(local), |local| without_batv(local));
     layers.last().unwrap_or(local)
 }
@@ -116,7 +116,7 @@ fn without_batv(local: &str) -> Option<&str> {
     }
     let rest = local.strip_prefix("prvs=").or_else(|| local.strip_prefix("msprvs1="))?;
     // The standard's tag is four digits and six hexadecimal ones; signers take liberties with both.
-    let likeness = |text: &str| {
+    let tag_likeness = |text: &str| {
         let digits_first = text.bytes().take(3).all(|byte| byte.is_ascii_digit());
         (text.len() >= 8 && !text.contains('=')).then_some((
             (9..=12).contains(&text.len()),
@@ -127,7 +127,7 @@ fn without_batv(local: &str) -> Option<&str> {
     };
     let (first, after) = rest.split_once('=').or_else(|| rest.split_once('/'))?;
     let (before, last) = rest.rsplit_once('=').unwrap_or_default();
-    Some(if likeness(last) > likeness(first) && has_digit(last) && !after.contains('=') {
+    Some(if tag_likeness(last) > tag_likeness(first) && has_digit(last) && !after.contains('=') {
         before
     } else {
         after
@@ -174,7 +174,7 @@ fn has_changing_part(local: &str) -> bool {
     // A relay's aliases are short random words, and each is a person.
     let shortest = if words(local).count() == 1 { 16 } else { 12 };
     // In `list-5009-bob=example.com`, but not in the name of `anna.1984=example.com`.
-    let counts_for_recipient = || {
+    let has_counter_before_recipient = || {
         let Some((before, domain)) = local.split_once('=') else { return false };
         let is_number = |part: &str| is_hex(part) && has_digit(part);
         domain.contains('.') && before.rsplit('-').skip(1).any(is_number)
@@ -183,7 +183,7 @@ fn has_changing_part(local: &str) -> bool {
     let is_large = |word: &&str| is_counter(word) && word.len() >= 5 && !word.starts_with('0');
     words(local).any(|word| is_token(word, shortest))
         || has_uuid(local)
-        || counts_for_recipient()
+        || has_counter_before_recipient()
         || words(local).skip_while(|word| !ROLES.contains(word)).any(|w| has_digit(w) && varies(w))
         || words(local).skip(1).filter(is_large).count() >= 2
 }

@@ -61,12 +61,12 @@ fn oddities(word: &str) -> usize {
     let is_vowel = |byte: &u8| b"aeiouy".contains(byte) || !byte.is_ascii();
     let letters = || runs(word).filter(|run| !run.first().is_some_and(u8::is_ascii_digit));
     let numbers = runs(word).count() - letters().count();
-    let unspoken = letters().filter(|run| numbers > 0 && !run.iter().any(is_vowel)).count();
+    let vowelless = letters().filter(|run| numbers > 0 && !run.iter().any(is_vowel)).count();
     let clusters = letters().flat_map(|run| run.split(is_vowel)).filter(|run| run.len() > 1);
-    let harsh = |cluster: &[u8]| {
+    let harshness = |cluster: &[u8]| {
         sounds(cluster).saturating_sub(3) + cluster.iter().filter(|c| b"qx".contains(c)).count()
     };
-    numbers.saturating_sub(1) + unspoken + clusters.map(harsh).sum::<usize>()
+    numbers.saturating_sub(1) + vowelless + clusters.map(harshness).sum::<usize>()
 }
 
 fn sounds(mut consonants: &[u8]) -> usize {
