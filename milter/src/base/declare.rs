@@ -30,8 +30,9 @@ macro_rules! choice {
 }
 pub(crate) use choice;
 
-/// Reads and writes a type through `FromStr` and `Display`. `$expected` is shown when the value is
-/// not even text.
+/// Makes serde read and write a type as a string, through `FromStr` and `Display`. `$expected`
+/// describes a good value in error messages. Given `$parse`, a `fn(&str) -> Option<$type>`, the
+/// macro implements `FromStr` too.
 macro_rules! as_text {
     ($type:ty, $expected:expr, $parse:path) => {
         as_text!($type, $expected);

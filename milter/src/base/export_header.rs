@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ExportHeader {
     pub greygate_format: u64,
-    /// How many follow. Release 1 does not say.
+    /// How many records follow. Exports of release 1 lack this field.
     records: Option<u64>,
-    /// The fingerprint of the secret that they were hashed with.
+    /// With `store.privacy`, the fingerprint of the secret that the records were hashed with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
 }

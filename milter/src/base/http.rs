@@ -8,7 +8,7 @@ use hyper::body::{Body, Bytes, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use serde_json::json;
 
-/// For the headers, and for the body.
+/// The limits on size and time apply to a request's headers, and again to its body.
 pub(crate) const MAX_BYTES: usize = 16 << 10;
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 

@@ -27,7 +27,7 @@ impl From<Select> for Selection {
     }
 }
 
-/// Takes an argument that need not be UTF-8, as addresses need not be, and escapes it if it is not.
+/// Accepts an argument that is not UTF-8, as an address may be, and escapes it as the log would.
 pub(super) fn escaped() -> impl TypedValueParser<Value = String> {
     OsStringValueParser::new().map(|argument: OsString| {
         argument.into_string().unwrap_or_else(|raw| text::word(raw.as_bytes()))

@@ -21,7 +21,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -> Result<()> {
-    // First, since opening the store may give up root, and with it the right to read the settings.
+    // Read the settings first: opening the store may give up root, and the right to read them.
     let store = source.settings()?.store;
     let is_missing = !store.uses_redis() && !StateDir::at(store.directory()?).has_database();
     // The header needs the number of records, so they are spooled first. All have the same key, so
@@ -49,7 +49,8 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
         return spool.drain(|_, line| output.raw(&format!("{line}\n")));
     };
     ensure!(!is_blank, "the store is missing or empty, so {} is unchanged; {hint}", path.display());
-    // A link stays a link, and a device is not renamed away.
+    // The export is renamed into place. So follow a symbolic link rather than replace it, and
+    // refuse anything but a plain file, such as /dev/null.
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let is_plain = target.metadata().map_or(true, |found| found.is_file());
     ensure!(is_plain, "--output: {} is no plain file; give a file's name", path.display());

@@ -79,7 +79,8 @@ fn convert(from: Format, path: &Path, output: &mut Output) -> Result<()> {
     );
     let converted = migrate::convert(path)
         .with_context(|| format!("nothing was converted: {}", path.display()))?;
-    // Not through the log, which may drop lines. They are in the output too, if this fails.
+    // The remarks bypass the log, which may drop lines. A failure is ignored, since the output has
+    // them too.
     let _ = converted.notes.iter().try_for_each(|remark| writeln!(io::stderr(), "{remark}"));
     if output.json { output.json_line(&converted) } else { output.raw(&converted.config) }
 }

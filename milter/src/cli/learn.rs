@@ -15,9 +15,10 @@ use crate::config::Config;
 use crate::config::settings::{Source, Span};
 use crate::past_mail;
 
-/// Even of the longest addresses, this many fit in a control request.
+/// Rows per control request. This many fit even if all have addresses of the greatest length.
 const BATCH: usize = 500;
-/// For a log whose time zone is ahead of what it is taken for.
+/// Mail dated up to this far in the future still counts, since a log may have been written in a
+/// time zone ahead of the one that it is read in.
 const CLOCK_MARGIN: Span = Span::days(2);
 
 #[derive(clap::Args)]

@@ -22,7 +22,7 @@ pub(super) struct Arguments {
     pending: bool,
 }
 
-/// JSON has one of these for each record.
+/// An element of `list --json`, which has one for each tuple or reply record.
 #[derive(Serialize)]
 struct Listed {
     /// `pending`, `passed`, or `reply` for someone whom the recipient wrote to.
@@ -30,7 +30,7 @@ struct Listed {
     kind: Kind,
     client: String,
     client_name: String,
-    /// The network or pool that the record holds for; empty for any client.
+    /// The network or pool that the record applies to; empty for any client.
     scope: String,
     sender: String,
     recipient: String,

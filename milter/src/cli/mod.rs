@@ -97,7 +97,7 @@ pub fn main() -> ExitCode {
     let result = run(cli);
     log::logger().flush();
     let Err(error) = result else { return ExitCode::SUCCESS };
-    // Whoever reads our output has seen enough.
+    // A reader that stops early, as in `greygate list | head`, is not a failure.
     if error.downcast_ref::<output::Closed>().is_some() {
         return ExitCode::SUCCESS;
     }

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::base::text;
 
-/// Rows that decide a table's widths. Later ones are printed as they come.
+/// How many rows are buffered to measure a table's columns. Later rows are printed as they come.
 const MEASURED_ROWS: usize = 500;
 const BAR_WIDTH: u64 = 30;
 const MAX_WIDTH: usize = 48;
@@ -31,7 +31,8 @@ fn check_write(result: io::Result<()>) -> Result<()> {
     }
 }
 
-/// JSON allows a few characters raw that a terminal would obey.
+/// JSON that is safe to print. serde_json leaves characters such as U+009B unescaped, and a
+/// terminal would obey them.
 pub(super) fn json(value: &impl Serialize) -> Result<String> {
     let json = serde_json::to_string(value)?;
     if !json.contains(|c: char| c > '~') {
@@ -47,7 +48,7 @@ pub(super) fn json(value: &impl Serialize) -> Result<String> {
     }))
 }
 
-/// Shows only on a terminal.
+/// A progress bar, which is drawn only if standard error is a terminal.
 pub(super) fn progress(template: &str, length: Option<u64>) -> ProgressBar {
     let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
     bar.with_style(
@@ -59,7 +60,7 @@ pub(super) fn storing_progress(records: u64) -> ProgressBar {
     progress("storing {wide_bar} {human_pos}/{human_len} {eta}", Some(records))
 }
 
-/// Anything at all shows.
+/// A bar of a chart, full at `most`. Its length is rounded up, so only a count of 0 has no bar.
 pub(super) fn bar(mark: &str, count: u64, most: u64) -> String {
     mark.repeat((count * BAR_WIDTH).div_ceil(most.max(1)) as usize)
 }
@@ -74,7 +75,7 @@ impl Output {
         Self { json, stdout: BufWriter::new(io::stdout()) }
     }
 
-    /// Text of our own making, printed as it is.
+    /// Prints text without escaping it, so it must not be untrusted. `line` escapes.
     pub fn raw(&mut self, text: &str) -> Result<()> {
         check_write(self.stdout.write_all(text.as_bytes()))
     }
@@ -87,7 +88,7 @@ impl Output {
         self.raw(&(json(value)? + "\n"))
     }
 
-    /// Prints `value` or `sentence`, whichever was asked for.
+    /// Prints `value` with `--json`, and otherwise `sentence`.
     pub fn result(&mut self, value: &impl Serialize, sentence: &str) -> Result<()> {
         if self.json { self.json_line(value) } else { self.line(sentence) }
     }

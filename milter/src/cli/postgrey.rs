@@ -128,7 +128,8 @@ fn days_or_hours(text: &str) -> Result<Span, &'static str> {
     Ok(Span::secs(u64::from(number) * unit))
 }
 
-/// Under the name postgrey, the program is that subcommand.
+/// If the program was started under the name `postgrey`, rewrites the arguments to `greygate
+/// postgrey …`. That subcommand's flags are then put in the form that clap takes.
 pub(super) fn as_subcommand(mut arguments: Vec<OsString>) -> Vec<OsString> {
     let program = arguments.first().and_then(|path| Path::new(path).file_name());
     if program.is_some_and(|name| name == "postgrey") {
@@ -169,7 +170,7 @@ pub(super) fn run(flags: &Flags, output: &mut Output) -> Result<()> {
     }
 }
 
-/// postgrey takes zero for "not given".
+/// postgrey takes zero or empty text for "not given": `--delay=0` means the default of 300.
 fn given_or<T: Default + PartialEq>(given: T, default: T) -> T {
     if given == T::default() { default } else { given }
 }
@@ -251,7 +252,8 @@ impl Flags {
         Ok((action, format!("450 {}{text}", if has_status { "" } else { "4.2.0 " })))
     }
 
-    /// Where there is no user postgrey, root becomes whoever owns the directory.
+    /// The user and group for root to become: `--user`, or else `postgrey` if that user exists, or
+    /// else the owner of `--dbdir`.
     fn account(&self) -> Result<(Option<String>, Option<String>)> {
         if !Uid::effective().is_root() && !self.print_config {
             return Ok((None, None));
@@ -278,7 +280,8 @@ fn template(text: &str, marks: &[(&str, &str)]) -> String {
         .fold(text::ascii(text).replace('{', "{{"), |text, (mark, name)| text.replace(mark, name))
 }
 
-/// The given files, or else Debian's or upstream's. Like postgrey, we start without a missing one.
+/// The given files, or else the default lists of Debian's or upstream's postgrey. As in postgrey, a
+/// missing file does not prevent the start.
 fn list_files(given: &[PathBuf], list: &str) -> Result<Vec<PathBuf>> {
     let upstream = !Path::new("/etc/postgrey").exists()
         && Path::new("/etc/postfix/postgrey_whitelist_clients").exists();

@@ -61,7 +61,8 @@ fn deliver(endpoint: &Endpoint, arguments: &Arguments) -> Result<(bool, String)>
     };
     socket.set_read_timeout(Some(READ_TIMEOUT))?;
     let Arguments { client, sender, recipient, .. } = arguments;
-    // Version 6, may add a header, and no option but skipping the body, so each command is answered.
+    // The milter commands for negotiation, connect, MAIL, RCPT and end of message. We offer version
+    // 6, the right to add a header, and no option but skipping the body, so each gets an answer.
     let commands = [
         "O\0\0\0\x06\0\0\0\x01\0\0\0\x10".into(),
         format!("C[{client}]\0{}\x04\x01{client}\0", if client.is_ipv4() { 4 } else { 6 }),

@@ -39,7 +39,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     let descriptions = steps.descriptions();
     if !output.json {
         let shown = descriptions.iter().try_for_each(|step| output.line(step));
-        // As `Closed`, this would count as success.
+        // Make a new error: `main` takes `Closed` for success, but no step has been taken yet.
         shown
             .and_then(|()| output.flush())
             .map_err(|error| anyhow!("{error:#}; nothing was changed"))?;
@@ -59,7 +59,8 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     output.result(&json!({ "dry_run": dry_run, "steps": descriptions, "config": config }), sentence)
 }
 
-/// The settings of a running Greygate, as they were given and as they come out.
+/// The settings of the Greygate that `command` starts, twice: only the keys that were given, and
+/// the complete `Settings` with their defaults.
 fn settings_of(command: Vec<OsString>) -> Result<(Value, Settings)> {
     let unknown = format!(
         "postgrey.service runs neither `greygate postgrey FLAGS` nor plain `greygate serve`; \

@@ -113,7 +113,7 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     let (first, delayed) = (&scores[0], |wanted: &Wanted| share(wanted.delayed, wanted.messages));
 
     let permille = |wanted: &Wanted| (wanted.delayed * 1000).div_ceil(wanted.messages.max(1));
-    // A week with a message or two must not dwarf the rest.
+    // Only busy weeks set the bars' scale, or a week with one message, delayed, would dwarf them.
     let usual = first.wanted.messages / first.weeks.len().max(1) as u64;
     let busy = first.weeks.iter().filter(|week| week.wanted.messages >= usual / 4);
     let most = busy.map(|week| permille(&week.wanted)).max().unwrap_or(0).max(1);

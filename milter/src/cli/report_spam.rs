@@ -58,7 +58,7 @@ fn report(
         input.iter_mut().filter(|byte| **byte == end).for_each(|byte| *byte = b'\n');
         anyhow::Ok(input)
     };
-    // A report that is of no use must not wait for the store.
+    // The store is opened at the first request, so that unusable input never waits for it.
     let (mut control, mut failure) = (None, None);
     let mut send = |request: Request| {
         let open = control.take().map_or_else(|| Control::open_to_report(source), Ok)?;

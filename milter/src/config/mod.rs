@@ -14,7 +14,7 @@ use greygate_store::Time;
 use self::lists::{BadLines, Field, List, Loader, Whitelists};
 use self::pause_address::PauseAddress;
 use self::rules::Rules;
-// Programs find the settings' types here.
+// The public path of the settings' types is `greygate::config`.
 pub use self::settings::*;
 use crate::base::text;
 
@@ -27,9 +27,9 @@ pub struct Config {
     pub(crate) spam_traps: List,
     pub(crate) pause_address: Option<PauseAddress>,
     pub(crate) rules: Rules,
-    /// What HTTP clients must show.
+    /// The bearer token that HTTP clients must send, from `http.token_file`.
     pub(crate) token: Option<String>,
-    /// Without it the operator's page is off.
+    /// From `http.page_password_file`. Without a password the operator's page is off.
     pub(crate) page_password: Option<String>,
     /// Things that work, but are probably not what was meant.
     pub(crate) warnings: Vec<String>,

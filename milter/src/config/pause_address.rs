@@ -1,4 +1,4 @@
-//! `greylist.pause_address`, and the addresses that mean it.
+//! Recognises `greylist.pause_address`, to which users write to pause greylisting for themselves.
 
 use anyhow::{Context, Result};
 use greygate_store::Time;
@@ -26,13 +26,14 @@ impl PauseAddress {
         Ok(Some(Self { list: List::of([pattern]), name: mailbox_name(address.as_str()) }))
     }
 
-    /// In any spelling that a whitelist would take for it.
+    /// Whether this is the pause address, matched as in a whitelist: `pause+x@` counts too.
     pub fn is(&self, address: &Address) -> bool {
         address.clarity() != Clarity::Unclear
             && self.list.find_address(address.as_str(), Time::MAX).is_some()
     }
 
-    /// Whether the MTA may well rewrite the address into this one.
+    /// Whether the MTA might rewrite `address` into the pause address, as it might a bare `pause`
+    /// or `pause@mx.example.com`. Only the mailbox's name is compared.
     pub fn resembles(&self, address: &Address) -> bool {
         mailbox_name(address.as_str()) == self.name
     }

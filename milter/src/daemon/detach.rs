@@ -1,4 +1,5 @@
-//! Going into the background. Forking a program with threads is not safe, so it starts itself again.
+//! Going into the background. Forking a program with threads is not safe, so the program runs
+//! itself again as a child process.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -10,17 +11,19 @@ use nix::unistd;
 
 use crate::config::settings::Source;
 
-/// Set for the copy that is in the background.
+/// The environment variable that tells the child that it is the child.
 const DETACHED: &str = "GREYGATE_DETACHED";
 
-/// Returns once the copy serves. If it fails to start, its complaint goes to our terminal.
+/// Returns once the child serves. Until then it shares our standard error, so the operator sees why
+/// a start fails.
 pub(crate) fn run_detached(source: &Source) -> Result<()> {
     if std::env::var_os(DETACHED).is_some() {
         unistd::setsid()?;
         return super::run(source, leave_terminal);
     }
     let mut arguments = std::env::args_os();
-    // By the same name, which decides how the flags are read and what `ps` shows.
+    // The child gets our argv[0], since the name `postgrey` decides how the flags are read, and it
+    // is what `ps` shows.
     let name = arguments.next().unwrap_or_default();
     let program = if Path::new(&name).is_file() && name.as_encoded_bytes().contains(&b'/') {
         name.clone().into()
@@ -41,6 +44,7 @@ pub(crate) fn run_detached(source: &Source) -> Result<()> {
     }
 }
 
+/// In the child: tells the parent that we are ready, by one byte, and closes our output.
 fn leave_terminal() -> Result<()> {
     let dev_null = File::options().write(true).open("/dev/null")?;
     std::env::set_current_dir("/")?;

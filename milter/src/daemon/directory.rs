@@ -1,5 +1,5 @@
-//! The daemon's hold on the store's directory. One that is read-only must not stop mail, so what
-//! cannot be done at the start is done later.
+//! The daemon's lock on the store's directory. A read-only directory must not stop mail, so the
+//! daemon then starts anyway, and repeats `finish_setup` until it succeeds.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use crate::base::system::users::Account;
 use crate::frontend::Acceptor;
 use crate::storage::Secret;
 
-/// For a command that has the store to itself.
+/// How long to wait for a command, or a daemon that is stopping, to release the lock.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Directory<'a> {
@@ -34,7 +34,8 @@ impl<'a> Directory<'a> {
         Ok(Self { state_dir, lock })
     }
 
-    /// Does all that needs writing, and returns the sockets for commands. It can be tried again.
+    /// Does the steps that need a writable directory: takes the lock if we lack it, saves a new
+    /// secret, and opens the control sockets. It is safe to call again after a failure.
     pub fn finish_setup(
         &mut self,
         secret: &mut Secret,

@@ -29,11 +29,11 @@ use crate::engine::Engine;
 use crate::frontend::{control, http, milter, policy};
 use crate::storage::{OpenMode, Secret};
 
-/// For answers that are under way when the daemon is told to stop.
+/// How long answers that are under way may take once the daemon is told to stop.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 /// How often a read-only directory is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// They read records from disk. Each has memory of its own, so there are few.
+/// Tokio's blocking threads, which read records from disk. Each costs memory, so there are few.
 const READER_THREADS: usize = 4;
 
 /// Runs until SIGTERM or SIGINT, and calls `when_ready` once it answers.
@@ -53,16 +53,17 @@ pub(crate) fn run(source: &Source, when_ready: fn() -> Result<()>) -> Result<()>
 }
 
 async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) -> Result<()> {
-    // Before anyone can see that we are running.
+    // Handlers come before the pid file and the sockets, so that an early SIGHUP does not kill us.
     let hangups = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // A file that reaches its size limit is then a failed write, not the end of the process.
+    // With SIGXFSZ handled, a write past the limit on file size fails instead of killing us.
     let _too_large = signal(SignalKind::from_raw(nix::sys::signal::SIGXFSZ as i32))?;
 
     let settings = config.settings.clone();
     let (state_dir, account) = (StateDir::at(settings.store.directory()?), account(&config)?);
-    // First taken and last given up, so that a daemon that is stopping never removes its successor's files.
+    // The lock is taken first and so dropped last. Otherwise a daemon that is stopping could remove
+    // the sockets or the pid file of its successor.
     let mut directory = Directory::acquire(&state_dir, account)?;
     let mut sockets = Sockets::open(&settings, account)?;
     let pid_file = settings.daemon.pid_file.as_deref();
@@ -100,7 +101,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         engine.site.whitelist.keep_replica_in(state_dir.whitelist_replica());
     }
     let engine = Arc::new(engine);
-    // If this fails, the store has said why, and upkeep tries again.
+    // If this fails, the store has logged why, and `upkeep::maintain_store` tries again.
     let loaded = engine.whitelist().reload().await;
     if loaded.is_ok() && settings.store.import_postgrey {
         takeover::import_postgrey(&engine, state_dir.path()).await;
@@ -125,7 +126,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
     }
     background.spawn(upkeep::reload_on(hangups, source.clone(), engine.clone()));
-    // Not cut off with the others at a stop, since it may hold counts that are not yet written.
+    // Not in `background`, which is aborted at a stop: this task may be writing counts just then.
     tokio::spawn(upkeep::maintain_store(engine.clone()));
     let location = match settings.store.redis.0.first() {
         Some(url) => url.to_string(),
@@ -150,7 +151,7 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
                 for (socket_kind, acceptor) in control_sockets {
                     background.spawn(control::serve(acceptor, socket_kind, engine.clone()));
                 }
-                // This saves their copy, too.
+                // With Redis, a reload also writes the whitelist's replica, which is now possible.
                 background.spawn(upkeep::reload_whitelist(engine.clone()));
                 log::warn!("{} is writable again", state_dir.path().display());
             }
@@ -158,7 +159,8 @@ async fn serve(source: &Source, config: Config, when_ready: fn() -> Result<()>) 
         }
     };
     systemd::notify(NotifyState::Stopping);
-    // Without the control socket, a successor waits for us and does not take us for a second copy.
+    // Close the control sockets first. A successor that finds them answering gives up with "already
+    // running"; one that does not waits for our lock.
     background.shutdown().await;
     drop(stop);
     engine.tarpit.release();

@@ -1,4 +1,4 @@
-//! The daemon's listening sockets, and the files that announce it.
+//! The daemon's listening sockets, and its pid file.
 
 use std::fs;
 use std::io::{ErrorKind, Write};
@@ -19,7 +19,7 @@ use crate::config::settings::{Endpoint, Listen, Settings};
 use crate::frontend::{Acceptor, ConnectionLimit};
 
 const MAX_CONTROL_CONNECTIONS: usize = 16;
-/// Descriptors that MTAs may not take from the store, the log and the operator.
+/// File descriptors that are kept back from MTAs' connections, for the store, the log and commands.
 const RESERVED_FILES: u64 = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,8 +48,8 @@ impl Protocol {
         }
     }
 
-    /// What a socket from the service manager is for: what its name says, or else what the
-    /// settings have at its address, or else the first protocol that is in use.
+    /// The protocol for a socket from the service manager: the one that its `FileDescriptorName`
+    /// names, or else the one that `[listen]` has at its port or path, or else the first in use.
     fn of_inherited(name: &str, socket: &Socket, listen: &Listen) -> Self {
         let address = socket.local_addr().ok();
         let is_at = |endpoint: &Endpoint| match (endpoint, &address) {
@@ -84,7 +84,8 @@ impl Sockets {
         let group = listen.socket_gid()?;
         let account = account.filter(|_| Uid::effective().is_root());
         let access = |endpoint: &Endpoint| {
-            // What the socket would get if that user had made it.
+            // Root creates the socket, but gives it the group that it would have if the daemon's
+            // user had created it.
             let own = account.filter(|_| !inherits_group(endpoint)).map(|account| account.gid);
             Access {
                 mode: listen.socket_mode.0,
@@ -124,11 +125,12 @@ impl Sockets {
         })
     }
 
-    /// Opens both or neither. Each has a limit of its own, so that reporters cannot lock the
-    /// operator out.
+    /// Opens both control sockets, or neither. Each has its own limit on connections, so that
+    /// reporters cannot lock the operator out.
     pub fn open_control(&mut self, state_dir: &StateDir) -> Result<Vec<(ControlSocket, Acceptor)>> {
         let (mut control_sockets, mut files) = (Vec::new(), Vec::new());
-        // Who may report is checked for each connection, since no mode could say it.
+        // Anyone may connect to the reporters' socket, since a file mode cannot express the lists
+        // in `[report]`. The peer of each connection is checked instead.
         for (socket_kind, mode) in
             [(ControlSocket::Reporter, 0o666), (ControlSocket::Operator, 0o600)]
         {
@@ -153,7 +155,7 @@ impl Sockets {
     }
 }
 
-/// Whether it is a file in a setgid directory.
+/// Whether this is a Unix socket in a setgid directory, which gives the socket its own group.
 fn inherits_group(endpoint: &Endpoint) -> bool {
     let Endpoint::Unix(path) = endpoint else { return false };
     path.with_file_name(".").metadata().is_ok_and(|directory| directory.mode() & 0o2000 != 0)
@@ -174,7 +176,8 @@ fn listen_on(
     sockets.with_context(|| format!("user {} cannot listen on {endpoint}", users::current()))
 }
 
-/// Takes all the descriptors that the system allows, and fits the limit into them.
+/// Raises the limit on open files as far as is allowed, and returns `listen.max_connections`, or
+/// as many connections as fit in that limit.
 fn mail_limit(listen: &Listen) -> Arc<ConnectionLimit> {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((u64::MAX, u64::MAX));
     let files = if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft };

@@ -1,4 +1,4 @@
-//! What a service manager is told, and the sockets that it may hand over. Without one, nothing.
+//! systemd's notifications, watchdog and socket activation. Without systemd, these do nothing.
 
 use anyhow::{Context, Result};
 use listenfd::ListenFd;
@@ -11,7 +11,7 @@ pub(super) fn notify(state: NotifyState<'_>) {
     }
 }
 
-/// Runs on the thread that answers mail, so that the manager notices if that one hangs.
+/// Runs on the thread that answers mail, so that systemd notices if that thread hangs.
 pub(super) async fn feed_watchdog() {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {

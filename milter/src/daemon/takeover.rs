@@ -1,4 +1,4 @@
-//! `store.import_postgrey`: carries postgrey's memory over before the first mail is answered.
+//! `store.import_postgrey`: imports postgrey's database once, before the first mail is answered.
 
 use std::path::Path;
 

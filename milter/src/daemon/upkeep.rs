@@ -1,4 +1,4 @@
-//! What the daemon does besides answering: tending the store, and reloading.
+//! The daemon's background tasks: maintaining the store, and reloading the configuration.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +49,8 @@ pub(super) async fn reload_on(mut hangups: Signal, source: Source, engine: Arc<E
 
 fn reload(source: &Source, engine: &Engine) -> Result<()> {
     let (old, mut new) = (engine.config(), Config::load(source)?);
-    // Lines that were wrong from the start must not block every later change.
+    // Refuse the reload only if the list files have more bad lines than before. Lines that were
+    // already bad at the start must not block every later change.
     if new.bad_lines.is_worse_than(&old.bad_lines) {
         let known = &old.bad_lines.messages;
         let added = new.bad_lines.messages.iter().filter(|message| !known.contains(message));

@@ -5,7 +5,8 @@ use std::fmt;
 use super::{Clarity, spelling};
 use crate::base::text;
 
-/// Three times what SMTP allows. What is longer is cut, yet stays different.
+/// Three times what SMTP allows for a whole address. A longer part is cut by `text::bounded`, which
+/// keeps different addresses different.
 const MAX_LOCAL_PART: usize = 768;
 const MAX_DOMAIN: usize = 255;
 
@@ -40,7 +41,8 @@ impl Address {
     /// As an operator types it, or copies it from the log.
     pub fn from_operator(bytes: &[u8]) -> Self {
         let plain = text::unescape(bytes);
-        // The log shows an address without its quoting, and what is left may start like this too.
+        // The log shows addresses unquoted and escaped, and such an address may itself start with
+        // `<` or `"`. So `<` counts only with a closing `>`, and `"` only if there is no `\xNN`.
         let is_as_in_smtp = (bytes.starts_with(b"<") && bytes.trim_ascii_end().ends_with(b">"))
             || (bytes.starts_with(b"\"") && plain == bytes);
         if is_as_in_smtp { Self::from_smtp(bytes) } else { Self::from_plain(&plain) }
@@ -76,7 +78,7 @@ impl fmt::Display for Address {
     }
 }
 
-/// The local part and the domain, which `<postmaster>` lacks.
+/// The local part and the domain. The domain is empty if there is no `@`, as in `postmaster`.
 pub(crate) fn split(address: &str) -> (&str, &str) {
     address.rsplit_once('@').unwrap_or((address, ""))
 }

@@ -1,4 +1,4 @@
-//! The SMTP client: its address, its name, and the network and pool that they put it in.
+//! The SMTP client: its address and name, and the network and pool that are derived from them.
 
 use std::net::IpAddr;
 

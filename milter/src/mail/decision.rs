@@ -25,7 +25,7 @@ pub(crate) struct Attempt<'a> {
 }
 
 impl<'a> Attempt<'a> {
-    /// A stranger's mail.
+    /// Mail from a client that has not logged in, with no queue id and no macros.
     pub fn new(client: &'a Client, sender: &'a Address, recipient: &'a Address) -> Self {
         let macros = Macros::NONE;
         Self { client, authenticated: false, sender, recipient, queue_id: "", macros, form: false }
@@ -39,15 +39,16 @@ pub(crate) struct Decision {
     pub defer: Option<Duration>,
     /// When the first attempt was, if this is the pass that ends a wait.
     pub waiting_since: Option<Time>,
-    /// Why that pass is brief and earns nothing, if so.
+    /// Set if the retry that ended the wait came late or from elsewhere. Its pass is then brief,
+    /// and earns no trust.
     pub unproven: Option<Retry>,
-    /// How long a deferral is to be held back.
+    /// How long to keep the client waiting before a deferral is sent.
     pub tarpit: Duration,
-    /// The rule that applied.
+    /// The label of the rule that applied.
     pub rule: Option<String>,
-    /// That rule's own reply.
+    /// That rule's `reply`, which replaces `greylist.reply`.
     pub reply: Option<Arc<ReplyTemplate>>,
-    /// The decision is not acted on.
+    /// `greylist.dry_run`: a deferral is logged and counted, but the mail passes.
     pub dry_run: bool,
     pub at: Time,
 }
@@ -71,13 +72,13 @@ impl Decision {
         self.waiting_since.map(|since| self.at.since(since))
     }
 
-    /// The wait that the client is really to be given.
+    /// The wait to tell the client: `defer`, unless this is a dry run.
     pub fn enforced(&self) -> Option<Duration> {
         self.defer.filter(|_| !self.dry_run)
     }
 }
 
-/// The decision in postgrey's fields. Anything that postgrey lacks comes last.
+/// The log line of a decision, in postgrey's format. Fields that postgrey lacks come last.
 pub(crate) struct LogLine<'a>(pub &'a Attempt<'a>, pub &'a Decision);
 
 impl fmt::Display for LogLine<'_> {

@@ -1,5 +1,6 @@
-//! Other greylisters stored senders already folded their own way, which cannot be undone. So their
-//! tuples are kept apart, and looked up by folding each sender as they would have.
+//! Tuples imported from postgrey or milter-greylist. Those programs store a sender folded in their
+//! own way, which cannot be undone. So their tuples have record kinds of their own, and are looked
+//! up by folding each new sender as that program would have.
 
 use greygate_store::{Key, Kind};
 
@@ -15,7 +16,8 @@ pub(crate) enum Program {
 impl Program {
     pub const ALL: [Self; 2] = [Self::Postgrey, Self::MilterGreylist];
 
-    /// While this record exists, the program's tuples are looked up.
+    /// The key of the record that an import leaves. The program's tuples are looked up only while
+    /// that record exists.
     pub fn marker(self) -> Key {
         let name = if self == Self::Postgrey { "postgrey" } else { "milter-greylist" };
         Key::of_client(Kind::Import, name)
@@ -49,7 +51,7 @@ fn fold_as_postgrey(sender: &str) -> String {
         ["prvs", _, user] => user,
         _ => local,
     };
-    // The digits of an escape are no number.
+    // Unescape first, or the `123` of `a\x20123` would not be seen as a stand-alone number.
     let local = text::unescape(local.split('+').next().unwrap_or_default().as_bytes());
     let in_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
     let words = local.chunk_by(|a, b| in_word(a) && in_word(b));

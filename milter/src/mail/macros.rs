@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Names without braces, and their values. Empty unless a rule asks.
+/// Names without braces, and their values. Macros are collected only if a rule tests any.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Macros(Vec<(String, String)>);
 
@@ -30,7 +30,8 @@ impl Macros {
         !self.get(Self::TLS_VERSION).is_empty()
     }
 
-    /// Sendmail names any certificate, and says whether it is good. Postfix names only good ones.
+    /// The subject of the client's certificate, if the MTA verified it. Sendmail sends any subject,
+    /// with the result in `verify`. Postfix sends only a verified subject, and no `verify`.
     pub fn verified_subject(&self) -> Option<&str> {
         Some(self.get(Self::CERT_SUBJECT))
             .filter(|subject| !subject.is_empty() && matches!(self.get(Self::VERIFY), "" | "OK"))

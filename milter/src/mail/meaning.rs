@@ -1,4 +1,5 @@
-//! The reasons in plain words. Their own phrases are postgrey's, and must stay as they are.
+//! Each `Reason` in plain words, for `list` and the page. The log uses `Reason::phrase`, which
+//! follows postgrey's wording and must not change.
 
 use greygate_store::greylist::Reason;
 
@@ -22,7 +23,8 @@ const MEANINGS: [(Reason, &str); 17] = [
     (Reason::InternalError, "a fault in Greygate"),
 ];
 
-/// By phrase, since that is what the stored days have. One that is not known stands for itself.
+/// Takes a `Reason::phrase`, since the daily statistics store reasons in that form. An unknown
+/// phrase is returned unchanged.
 pub(crate) fn meaning(phrase: &str) -> &str {
     MEANINGS.iter().find(|(reason, _)| reason.phrase() == phrase).map_or(phrase, |(_, words)| words)
 }

@@ -1,7 +1,7 @@
 //! The texts that Greygate writes into SMTP: the deferral and the header.
 //!
-//! A malformed reply makes Sendmail bounce the mail or Postfix drop the milter, so a template is
-//! checked here and cannot yield one.
+//! A malformed reply makes Sendmail bounce the mail or Postfix drop the milter. So a template is
+//! checked when it is parsed, and the values that fill it are escaped.
 
 use std::fmt;
 use std::str::FromStr;
@@ -38,7 +38,8 @@ impl fmt::Display for Reply {
     }
 }
 
-/// Replaces each `{name}` for which `value` has one, and `{{` with `{`. Values are not searched.
+/// Replaces each `{name}` with `value(name)` unless that is `None`, and `{{` with `{`. Braces
+/// inside a value are not expanded.
 fn fill(template: &str, value: impl Fn(&str) -> Option<String>) -> String {
     let fill_part = |part: &str| {
         let mut pieces = part.split('{');
@@ -104,8 +105,8 @@ impl FromStr for ReplyTemplate {
         let wrong = || format!("found {template:?}, expected {A_REPLY}");
         let (code, rest) = template.trim().split_once(' ').ok_or_else(wrong)?;
         let rest = rest.trim_start();
-        // Postfix takes text that starts with a digit for a status code, and checks its class, so
-        // there always is one.
+        // A template without an enhanced status code gets 4.7.1. Otherwise Postfix would take text
+        // that starts with a digit for that code, and check its class.
         let (word, after) = rest.split_once(' ').unwrap_or((rest, ""));
         let is_status = word.contains('.') && word.bytes().all(|b| b.is_ascii_digit() || b == b'.');
         let (status, text) = if is_status { (word, after) } else { ("4.7.1", rest) };

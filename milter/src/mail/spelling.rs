@@ -5,19 +5,21 @@
 
 use std::borrow::Cow;
 
-/// How far an address tells which mailbox the MTA takes it for.
+/// How sure we are which mailbox the MTA takes an address for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Clarity {
-    /// It could be any.
+    /// The MTA may take it for any mailbox, as with `bob%other.example@example.com`. Such an
+    /// address matches no whitelist.
     Unclear,
-    /// It is what it says, but may be another name for an address that a rule lists: `bob` and
-    /// `bob@[192.0.2.1]` are in some domain of ours.
+    /// The address is understood, but may be another name for one that a rule lists: the MTA puts
+    /// `bob` and `bob@[192.0.2.1]` in one of the site's domains, and we cannot tell which.
     Partial,
     #[default]
     Clear,
 }
 
-/// Nearly all mail: `<>` or `<user@some.domain>`, with nothing that needs reading.
+/// Whether this is `<>` or a plain `<user@some.domain>`, as in nearly all mail. Such an address is
+/// clear without the MTA's macros.
 pub(crate) fn is_ordinary(typed: &[u8]) -> bool {
     let [b'<', address @ .., b'>'] = typed else { return false };
     address.is_empty() || is_simple(address)
@@ -54,7 +56,7 @@ pub(super) fn read(typed: &[u8]) -> (Cow<'_, [u8]>, bool) {
     unquote(address).map_or((address.into(), false), |plain| (plain.into(), agreed))
 }
 
-/// Judges an address that has no quotes left.
+/// `address` is already without brackets and quotes.
 pub(super) fn clarity(address: &[u8]) -> Clarity {
     if address.is_empty() || is_simple(address) {
         return Clarity::Clear;
@@ -64,7 +66,8 @@ pub(super) fn clarity(address: &[u8]) -> Clarity {
         None => (address, &[][..]),
     };
     let domain = domain.strip_suffix(b".").unwrap_or(domain);
-    // In a domain of their own, both MTAs take the quotes off and read the local part again.
+    // For a local domain, both MTAs unquote the local part and parse it again, so these characters
+    // can redirect the mail even if they were quoted.
     let is_syntax = |byte: &u8| byte.is_ascii_control() || b"@%!<>()[]:;\"\\".contains(byte);
     let is_literal = matches!(domain, [b'[', inner @ .., b']']
         if inner.iter().all(|byte| byte.is_ascii_alphanumeric() || b".:".contains(byte)));
@@ -80,7 +83,8 @@ pub(super) fn clarity(address: &[u8]) -> Clarity {
     }
 }
 
-/// Postfix folds case in full, so that `ſales` is `sales`.
+/// Whether Unicode case folding turns some character into ASCII. Postfix folds in that way, and so
+/// delivers `ſales` to `sales`.
 fn folds_to_ascii(local: &[u8]) -> bool {
     let mut chars = local.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
     chars.any(|c| {
@@ -110,7 +114,7 @@ fn split_route(bytes: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// Removes quotes, backslashes and comments. `None` if they do not balance, if this is a list, or
-/// if only a gap parts two words, which Sendmail joins with a dot.
+/// if only a space or comment separates two words, since Sendmail reads `a b` as `a.b`.
 fn unquote(bytes: &[u8]) -> Option<Vec<u8>> {
     let mut plain: Vec<u8> = Vec::with_capacity(bytes.len());
     let (mut quoted, mut comments, mut gap) = (false, 0_usize, false);

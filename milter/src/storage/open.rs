@@ -12,15 +12,15 @@ use crate::base::system::users;
 use crate::base::text;
 use crate::config::settings::Storage;
 
-/// Who waits while the store is opened.
+/// Who opens the store.
 pub(crate) enum OpenMode {
     Daemon,
     Command,
-    /// An operator whose command must change nothing.
+    /// A command such as `list`, which must create and repair nothing.
     ReadOnly,
 }
 
-/// Unless the store is in Redis, the caller must hold its directory.
+/// To write to the embedded store, the caller must have the `DirLock` of its directory.
 pub(crate) async fn open(settings: &Storage, mode: OpenMode) -> Result<Store> {
     let as_user = || format!("as user {}", users::current());
     let store = if settings.uses_redis() {

@@ -9,7 +9,7 @@ use siphasher::sip128::SipHasher24;
 
 use crate::base::text;
 
-/// Does nothing unless it has a secret.
+/// Hashes addresses for the store. The default has no secret, and leaves all text as it is.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Privacy(Option<SipHasher24>);
 
@@ -22,8 +22,9 @@ impl Privacy {
         self.0.is_some()
     }
 
+    /// Tells one secret from another without revealing it, so that `import` can check an export.
     pub fn fingerprint(&self) -> Option<String> {
-        // No address has a space.
+        // Stored addresses have their spaces escaped, so this is not the hash of any address.
         self.is_on().then(|| self.stored("the secret".into()))
     }
 
@@ -48,7 +49,8 @@ impl Privacy {
         }
     }
 
-    /// For a record from elsewhere, which may be concealed already. False if it cannot be kept.
+    /// Hashes an imported or learnt row, leaving alone any text that is a hash already. Returns
+    /// false if the row must be dropped: silent clients are not recorded under `store.privacy`.
     pub fn conceal_row(&self, Row { key, record }: &mut Row) -> bool {
         match key.kind {
             _ if !self.is_on() => {}

@@ -35,11 +35,11 @@ impl Secret {
         Ok(Self { privacy, unsaved: None })
     }
 
-    /// The caller must hold the store's directory.
+    /// Writes a newly made secret to its file. The caller must have the directory's `DirLock`.
     pub fn save(&mut self) -> Result<()> {
         let Some((secret, file)) = &self.unsaved else { return Ok(()) };
         if file.exists() {
-            // Stored records may depend on it.
+            // Never overwrite it: stored records may have been hashed with that secret.
             log::error!("{} has appeared since the start; restart to use it", file.display());
         } else {
             text::file::replace(file, |out| writeln!(out, "{secret}")).with_context(|| {

@@ -19,7 +19,7 @@ pub(crate) use self::throttle::Throttle;
 use crate::base::text;
 
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// Between writes under load, so that each carries many lines.
+/// The pause between writes under load, so that each write carries many lines.
 const BATCH_INTERVAL: Duration = Duration::from_millis(20);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -54,7 +54,7 @@ pub fn for_command() {
     START.call_once(|| {
         if log::set_logger(&LOGGER).is_ok() {
             log::set_max_level(LevelFilter::Warn);
-            // Without the thread, lines are dropped.
+            // If the thread cannot be started, the program runs on without a log.
             let _ = std::thread::Builder::new().name("log".into()).spawn(|| LOGGER.drain());
             // The standard hook writes to standard error, which may block.
             std::panic::set_hook(Box::new(|panic| log::error!("internal error: {panic}")));
@@ -110,7 +110,7 @@ impl Logger {
 
 impl log::Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        // A command reports the store's fault as its own error.
+        // Only the daemon logs the store's health: a command prints the same fault as its error.
         metadata.target().starts_with("greygate")
             && (IS_DAEMON.load(Relaxed) || !metadata.target().ends_with("::health"))
     }

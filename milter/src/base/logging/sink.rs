@@ -12,7 +12,7 @@ use log::Level;
 use super::settings::{Log, LogTarget};
 
 pub(super) enum Sink {
-    /// Someone is running a command.
+    /// Standard error of a command, with no time stamps.
     Terminal,
     /// Standard error, in the form of a syslog file, which log tools expect.
     Stream {
@@ -70,7 +70,8 @@ impl Sink {
     }
 }
 
-/// Then its own protocol is better, since that keeps the facility and each line's level.
+/// Whether systemd has connected standard error to the journal. The journal's socket is then the
+/// better sink, since it keeps the facility and each line's level.
 fn stderr_is_the_journal() -> bool {
     let stream =
         nix::sys::stat::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
-/// When the warning was last logged, and how often it was held back since.
+/// When the warning was last logged, and how often it has been suppressed since.
 pub(crate) struct Throttle(Mutex<(Option<Instant>, u64)>);
 
 impl Throttle {

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-/// A socket address holds no longer path.
+/// The longest path that fits in the address of a Unix socket.
 const MAX_PATH: usize = 107;
 
 /// Who may use a Unix socket, and how many connections may wait on any socket.
@@ -23,12 +23,12 @@ pub struct Access {
     pub backlog: u16,
 }
 
-/// Removes the socket's file when dropped.
+/// A socket file or pid file, which is removed when this is dropped.
 pub struct RemoveOnDrop(pub PathBuf);
 
 impl Drop for RemoveOnDrop {
     fn drop(&mut self) {
-        // We may have given up the right to; the next start then replaces it.
+        // This may fail once the daemon has given up root. The next start then replaces the file.
         let _ = fs::remove_file(&self.0);
     }
 }
@@ -90,7 +90,7 @@ pub fn listen_unix(path: &Path, access: Access) -> Result<(Socket, RemoveOnDrop)
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     with_short_path(path, |path| socket.bind(&SockAddr::unix(path)?))?;
     let file = RemoveOnDrop(path.into());
-    // Nobody can connect before `listen`, so the umask opens no gap.
+    // Nobody can connect before `listen`, so it is safe to set the mode only after `bind`.
     fs::set_permissions(path, Permissions::from_mode(access.mode))?;
     if access.owner.is_some() || access.group.is_some() {
         std::os::unix::fs::lchown(path, access.owner, access.group)
@@ -104,6 +104,7 @@ pub fn connect_unix(path: &Path) -> io::Result<UnixStream> {
     with_short_path(path, |path| UnixStream::connect(path))
 }
 
+/// Reaches a socket whose path is longer than `MAX_PATH` as `/proc/self/fd/DIRECTORY/NAME`.
 fn with_short_path<T>(path: &Path, use_it: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match (path.parent(), path.file_name()) {
         (Some(directory), Some(name)) if path.as_os_str().len() > MAX_PATH => {

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-/// Reads an address in any MTA's spelling. An IPv4 address in IPv6 form is an IPv4 address.
+/// Reads an address in any MTA's spelling, such as `[IPv6:2001:db8::1]`. An IPv4 address in IPv6
+/// form, such as `::ffff:192.0.2.1`, is returned as IPv4.
 pub fn parse_ip(bytes: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(bytes).ok()?.trim_start_matches('[').trim_end_matches(']');
     let text = text
@@ -13,7 +14,8 @@ pub fn parse_ip(bytes: &[u8]) -> Option<IpAddr> {
     text.parse().ok().map(|ip: IpAddr| ip.to_canonical())
 }
 
-/// Whether a host on the Internet can have it. The networks for documentation count as routable.
+/// Whether a host on the Internet can have this address. The networks for documentation, such as
+/// 192.0.2.0/24, count as routable.
 pub fn is_routable(ip: IpAddr) -> bool {
     match ip {
         IpAddr::V4(ip) => {

@@ -1,4 +1,4 @@
-//! The store's directory: who owns it, and who holds it now.
+//! The store's directory: its files, its owner, and the lock that keeps a second Greygate out.
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
@@ -15,7 +15,7 @@ use super::users::{self, Account};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ControlSocket {
     Operator,
-    /// Takes nothing but spam reports.
+    /// For the users and groups in `[report]`, who may only report spam.
     Reporter,
 }
 
@@ -30,7 +30,7 @@ pub struct DirLock {
 }
 
 impl StateDir {
-    /// The files that a store takes along when it moves. It need not have them all.
+    /// The files to copy when a store moves to another directory. Some may not exist.
     pub const FILES: [&str; 4] =
         [embedded::FILE_NAME, embedded::ENTRIES_FILE_NAME, SECRET, WHITELIST_REPLICA];
 
@@ -62,7 +62,8 @@ impl StateDir {
         if self.0.is_dir() { Ok(()) } else { create().with_context(|| unusable(&self.0)) }
     }
 
-    /// Whoever the daemon last ran as, or else `configured`, or else the directory's owner.
+    /// The account that a command run by root should become: the database's owner, which is whom
+    /// the daemon ran as, or else `configured`, or else the directory's owner.
     pub fn owner(&self, configured: Option<Account>) -> Option<Account> {
         let owner_of = |path: &Path| {
             let file = path.metadata().ok()?;
@@ -80,7 +81,7 @@ impl StateDir {
         self.0.join(SECRET)
     }
 
-    /// Where the whitelist is kept for starting while Redis is away.
+    /// The replica of the whitelist entries, which the daemon starts from if Redis is unreachable.
     pub fn whitelist_replica(&self) -> PathBuf {
         self.0.join(WHITELIST_REPLICA)
     }
@@ -90,7 +91,7 @@ impl StateDir {
         access.map_err(io::Error::from).with_context(|| unusable(&self.0))
     }
 
-    /// One that is yet to be made is no fault.
+    /// A database that does not exist yet is not an error.
     pub fn check_database_writable(&self) -> Result<()> {
         let path = self.0.join(embedded::FILE_NAME);
         match unistd::access(&path, AccessFlags::W_OK).map_err(io::Error::from) {
@@ -99,8 +100,9 @@ impl StateDir {
         }
     }
 
-    /// Whether `error` says that the right directory cannot be written for now. One that is not
-    /// ours and never held a store is more likely a mistake in the settings.
+    /// Whether `error` means that this directory cannot be written for now, as on a full disk.
+    /// "Permission denied" counts only if we own the directory or it has a store in it; otherwise
+    /// `store.path` is more likely a mistake.
     pub fn is_read_only(&self, error: &anyhow::Error) -> bool {
         match error.downcast_ref().map(io::Error::kind) {
             Some(
@@ -115,7 +117,7 @@ impl StateDir {
         }
     }
 
-    /// `None` if a daemon or a command has it.
+    /// `None` if another daemon or command has the lock.
     pub fn try_lock(&self) -> Result<Option<DirLock>> {
         let directory = File::open(&self.0).with_context(|| unusable(&self.0))?;
         match directory.try_lock() {

@@ -41,7 +41,7 @@ impl Account {
             .unwrap_or_else(|| vec![self.gid])
     }
 
-    /// Gives up root for good. Anyone else stays who they are.
+    /// Gives up root for good and becomes this account. Does nothing unless we run as root.
     pub fn assume(self) -> Result<()> {
         if !Uid::effective().is_root() || self.uid.is_root() {
             return Ok(());

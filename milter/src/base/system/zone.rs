@@ -4,7 +4,7 @@ use std::path::Path;
 
 use jiff::tz::TimeZone;
 
-/// That of `TZ`, or else of /etc/localtime, or else UTC.
+/// The zone that `TZ` names or, without `TZ`, that of /etc/localtime. UTC if it cannot be read.
 pub(crate) fn local_zone() -> TimeZone {
     let name = std::env::var("TZ").unwrap_or("/etc/localtime".into());
     let name = name.trim_start_matches(':');

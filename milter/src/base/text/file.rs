@@ -55,7 +55,7 @@ pub fn read(path: &Path) -> io::Result<String> {
     let mut text =
         String::from_utf8(bytes).unwrap_or_else(|error| utf8_or_latin1(error.as_bytes()));
     if text.contains(['\r', '\u{feff}', '\u{1a}']) {
-        // Joined files have marks in the middle, and old editors end a file with Ctrl-Z.
+        // Concatenated files have byte-order marks in the middle, and old editors end with Ctrl-Z.
         text = text
             .replace("\r\r\n", "\n")
             .replace("\r\n", "\n")
@@ -65,7 +65,8 @@ pub fn read(path: &Path) -> io::Result<String> {
     Ok(text)
 }
 
-/// What ends the lines of a text that starts like this.
+/// The byte that ends lines in a text that begins with `start`: `\r` if it uses only that, as old
+/// Macs did, or else `\n`.
 pub fn line_end(start: &[u8]) -> u8 {
     if start.trim_ascii_end().contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' }
 }
@@ -92,7 +93,8 @@ pub fn for_each_line(
     Ok(())
 }
 
-/// The one line of a file that the setting `key` names. No error shows it.
+/// Reads a password or token from the one-line file that the setting `key` names. Errors never
+/// quote the file's content.
 pub fn read_secret(key: &str, path: &Path) -> anyhow::Result<String> {
     let text = read(path).with_context(|| format!("{key}: cannot read {}", path.display()))?;
     let secret = text.trim();
@@ -104,7 +106,7 @@ pub fn read_secret(key: &str, path: &Path) -> anyhow::Result<String> {
     Ok(secret.into())
 }
 
-/// Writes a file that only we can read. A crash leaves the old one or the new, never half of one.
+/// Writes a file that only our user can read. A crash leaves either the old file or the new, whole.
 pub fn replace(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,

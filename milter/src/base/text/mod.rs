@@ -1,4 +1,5 @@
-//! Keeps text from the network or a user from meaning anything to a log, a header or a terminal.
+//! Escapes untrusted text, so that it cannot forge a log field or a header, or drive a terminal.
+//! Also formats numbers and durations for people.
 
 pub mod file;
 #[cfg(test)]
@@ -11,7 +12,8 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-/// Leaves out controls, and marks that reorder or hide their neighbours.
+/// Printable ASCII, and letters and digits of any script. That excludes control characters, and
+/// marks such as U+202E that reorder or hide their neighbours.
 fn is_visible(c: char) -> bool {
     matches!(c, ' '..='~') || c.is_alphanumeric()
 }
@@ -37,8 +39,8 @@ fn escape(bytes: &[u8], keep: impl Fn(char) -> bool) -> String {
     text
 }
 
-/// Bytes as one word that cannot be mistaken for a field of the log. Different bytes give
-/// different words.
+/// Escapes bytes into one word that cannot end a field of the log: `a, b` becomes `a\x2c\x20b`.
+/// Different bytes give different words.
 pub fn word(bytes: &[u8]) -> String {
     escape(bytes, |c| is_visible(c) && !matches!(c, ' ' | ',' | '\\'))
 }
@@ -62,9 +64,9 @@ pub fn unescape(mut text: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Text as one harmless line. A `word` is left as it is.
+/// Escapes whatever could end a line or drive a terminal. The output of `word` is left as it is.
 pub fn line(text: &str) -> Cow<'_, str> {
-    // Prose may also hold dashes, quotation marks currency signs and bars.
+    // Our own sentences and charts also have dashes, quotation marks, currency signs and bars.
     let keep = |c: char| {
         is_visible(c)
             || matches!(c, '\u{a1}'..='\u{ac}' | '\u{2010}'..='\u{2027}' | '€' | '█' | '░')
@@ -76,7 +78,7 @@ pub fn line(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// For SMTP replies and headers, which carry nothing but ASCII.
+/// Escapes all but printable ASCII, for SMTP replies and headers.
 pub fn ascii(text: &str) -> String {
     escape(text.as_bytes(), |c| matches!(c, ' '..='~'))
 }
@@ -105,7 +107,7 @@ pub fn seconds(duration: Duration) -> u64 {
     duration.as_secs() + u64::from(duration.subsec_nanos() > 0)
 }
 
-/// A wait as a person would say it.
+/// A wait as a person would say it, rounded up: 121 seconds are `3 minutes`.
 pub fn spoken(duration: Duration) -> String {
     let (count, unit) = match seconds(duration) {
         seconds @ ..120 => (seconds, "second"),
@@ -115,7 +117,7 @@ pub fn spoken(duration: Duration) -> String {
     counted(count, unit)
 }
 
-/// A measured time, to the nearest unit.
+/// Like `spoken`, but rounded to the nearest unit: 121 seconds are `2 minutes`.
 pub fn roughly(seconds: u64) -> String {
     let unit = match seconds {
         ..120 => 1,
@@ -137,7 +139,7 @@ pub fn grouped(count: u64) -> String {
     }
 }
 
-/// Nothing but none is shown as none.
+/// `0%` only if `part` is zero; a share that would round to zero is `under 0.1%`.
 pub fn percent(part: u64, whole: u64) -> String {
     match 100.0 * part as f64 / whole.max(1) as f64 {
         _ if part == 0 => "0%".into(),

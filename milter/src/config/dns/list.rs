@@ -10,10 +10,12 @@ use crate::config::settings::{Network, RuleSettings};
 /// What a DNS list says of a client: no addresses if it is not listed, or why that is not known.
 pub(crate) type Listing = Result<Vec<Ipv4Addr>, String>;
 
-/// No list may hold this address. One that does lists everything, as lists do when they close down.
+/// RFC 5782 forbids listing 127.0.0.1. A list that has it is taken to list every address, as some
+/// do when they close down.
 const NEVER_LISTED: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
-/// `rules` are those that want to know.
+/// Looks `ip` up in `zone`. `rules` are the rules that name this zone; an error code is a failure
+/// unless one of them asks for it in `dns_answers`.
 pub(super) async fn ask(
     dns: Dns<'_>,
     zone: &str,
@@ -45,8 +47,9 @@ pub(crate) fn counts_for(rule: &RuleSettings, answers: &[Ipv4Addr]) -> bool {
         })
 }
 
-/// Some lists give an error code a meaning. The rule must name that very address, since a network
-/// may cover it by accident.
+/// Whether `answer` is an error code that the rule does not ask for. Some lists use such an address
+/// for a real listing. `dns_answers` must then name it exactly, since a network such as
+/// 127.0.0.0/8 may cover it by accident.
 fn is_refusal_for(rule: &RuleSettings, answer: Ipv4Addr) -> bool {
     let mut wanted = rule.dns_answers.iter().flat_map(|wanted| &wanted.0);
     is_error_code(answer) && !wanted.any(|wanted| wanted.0 == IpAddr::V4(answer).into())

@@ -41,13 +41,13 @@ pub(crate) struct Lookups<'z> {
 }
 
 enum DnsAnswer<'z> {
-    /// SPF passes, unless the record turns out to allow the world.
+    /// SPF passes, but `spf::confirm` has yet to check that the record does not allow everyone.
     UnconfirmedSpfPass,
     Spf(Spf),
     Listing(&'z str, Listing),
 }
 
-/// All the look-ups for one attempt. They run together whenever any of them is waited for.
+/// All the look-ups for one attempt. While `spf` or `listing` waits for one, all make progress.
 pub(crate) struct Inquiry<'z, 'a> {
     running: FuturesUnordered<BoxFuture<'a, DnsAnswer<'z>>>,
     dns: Dns<'a>,

@@ -1,5 +1,6 @@
-//! The resolvers, asked in order. hickory's own pool races them, gives a silent one all the time
-//! there is, and stops at a refusal, so here each has a pool to itself.
+//! Asks the name servers in their configured order. Given several servers, hickory races them, lets
+//! a silent server use up the whole timeout, and stops at a refusal. So each server gets a hickory
+//! resolver of its own, and `Dns::query` moves from one to the next.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,10 +20,11 @@ use tokio::time::{Instant, timeout};
 
 use crate::config::settings::DnsSettings;
 
-/// For each resolver. Each query has a socket, and a silent server must not use them all up.
+/// The most queries in flight to one server. Each takes a socket, and a silent server must not use
+/// up the daemon's file descriptors.
 const MAX_QUERIES: usize = 1024;
 const CACHED_ANSWERS: u64 = 16_384;
-/// How long a server is passed over for a question that it left unanswered.
+/// For this long after a server has left a question unanswered, it is asked that question last.
 const SILENT_PENALTY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Resolvers {
@@ -33,12 +35,13 @@ pub(crate) struct Resolvers {
 struct Resolver {
     resolver: TokioResolver,
     queries: Semaphore,
-    /// Without this, each recipient would wait again to reach the next server's cached answer.
+    /// When this server last left each question unanswered. Without that, each recipient of a
+    /// message would wait for it again before reaching the next server's cached answer.
     unanswered: Mutex<HashMap<(Name, RecordType), Instant>>,
 }
 
 impl Resolvers {
-    /// A resolv.conf that is of no use is only a warning, since mail can be judged without DNS.
+    /// An unusable resolv.conf gives only a warning, since mail can be judged without DNS.
     pub fn new(settings: &DnsSettings, warnings: &mut Vec<String>) -> Result<Self> {
         let (servers, mut options) = if settings.servers.is_empty() {
             match system_conf::read_system_conf() {
@@ -65,7 +68,7 @@ impl Resolvers {
         options.cache_size = CACHED_ANSWERS;
         options.max_active_requests = MAX_QUERIES;
         options.use_hosts_file = ResolveHosts::Never;
-        // The recipients of one message, at least, share their answers.
+        // Even an answer with a TTL of 0 is cached, so that one message's recipients share it.
         options.positive_min_ttl = Some(Duration::from_secs(10));
         options.negative_min_ttl = Some(Duration::from_secs(10));
         let servers = servers.into_iter().map(|server| {
@@ -122,8 +125,9 @@ impl Resolver {
 pub(super) struct Dns<'a> {
     servers: &'a [Resolver],
     pub deadline: Instant,
-    /// Moves past a silent server, since SPF's chain of queries has time to wait for it only once.
-    /// Other attempts start afresh, or a sender's own silent domain could change their order.
+    /// The index of the server to ask first. It moves past a silent server, since SPF's chain of
+    /// queries has time to wait for that server only once. Attempts do not share it, or a sender
+    /// whose own domain never answers could change the order for all mail.
     first: Arc<AtomicUsize>,
 }
 
@@ -131,7 +135,7 @@ impl Dns<'_> {
     /// No records is an empty answer, not an error.
     pub async fn query(&self, name: &str, kind: RecordType) -> Result<Vec<RData>, String> {
         let Ok(mut name) = Name::from_ascii(name) else { return Ok(Vec::new()) };
-        // No search domain is appended then.
+        // So that no search domain from resolv.conf is appended.
         name.set_fqdn(true);
         let mut failure = "/etc/resolv.conf gives no name server".to_string();
         // A server that has had its share of the time may still answer while the next is asked.

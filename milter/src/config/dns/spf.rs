@@ -31,8 +31,9 @@ pub(super) async fn check(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Sp
     }
 }
 
-/// What becomes of a pass. However a record allows the world, it allows a far address too. That
-/// address reaches terms which the client's never did, so a failure here takes nothing away.
+/// Turns a pass into `Neutral` if the record allows everyone, as `+all` does. The test is whether
+/// an unrelated address passes too. Any other result, even a DNS failure, leaves the pass standing,
+/// since that address reaches terms of the record that the client's address never needed.
 pub(super) async fn confirm(dns: Dns<'_>, attempt: &Attempt<'_>, ip: IpAddr) -> Spf {
     if check(dns, attempt, far_from(ip)).await == Spf::Pass { Spf::Neutral } else { Spf::Pass }
 }

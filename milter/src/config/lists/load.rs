@@ -15,15 +15,16 @@ use crate::base::text;
 
 const MAX_ENTRIES: usize = 1_000_000;
 const MAX_REGEXES: usize = 10_000;
-/// With more entries of another kind, the file is the wrong one, and the rest count as bad.
+/// A misplaced entry, such as a network in a list of senders, is only a warning. Past this many,
+/// the wrong file was probably given, and further misplaced entries count as bad lines.
 const MAX_MISPLACED: u64 = 1000;
-/// The bad lines of a file that are named one by one, and likewise its misplaced entries.
+/// How many bad lines of a file get a message each. The same limit applies to misplaced entries.
 const MAX_REPORTED: u64 = 100;
 
 /// What was left out of the list files.
 #[derive(Default)]
 pub(crate) struct BadLines {
-    /// A bounded number for each file.
+    /// For each file, at most `MAX_REPORTED` messages about single lines, and a few summaries.
     pub messages: Vec<String>,
     lines: u64,
     whole_files: u64,
@@ -49,8 +50,10 @@ impl fmt::Display for BadLines {
 }
 
 pub(crate) struct Loader<'a> {
-    /// The configuration's name, and the first line in which it has each quoted text.
+    /// The configuration's name in messages.
     source: Arc<String>,
+    /// The first line of the configuration on which each quoted text appears. The parsed settings
+    /// have no line numbers, so an entry's line is looked up here.
     lines: HashMap<&'a str, usize>,
     pub warnings: Vec<String>,
     pub bad_lines: BadLines,
@@ -105,7 +108,7 @@ impl<'a> Loader<'a> {
 
     fn read(&mut self, list: &mut ListBuilder, field: Field, path: &Path) -> Result<()> {
         let text = match text::file::read(path) {
-            // As with postgrey, a site need not have its own additions.
+            // As with postgrey, a file such as `whitelist_clients.local` is optional.
             Err(error)
                 if error.kind() == ErrorKind::NotFound
                     && path.extension().is_some_and(|end| end == "local") =>

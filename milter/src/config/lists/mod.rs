@@ -23,7 +23,8 @@ use self::regexes::Regexes;
 use crate::config::settings::Network;
 use crate::mail::{Address, Attempt, Clarity, Client, fold, split};
 
-/// A name or address in the one spelling that lists compare: lower case, and the domain as in DNS.
+/// The spelling in which lists compare a name or address: `Jörg@bücher.example` becomes
+/// `jörg@xn--bcher-kva.example`. ASCII text is expected to be in lower case already.
 fn comparable(text: &str) -> Cow<'_, str> {
     if text.is_ascii() {
         return text.into();
@@ -79,7 +80,7 @@ impl List {
         self.words.insert(comparable(mailbox).into(), place);
     }
 
-    /// When the entry for just this mailbox ends.
+    /// When the entry for exactly this mailbox expires. Entries for its domain do not count.
     pub fn end_of_mailbox(&self, mailbox: &str) -> Option<Time> {
         self.words.get(&*comparable(mailbox)).map(|place| place.expires)
     }
@@ -120,7 +121,7 @@ impl List {
         let word = comparable(address);
         let (local, domain) = split(&word);
         let mut mailbox = String::new();
-        // `bob+shop@` is also `bob@`.
+        // `bob+shop@d` is looked up as `bob@`, `bob@d`, `bob+shop@` and `bob+shop@d`.
         let ends = local.match_indices('+').map(|(at, _)| at).take(4).chain([local.len()]);
         for end in ends {
             mailbox.clear();
@@ -134,7 +135,7 @@ impl List {
         self.find_domain(domain, now).or_else(|| self.find_regex(address, now))
     }
 
-    /// As it was given, or without the tags that change with each message.
+    /// Looks the sender up as it was given, and then folded.
     pub fn find_sender(&self, sender: &Address, now: Time) -> Option<Match> {
         if sender.is_null() {
             return self.find_word(NULL_SENDER, now);
@@ -145,7 +146,8 @@ impl List {
         })
     }
 
-    /// As milter-greylist would: a tag makes another address, and a regex sees angle brackets.
+    /// Matches as milter-greylist does: `bob+shop@` is not `bob@`, and a regex is tested against
+    /// the address in angle brackets.
     pub fn find_whole(&self, address: &str, now: Time) -> Option<Match> {
         let word = comparable(if address.is_empty() { NULL_SENDER } else { address });
         let (local, domain) = split(&word);
@@ -155,7 +157,7 @@ impl List {
             .or_else(|| self.find_regex(&format!("<{address}>"), now))
     }
 
-    /// Most lists are empty, and each mail meets several.
+    /// Lets a look-up by name end early. Most lists are empty, and each attempt searches several.
     fn has_only_networks(&self) -> bool {
         self.words.is_empty() && self.regexes.is_empty()
     }

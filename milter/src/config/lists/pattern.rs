@@ -56,7 +56,7 @@ pub(crate) enum Pattern {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct BadPattern {
     message: String,
-    /// It is well formed, but means nothing in this list.
+    /// The entry is well formed but cannot match in this list, like a network among senders.
     pub misplaced: bool,
 }
 
@@ -107,15 +107,15 @@ impl Pattern {
         }
     }
 
-    /// The entry for just this address, which mail has given. `None` if as an entry it would mean
-    /// more, as `bob@` and `/@/` do, or something else.
+    /// The entry for exactly this address, which came from mail and so may be any text. `None` if
+    /// the text, read as an entry, would match other addresses, as `bob@` and `/@/` would.
     pub fn of_address(address: &str) -> Option<Self> {
         let pattern = Self::parse(Field::Recipient, address).ok()?;
         let is_same = matches!(&pattern, Self::Mailbox(mailbox) if mailbox == address);
         (is_same && !split(address).1.is_empty()).then_some(pattern)
     }
 
-    /// As `of_address`, and also `None` if no entry would match, since the address is not understood.
+    /// Like `of_address`, but also `None` for an unclear address, which no whitelist entry matches.
     pub fn matching(address: &Address) -> Option<Self> {
         Self::of_address(address.as_str()).filter(|_| address.clarity() != Clarity::Unclear)
     }
@@ -141,7 +141,7 @@ fn domain(text: &str) -> Option<String> {
     let is_label = |label: &str| {
         !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || matches!(c, '-' | '_'))
     };
-    // A mistyped address must not pass for a name.
+    // A mistyped IP address such as `192.0.2.256` must not be taken for a name.
     let is_number =
         name.rsplit('.').next().is_some_and(|last| last.bytes().all(|byte| byte.is_ascii_digit()));
     (name.split('.').all(is_label) && !is_number).then(|| name.to_ascii_lowercase())

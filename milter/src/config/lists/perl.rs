@@ -16,7 +16,7 @@ pub(super) fn respelled(regex: &str) -> String {
         }
         let length = rest.chars().take(if first == '\\' { 2 } else { 1 }).map(char::len_utf8).sum();
         let (token, after) = rest.split_at(length);
-        // Outside brackets the backslash changes nothing.
+        // Brackets need not be tracked: outside them, `\-` means the same as `-`.
         let is_plain_hyphen = token == "-" && (after_class || starts_with_class(after));
         respelled += if is_plain_hyphen { r"\-" } else { token };
         (rest, after_class) = (after, starts_with_class(token));

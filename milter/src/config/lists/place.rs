@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use greygate_store::Time;
 
-/// Where an entry came from, and how long it holds.
+/// Where an entry came from, and when it expires.
 #[derive(Clone, Debug)]
 pub(crate) struct Place {
-    /// `None` for the `whitelist` command.
+    /// The file's name. `None` for an entry in the store, from a command, the page or a pause.
     source: Option<Arc<String>>,
     /// 0 if not known.
     line: u32,

@@ -5,7 +5,7 @@ use regex::{RegexBuilder, RegexSet, RegexSetBuilder};
 use super::perl::respelled;
 use super::place::Place;
 
-/// Expressions that are searched in one pass. More would outgrow the engine's cache.
+/// How many expressions are searched in one pass. More would outgrow the regex crate's cache.
 const GROUP: usize = 256;
 const MAX_COMPILED: usize = 1 << 20;
 /// A name that a stranger chose must not make an expression backtrack for long.
@@ -17,7 +17,7 @@ type Entry = (String, Place);
 #[derive(Default)]
 pub(super) struct Regexes {
     groups: Vec<(RegexSet, Vec<Entry>)>,
-    /// Those that need Perl's look-arounds, back-references or spellings.
+    /// The expressions that need Perl's look-arounds, back-references or spellings.
     perl: Vec<(fancy_regex::Regex, Entry)>,
 }
 
@@ -25,7 +25,7 @@ fn is_plain(regex: &str) -> bool {
     RegexBuilder::new(regex).case_insensitive(true).size_limit(MAX_COMPILED).build().is_ok()
 }
 
-/// What compiles as it is keeps its meaning.
+/// Respells only an expression that does not compile as written, so no valid one changes meaning.
 fn compile_perl(regex: &str) -> Result<fancy_regex::Regex, String> {
     compile_fancy(regex).or_else(|_| compile_fancy(&respelled(regex)))
 }
@@ -51,7 +51,8 @@ impl Regexes {
         regexes
     }
 
-    /// Halves the group until it compiles, which leaves the Perl ones on their own.
+    /// Halves the group until each part compiles as a set. A single expression that still fails
+    /// needs Perl's syntax.
     fn add(&mut self, group: &[Entry]) {
         let mut builder = RegexSetBuilder::new(group.iter().map(|(regex, _)| regex));
         match (builder.case_insensitive(true).build(), group) {

@@ -19,7 +19,8 @@ use crate::mail::{Address, Attempt, Clarity, Client, Macros};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
     No,
-    /// They would for some mailbox that an odd address may stand for.
+    /// The sender or recipient is not `Clarity::Clear`, and the conditions may hold for the mailbox
+    /// that the MTA takes it for.
     Perhaps,
     Yes,
 }
@@ -98,7 +99,7 @@ impl Conditions {
         tls.chain(self.macros.iter().map(|(name, _)| name.as_str()))
     }
 
-    /// Whether they all hold, whether or not the table is negated.
+    /// Whether all conditions other than DNS hold. The caller applies `negated`.
     pub fn fit(&self, facts: &Facts<'_>) -> Fit {
         let Attempt { client, sender, recipient, macros, .. } = *facts.attempt;
         let now = facts.now;

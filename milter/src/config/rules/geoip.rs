@@ -23,7 +23,7 @@ impl GeoIp {
         self.0.is_empty()
     }
 
-    /// MaxMind and DB-IP have the first layout, and IPinfo the second.
+    /// MaxMind and DB-IP store the code under `country.iso_code`, and IPinfo under `country_code`.
     pub fn country(&self, ip: IpAddr) -> Option<&str> {
         self.find(ip, &[Key("country"), Key("iso_code")])
             .or_else(|| self.find(ip, &[Key("country_code")]))
@@ -34,7 +34,7 @@ impl GeoIp {
             .or_else(|| self.find::<&str>(ip, &[Key("asn")])?.strip_prefix("AS")?.parse().ok())
     }
 
-    /// A damaged record says nothing.
+    /// The value at `path` from the first file that has one. A damaged record counts as missing.
     fn find<'a, T: serde::Deserialize<'a>>(
         &'a self,
         ip: IpAddr,

@@ -1,4 +1,4 @@
-//! The operator's `[[rule]]` tables. The first rule whose conditions all hold is the one that applies.
+//! The operator's `[[rule]]` tables. The first rule whose conditions all hold applies.
 
 mod conditions;
 mod geoip;
@@ -25,18 +25,18 @@ use crate::mail::Attempt;
 
 pub(crate) struct Rules {
     rules: Vec<Rule>,
-    /// For mail that no rule gives another.
+    /// `greylist.delay`, which applies unless a rule has a delay of its own.
     delay: Duration,
-    /// Only if a rule needs it.
+    /// `None` unless a rule tests SPF or a DNS list.
     dns: Option<Resolvers>,
     zone: TimeZone,
     pub geoip: GeoIp,
-    /// Those that rules ask about, without braces.
+    /// The names of the macros that rules test, without braces.
     pub macros: BTreeSet<String>,
 }
 
 pub(crate) struct Rule {
-    /// Its name, or else its position.
+    /// The rule's `name`, or else its position, as in `rule[0]`.
     pub label: String,
     pub settings: RuleSettings,
     pub reply: Option<Arc<ReplyTemplate>>,
@@ -62,7 +62,8 @@ impl Rules {
         })
     }
 
-    /// An MTA that cannot be asked for macros sends those of TLS with HELO.
+    /// Whether the MTA must send us the HELO step: for `helo`, for `spf`, and for macros, since an
+    /// MTA that cannot be asked for macros sends the TLS macros with that step.
     pub fn need_helo(&self) -> bool {
         let mut tables = self.rules.iter().flat_map(|rule| &rule.tables);
         !self.macros.is_empty()
@@ -73,7 +74,8 @@ impl Rules {
         self.rules.is_empty()
     }
 
-    /// The rule that applies, and what was looked up to find it.
+    /// The rule that applies, and what was looked up to find it. If an unclear address leaves it
+    /// open which rule is the first to match, the strictest of the possible outcomes is taken.
     pub async fn choose(
         &self,
         attempt: &Attempt<'_>,
@@ -81,7 +83,8 @@ impl Rules {
         now: Time,
     ) -> (Option<&Rule>, Lookups<'_>) {
         let facts = Facts { attempt, ip, now, zone: &self.zone, geoip: &self.geoip };
-        // No rule after one that surely matches without DNS can apply, so none is looked up for.
+        // Collect the rules that may apply, up to the first that is sure to match without DNS.
+        // Later rules cannot apply, so their look-ups are never started.
         let (mut candidates, mut settings) = (Vec::new(), Vec::new());
         for rule in &self.rules {
             let fit = rule.fit(&facts);
@@ -108,14 +111,15 @@ impl Rules {
             }
             perhaps.extend((fit == Fit::Perhaps).then_some(Some(rule)));
         }
-        // Of equally strict ones, the first.
+        // `max_by_key` takes the last of equals, so `rev` makes the earliest rule win a tie.
         let rule = perhaps
             .into_iter()
             .chain([sure])
             .rev()
             .max_by_key(|&rule| self.strictness(rule))
             .flatten();
-        // The store needs the same pool on every attempt, whichever rule won.
+        // An SPF pass puts the client in its sender domain's pool. A retry must be in the same pool
+        // as the first attempt, so wait for SPF even if the chosen rule did not need it.
         if let Some(inquiry) = &mut inquiry
             && settings.iter().any(|rule| rule.spf.is_some())
             && rule.is_none_or(|rule| !rule.passes())
@@ -125,6 +129,7 @@ impl Rules {
         (rule, inquiry.map(|inquiry| inquiry.lookups).unwrap_or_default())
     }
 
+    /// Orders outcomes by: greylists, ignores trust, length of the delay. `None` is "no rule".
     fn strictness(&self, rule: Option<&Rule>) -> (bool, bool, Duration) {
         rule.map_or((true, false, self.delay), |rule| {
             let delay = rule.settings.delay.map_or(self.delay, |delay| delay.0);
@@ -151,7 +156,7 @@ impl Rule {
         self.settings.action == Some(Action::Pass)
     }
 
-    /// The best that it can fit, whatever DNS says.
+    /// How well the rule fits before DNS is asked. `fit_in_dns` can only lower this.
     fn fit(&self, facts: &Facts<'_>) -> Fit {
         let mut fit = Fit::Yes;
         for table in &self.tables {
@@ -167,7 +172,8 @@ impl Rule {
         self.pass_only_if_sure(fit)
     }
 
-    /// For a rule that may fit, the tables on which DNS has the last word.
+    /// The tables whose DNS conditions must be looked up. A `not` table whose other conditions fail
+    /// cannot exclude the mail, so it is left out.
     fn dns_tables(&self, facts: &Facts<'_>) -> impl Iterator<Item = &Conditions> {
         self.tables.iter().filter(move |table| {
             table.settings.asks_dns() && (!table.negated || table.fit(facts) != Fit::No)
@@ -193,7 +199,7 @@ impl Rule {
         self.pass_only_if_sure(fit)
     }
 
-    /// Doubt about an address counts against the mail.
+    /// A `pass` rule must fit for sure, or an oddly spelled address could bypass greylisting.
     fn pass_only_if_sure(&self, fit: Fit) -> Fit {
         if fit == Fit::Perhaps && self.passes() { Fit::No } else { fit }
     }

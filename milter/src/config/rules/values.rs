@@ -23,7 +23,7 @@ impl Values {
         Ok(Self { texts, regexes })
     }
 
-    /// Only `""` matches what is not set.
+    /// An empty `value` is a macro that is not set. Only the entry `""` matches it, never a regex.
     pub(super) fn contains(&self, value: &str) -> bool {
         self.texts.iter().any(|text| text == value)
             || (!value.is_empty() && self.regexes.iter().any(|regex| regex.is_match(value)))

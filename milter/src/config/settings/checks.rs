@@ -40,7 +40,7 @@ pub(super) fn check(settings: &Settings) -> Result<()> {
         ("log.socket", &log.socket),
     ];
     for (key, path) in paths {
-        // It would stand for the configuration's own directory.
+        // An empty path would resolve to the directory of the configuration file.
         ensure!(
             path.as_deref() != Some(Path::new("")),
             "{key}: expected a path; leave the key out for the default"

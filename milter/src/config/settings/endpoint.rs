@@ -25,7 +25,8 @@ fn parse_endpoint(text: &str) -> Option<Endpoint> {
     }
 }
 
-/// A bare port is on `loopback`: nothing is opened to the world without being asked.
+/// Reads `PORT@HOST`, `HOST:PORT` or `PORT`. A bare port listens on `loopback`, so that nothing is
+/// opened to the network unless a host is given.
 fn inet(place: &str, loopback: &str) -> Option<Endpoint> {
     let (port, host) = match (place.split_once('@'), place.rsplit_once(':')) {
         (Some((port, host)), _) | (None, Some((host, port))) => (port, host),

@@ -1,4 +1,5 @@
-//! The configuration file: read with the environment, checked once, then never wrong.
+//! The configuration file, with overrides from the environment. Settings are checked once, when
+//! they are read, so the code that uses them need not check again.
 
 mod checks;
 mod endpoint;

@@ -196,7 +196,8 @@ impl Settings {
         }
     }
 
-    /// Puts back the `running` settings that only a restart can change, and names their sections.
+    /// On a reload, resets the settings that only a restart can change to their `running` values.
+    /// Returns the names of the sections that differed.
     pub(crate) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
         let store = Storage { on_error: self.store.on_error, ..running.store.clone() };
         let sections = [
@@ -232,7 +233,8 @@ impl Greylist {
 }
 
 impl RuleSettings {
-    /// The rule's own conditions and its other tables of them, each with the end of its key.
+    /// The rule itself, then its `also` and `not` tables. Each comes with the suffix that names it
+    /// in messages: `""`, `".also"` or `".not"`.
     pub(crate) fn tables(&self) -> impl Iterator<Item = (&'static str, &Self)> {
         let also = self.also.0.iter().map(|table| (".also", table));
         let not = self.not.0.iter().map(|table| (".not", table));
@@ -247,7 +249,7 @@ impl RuleSettings {
         self.tables().any(|(_, table)| table.asks_tls() || !table.macros.is_empty())
     }
 
-    /// Of this table alone.
+    /// Unlike `needs_dns`, this leaves out the `also` and `not` tables.
     pub(crate) fn asks_dns(&self) -> bool {
         self.spf.is_some() || self.dns_list.is_some()
     }
@@ -256,7 +258,7 @@ impl RuleSettings {
         self.tls.is_some() || self.cert_verified.is_some() || self.cert_subject.is_some()
     }
 
-    /// The table without anything that is no condition.
+    /// A copy with only the conditions: the name, the action and its options are reset.
     pub(super) fn conditions(&self) -> Self {
         let (name, action, delay, tarpit, ignore_trust, reply, matching) = Default::default();
         Self { name, action, delay, tarpit, ignore_trust, reply, matching, ..self.clone() }
@@ -284,7 +286,8 @@ impl Storage {
         !self.redis.0.is_empty()
     }
 
-    /// The settings that say which records a directory stands for.
+    /// The Redis and privacy settings, as text. A command compares this with the daemon's, since
+    /// two configurations can share `store.path` and still mean different records.
     pub(crate) fn identity(&self) -> String {
         let mut urls: Vec<_> = self.redis.0.iter().map(ToString::to_string).collect();
         urls.sort_unstable();
@@ -298,7 +301,8 @@ impl Storage {
             return Ok(path.clone());
         }
         if Uid::effective().is_root() {
-            // The service's user has its home there, and root's commands must reach its store.
+            // The service's user has /var/lib/greygate as its home directory, so without
+            // `store.path` its store is here. Root's commands must find that same store.
             let of_service = Path::new("/var/lib/greygate/.local/state/greygate");
             let usual = Path::new("/var/lib/greygate");
             return Ok(if of_service.is_dir() { of_service } else { usual }.into());
@@ -311,7 +315,7 @@ impl Storage {
 }
 
 impl Report {
-    /// Refuses names that the system does not know.
+    /// The users and groups that may report spam. A name that the system does not know is an error.
     pub(crate) fn reporters(&self) -> Result<(Vec<Uid>, Vec<Gid>)> {
         let uids = self.users.iter().map(|name| Ok(users::user(name)?.uid)).collect::<Result<_>>();
         let gids = self.groups.iter().map(|name| users::group(name)).collect::<Result<_>>();
@@ -320,7 +324,7 @@ impl Report {
 }
 
 impl Daemon {
-    /// Whom root is to become.
+    /// The account to switch to when started as root, if `daemon.user` is set.
     pub(crate) fn account(&self) -> Result<Option<Account>> {
         let Some(name) = &self.user else { return Ok(None) };
         let user = users::user(name).context("daemon.user")?;

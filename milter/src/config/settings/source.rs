@@ -27,7 +27,8 @@ impl Source {
     pub fn find(path: Option<&Path>) -> Result<Self> {
         Ok(match path {
             Some(path) => Self::File(std::path::absolute(path).context("--config")?),
-            // A file that we may not even look for must give an error, not the defaults.
+            // If we may not search the file's directory, reading must fail: falling back to the
+            // defaults would silently ignore a configuration that may exist.
             None if Path::new(DEFAULT_FILE).try_exists().unwrap_or(true) => {
                 Self::File(DEFAULT_FILE.into())
             }
@@ -84,7 +85,8 @@ fn parse(text: &str, environment: impl Iterator<Item = (String, String)>) -> Res
         layers = layers.set_override(&path, from_environment(&value, default))?;
         overridden.push((path, variable));
     }
-    // The crate would turn "yes" into true and round 1.5, so it only merges; serde checks the types.
+    // The config crate would turn "yes" into true and round 1.5. So it only merges the layers, and
+    // serde checks the types.
     let merged: Value = layers
         .build()
         .and_then(config::Config::try_deserialize)
@@ -96,7 +98,7 @@ fn parse(text: &str, environment: impl Iterator<Item = (String, String)>) -> Res
         let from = variable.map(|(_, variable)| format!(" (from {variable})")).unwrap_or_default();
         anyhow!("{key}{from}: {}", in_plain_words(&error.inner().to_string()))
     })?;
-    // An operator who chose a lifetime chose it for trust too.
+    // If the operator has set `greylist.lifetime`, it is the default of `auto_whitelist.lifetime`.
     if has_lifetime {
         settings.auto_whitelist.lifetime.get_or_insert(settings.greylist.lifetime);
     }
@@ -104,7 +106,8 @@ fn parse(text: &str, environment: impl Iterator<Item = (String, String)>) -> Res
     Ok(settings)
 }
 
-/// A variable is text, unless the setting is a number, a switch or a list.
+/// Gives an environment variable the type of the setting's `default`. A list may be written in TOML
+/// or as `a,b`.
 fn from_environment(text: &str, default: &Value) -> config::Value {
     let as_toml = || {
         let file = File::from_str(&format!("value = {text}"), FileFormat::Toml);
@@ -123,7 +126,7 @@ fn from_environment(text: &str, default: &Value) -> config::Value {
     }
 }
 
-/// A complaint may quote the line that it is about.
+/// Masks passwords in an error, which may quote a line of the file with a Redis URL in it.
 fn without_passwords(error: anyhow::Error) -> anyhow::Error {
     let message = format!("{error:#}");
     let logins = regex::Regex::new(r"(://).*@|(pass=)\S*");
@@ -131,7 +134,7 @@ fn without_passwords(error: anyhow::Error) -> anyhow::Error {
     anyhow!(masked.unwrap_or_default())
 }
 
-/// serde speaks of Rust's types.
+/// Replaces the Rust terms in serde's messages with words that an operator knows.
 fn in_plain_words(message: &str) -> String {
     let words = [
         ("unknown field", "unknown key"),

@@ -1,4 +1,4 @@
-//! Settings that are written as text and mean something else.
+//! The types of settings that are parsed from text: durations, file modes, networks and servers.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -33,7 +33,7 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match humantime::parse_duration(text.trim()) {
-            // To the parser this is months, which nobody who types it expects.
+            // humantime reads "5M" as five months, where the operator probably meant minutes.
             Ok(_) if text.contains('M') => {
                 Err(format!(r#"found {text:?}, expected "m" for minutes or "d" for days"#))
             }
@@ -105,7 +105,7 @@ fn parse_network(text: &str) -> Option<Network> {
     };
     let ip = parse_ip(address.as_bytes())?;
     let length: u8 = length.trim_end_matches(']').parse().ok()?;
-    // `::ffff:192.0.2.0/120` has become an IPv4 address.
+    // `parse_ip` has turned the address of `::ffff:192.0.2.0/120` into IPv4, so /120 must be /24.
     let is_mapped = ip.is_ipv4() && address.contains(':');
     let length = if is_mapped { length.checked_sub(96)? } else { length };
     Some(Network(IpNet::new(ip, length).ok()?.trunc()))
@@ -138,7 +138,7 @@ impl fmt::Display for NameServer {
     }
 }
 
-/// Written back, it has no password.
+/// A Redis server's URL. It is displayed and serialized without its password.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RedisUrl(pub greygate_store::redis::Address);
 

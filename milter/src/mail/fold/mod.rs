@@ -1,7 +1,8 @@
-//! Senders that change with each message, reduced to the part that stays.
+//! Folding reduces a sender that changes with each message to the part that stays the same:
+//! `bounce-123-456@example.org` becomes `bounce-#@example.org`.
 //!
 //! Folding too little costs one more delay; folding too much lets one person's pass serve another.
-//! So numbers go only from addresses that a machine plainly made.
+//! So numbers are removed only from addresses that a machine plainly made.
 
 mod words;
 
@@ -14,15 +15,17 @@ use crate::base::text::is_alphanumeric_or;
 
 choice!(Folding: Tokens, Postgrey, None);
 
-/// Forwarders and signers wrap each other's addresses, but not this deeply.
+/// How many layers of SRS and BATV are unwrapped. Real addresses have fewer.
 const MAX_WRAPPINGS: usize = 6;
 
-/// Words that only a list or a sending service uses. What follows them is its own business.
+/// Words that only a mailing list or a sending service uses. If what follows such a word has a
+/// digit or a long word, all of it is folded away.
 const MARKERS: &[&str] = &["bounce", "bounces", "bounced", "bnc", "sentto", "verp"];
-/// Words that it puts its counters after, but that a department's address may have too.
+/// Words that a list puts its counters after, as in `news-return-123@`. A department's address may
+/// have them too, so they are weaker evidence than `MARKERS`.
 const ROLES: &[&str] = &["return", "returns", "errors", "owner", "reply"];
 
-/// What counts of an address when it is the sender.
+/// A sender as it is stored, folded in the way that `greylist.fold_senders` says.
 pub(crate) fn folded(how: Folding, address: &Address) -> String {
     match how {
         Folding::Tokens => fold(address.as_str()).into(),
@@ -37,7 +40,8 @@ pub(crate) fn fold(address: &str) -> Cow<'_, str> {
         return address.into();
     }
     let (mut local, machine_made) = fold_local(local, MAX_WRAPPINGS);
-    // At a service's bounce host, an address that starts with a token has nothing that stays.
+    // At a host such as `bounces.example.org`, a local part that starts with a token may change in
+    // all its parts.
     if below_registered(domain).split('.').any(|label| MARKERS.contains(&label))
         && words(&local).next().is_some_and(|word| word == "#" || varies(word))
     {
@@ -55,7 +59,7 @@ fn fold_local(local: &str, wrappings: usize) -> (String, bool) {
         let (inner, machine_made) = fold_local(inner, wrappings - 1);
         return (format!("srs={}={inner}", fold_domain(domain, machine_made)), false);
     }
-    // A plus inside such a token starts no extension.
+    // Tested before the extension is cut off, since a plus in base64 does not start an extension.
     if starts_with_base64(local) {
         return ("#".into(), true);
     }
@@ -71,21 +75,22 @@ fn starts_with_base64(local: &str) -> bool {
     token.len() >= 22 && is_alphanumeric_or(token, b"+/")
 }
 
-/// The address that a forwarder rewrote into this one.
+/// The original sender inside an SRS address: `bob@a.example` for
+/// `srs0=HASH=TT=a.example=bob@forwarder.example`.
 pub(crate) fn before_forwarding(address: &Address) -> Option<Address> {
     let (domain, local) = without_srs(split(address.as_str()).0)?;
     Some(Address::from_operator(format!("{local}@{domain}").as_bytes()))
 }
 
 /// The address at which this sender gets mail: without BATV tags and extension, but with every
-/// digit. `None` if it stands for someone whose mail was forwarded.
+/// digit. `None` for an SRS address, which stands for someone else whose mail was forwarded.
 pub(crate) fn mailbox_of(sender: &Address) -> Option<String> {
     let (local, domain) = split(sender.as_str());
     let local = without_all_batv(local);
     without_srs(local).is_none().then(|| format!("{}@{domain}", without_extension(local)))
 }
 
-/// The address inside a folded SRS sender.
+/// Like `before_forwarding`, for a folded sender such as `srs=a.example=bob@forwarder.example`.
 pub(crate) fn forwarded_for(folded: &str) -> Option<String> {
     let (domain, local) = split(folded.strip_prefix("srs=")?).0.split_once('=')?;
     Some(format!("{local}@{domain}"))
@@ -115,7 +120,8 @@ fn without_batv(local: &str) -> Option<&str> {
         return Some(rest.split_once("==")?.1);
     }
     let rest = local.strip_prefix("prvs=").or_else(|| local.strip_prefix("msprvs1="))?;
-    // The standard's tag is four digits and six hexadecimal ones; signers take liberties with both.
+    // The tag may come before or after the user, so both ends are scored. By the standard it has
+    // four decimal and six hexadecimal digits, but signers vary its length and its alphabet.
     let tag_likeness = |text: &str| {
         let digits_first = text.bytes().take(3).all(|byte| byte.is_ascii_digit());
         (text.len() >= 8 && !text.contains('=')).then_some((
@@ -134,7 +140,7 @@ fn without_batv(local: &str) -> Option<&str> {
     })
 }
 
-/// The first sender's domain and local part, from a forwarder's rewritten address.
+/// The original sender's domain and local part, from `srs0=HASH=TT=domain=local` and its variants.
 fn without_srs(local: &str) -> Option<(&str, &str)> {
     let after = |tag: &str| local.strip_prefix(tag)?.strip_prefix(['=', '+', '-']);
     // SRS1 has a hash and the first forwarder before the fields of SRS0.
@@ -145,6 +151,7 @@ fn without_srs(local: &str) -> Option<(&str, &str)> {
     fields.next().zip(fields.next())
 }
 
+/// The local part with `#` in place of what changes, and whether a machine made it.
 fn without_tokens(local: &str) -> (String, bool) {
     let mut start = 0;
     for word in local.split(is_separator) {
@@ -158,11 +165,12 @@ fn without_tokens(local: &str) -> (String, bool) {
     if !has_changing_part(local) {
         return (local.into(), false);
     }
-    // A relay writes `anna.1984_at_example_org_TOKEN`.
+    // In a relay's `anna.1984_at_example_org_TOKEN`, the words before `at` name a person, and stay.
     let person = words(local).position(|word| word == "at").unwrap_or(0);
     let mut kept: Vec<&str> = words(local).collect();
     let mut changing = (person..kept.len()).filter(|&at| varies(kept[at]));
-    // A token may itself hold separators, so what lies between two of them is part of it.
+    // A token may itself contain separators, so one `#` replaces everything from the first changing
+    // word to the last.
     if let Some(first) = changing.next() {
         let last = changing.next_back().unwrap_or(first);
         kept.splice(first..=last, ["#"]);
@@ -171,15 +179,18 @@ fn without_tokens(local: &str) -> (String, bool) {
 }
 
 fn has_changing_part(local: &str) -> bool {
-    // A relay's aliases are short random words, and each is a person.
+    // A privacy relay gives each person one short random word as an alias, so a word that stands
+    // alone must be longer to count as a token.
     let shortest = if words(local).count() == 1 { 16 } else { 12 };
-    // In `list-5009-bob=example.com`, but not in the name of `anna.1984=example.com`.
+    // The 5009 of `list-5009-bob=example.com` is a counter; the 1984 of `anna.1984=example.com` is
+    // part of the recipient's name.
     let has_counter_before_recipient = || {
         let Some((before, domain)) = local.split_once('=') else { return false };
         let is_number = |part: &str| is_hex(part) && has_digit(part);
         domain.contains('.') && before.rsplit('-').skip(1).any(is_number)
     };
-    // The groups of a date or a telephone number are shorter, or start with a zero.
+    // Two large numbers mark a machine's address. The groups of a date or a telephone number have
+    // under five digits, or start with a zero.
     let is_large = |word: &&str| is_counter(word) && word.len() >= 5 && !word.starts_with('0');
     words(local).any(|word| is_token(word, shortest))
         || has_uuid(local)
@@ -188,9 +199,9 @@ fn has_changing_part(local: &str) -> bool {
         || words(local).skip(1).filter(is_large).count() >= 2
 }
 
-/// The labels that the owner of a domain is free to choose.
+/// The labels before the registrable domain: `a.b` of `a.b.example.org`.
 fn below_registered(domain: &str) -> &str {
-    // Most domains have two labels, and then the list of suffixes need not be asked.
+    // Most domains have two labels, and then the Public Suffix List need not be searched.
     if domain.bytes().filter(|&byte| byte == b'.').count() < 2 {
         return "";
     }

@@ -50,7 +50,7 @@ pub(super) fn varies(word: &str) -> bool {
         || word.len() >= 16
 }
 
-/// Stretches of digits, and of anything else.
+/// Splits a word where digits begin or end: `ab12c` gives `ab`, `12` and `c`.
 fn runs(word: &str) -> impl Iterator<Item = &[u8]> {
     word.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
 }
@@ -69,6 +69,7 @@ fn oddities(word: &str) -> usize {
     numbers.saturating_sub(1) + vowelless + clusters.map(harshness).sum::<usize>()
 }
 
+/// How many sounds a cluster of consonants has. A doubled letter, or one of `ONE_SOUND`, is one.
 fn sounds(mut consonants: &[u8]) -> usize {
     let mut count = 0;
     while let [first, rest @ ..] = consonants {
