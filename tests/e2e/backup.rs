@@ -129,7 +129,8 @@ fn a_backup_is_replaced_only_by_a_whole_one() {
     let site = Site::new("");
     let daemon = site.start();
     let long = |number: u64| stranger(number).to(format!("{}@example.com", "b".repeat(700)));
-    (0..3000).for_each(|number| drop(site.defers(&long(number))));
+    // More than the 8 MiB that an export holds in memory if it has a temporary file.
+    (0..9000).for_each(|number| drop(site.defers(&long(number))));
     daemon.stop();
     let (whole, backup) = (site.run("export"), || fs::read_to_string(site.path("backup")).unwrap());
     assert_eq!(succeed(site.command("export").env("TMPDIR", "/nowhere")), whole);

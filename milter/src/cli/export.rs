@@ -32,7 +32,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
             Answer::Secret(fingerprint) => secret = fingerprint,
             Answer::Row(row) => {
                 records += 1;
-                spool.push(0, json(&row)?)?;
+                spool.push(0, format!("{}\n", json(&row)?).as_bytes())?;
             }
             _ => {}
         }
@@ -46,7 +46,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
             log::warn!("the store is missing or empty; {hint}");
         }
         output.raw(&format!("{header}\n"))?;
-        return spool.drain(|_, line| output.raw(&format!("{line}\n")));
+        return spool.drain(|_, line| output.raw(&String::from_utf8_lossy(line)));
     };
     ensure!(!is_blank, "the store is missing or empty, so {} is unchanged; {hint}", path.display());
     // The export is renamed into place. So follow a symbolic link rather than replace it, and
@@ -56,7 +56,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     ensure!(is_plain, "--output: {} is no plain file; give a file's name", path.display());
     let written = text::file::replace(&target, |file| {
         writeln!(file, "{header}")?;
-        spool.drain(|_, line| Ok(writeln!(file, "{line}")?)).map_err(io::Error::other)
+        spool.drain(|_, line| Ok(file.write_all(line)?)).map_err(io::Error::other)
     });
     written.with_context(|| format!("cannot write {}; it is unchanged", path.display()))
 }
