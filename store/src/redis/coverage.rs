@@ -26,7 +26,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 pub(super) fn doubt(server: &Server, change: &Change<'_>) -> Option<Cmd> {
     let old = bytes_of(change.based_on);
     (change.key.kind == Kind::Day && !old.is_empty() && !old.ends_with(SIGNATURE))
-        .then(|| cmd("DEL").arg(server.keys.indexed()).clone())
+        .then(|| cmd("DEL").arg(&server.keys.indexed).clone())
 }
 
 pub(super) async fn is_complete(server: &Server, now: Time) -> Result<bool> {
@@ -47,9 +47,9 @@ pub(super) async fn complete(server: &Server, now: Time) -> Result<bool> {
         return Ok(true);
     }
     for (name, old) in days {
-        let expires = codec::read_record(&old).and_then(|day| day.expires).unwrap_or(now);
+        let day = codec::read_record(&old).unwrap_or_default();
         // A clock that is wrong must not shorten its life.
-        let lasting = expires.since(now.min(codec::read_record(&old).unwrap_or_default().last));
+        let lasting = day.expires.unwrap_or(now).since(now.min(day.last));
         let signed = [&old, SIGNATURE].concat();
         server
             .ask::<()>(swap_command(&name, &old, &signed, lasting.as_millis() as u64 + 1000))
@@ -62,8 +62,7 @@ pub(super) async fn complete(server: &Server, now: Time) -> Result<bool> {
 }
 
 async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
-    let scan = RedisScan::start(server.link()?, server.keys.clone(), Class::Kept..=Class::Pending);
-    let mut scan = scan.await.map_err(|error| server.refusal(&error))?;
+    let mut scan = RedisScan::start(server, Class::Kept..=Class::Pending).await?;
     while let Some(rows) = scan.next().await? {
         let mut listings = Listings::default();
         rows.iter()
@@ -83,12 +82,12 @@ async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
 }
 
 async fn mark(server: &Server) -> Result<String> {
-    let mark: Option<String> = server.ask(cmd("GET").arg(server.keys.indexed()).clone()).await?;
+    let mark: Option<String> = server.ask(cmd("GET").arg(&server.keys.indexed).clone()).await?;
     Ok(mark.unwrap_or_default())
 }
 
 async fn replace_mark(server: &Server, old: &str, new: &str, lasting: u64) -> Result<bool> {
-    let command = swap_command(&server.keys.indexed(), old.as_bytes(), new.as_bytes(), lasting);
+    let command = swap_command(&server.keys.indexed, old.as_bytes(), new.as_bytes(), lasting);
     Ok(server.ask::<Option<()>>(command).await?.is_some())
 }
 

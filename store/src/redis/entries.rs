@@ -18,13 +18,14 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 /// `entry` is its key, the old and new bytes, and when the old one was last changed.
 fn script(server: &Server, action: &str, entry: Option<(&Key, &[u8], &[u8], Time)>) -> Cmd {
     let keys = &server.keys;
+    let entry_name = entry.map(|(key, ..)| keys.of(key));
     let mut names = vec![
-        keys.entries(),
-        keys.entries_version(),
-        keys.entries_history(),
-        keys.entries_removed(),
+        &keys.entries_index,
+        &keys.entries_version,
+        &keys.entries_history,
+        &keys.entries_removed,
     ];
-    names.extend(entry.map(|(key, ..)| keys.of(key)));
+    names.extend(&entry_name);
     let mut command = cmd("EVAL");
     command.arg(SCRIPT).arg(names.len()).arg(names).arg(action).arg(getrandom::u64().unwrap_or(1));
     if let Some((_, old, new, changed)) = entry {
@@ -54,7 +55,7 @@ async fn confirmed(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
         return Ok(Vec::new());
     }
     let refusal = |error| server.refusal(&error);
-    let home = server.follow().await?.home_of(&server.keys.entries()).await;
+    let home = server.follow().await?.home_of(&server.keys.entries_index).await;
     let (primary, replicas) = home.map_err(refusal)?;
     // WAIT holds up its connection, so mail must not share it.
     let mut own = server.options.connect(primary).await.map_err(refusal)?;
@@ -81,13 +82,12 @@ async fn confirmed(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
 
 pub(super) async fn ledger(server: &Server) -> Result<Ledger> {
     let keys = &server.keys;
-    let all = |set: String| cmd("ZRANGE").arg(set).arg(0).arg(-1).clone();
-    let listed: Vec<Vec<u8>> = server.ask(all(keys.entries())).await?;
+    let all = |set: &str| cmd("ZRANGE").arg(set).arg(0).arg(-1).clone();
+    let listed: Vec<Vec<u8>> = server.ask(all(&keys.entries_index)).await?;
     let removed: Vec<(Vec<u8>, f64)> =
-        server.ask(all(keys.entries_removed()).arg("WITHSCORES").clone()).await?;
-    let history: Option<String> =
-        server.ask(cmd("GET").arg(keys.entries_history()).clone()).await?;
-    let history = history.filter(|_| listed.contains(&keys.entries_history().into_bytes()));
+        server.ask(all(&keys.entries_removed).arg("WITHSCORES").clone()).await?;
+    let history: Option<String> = server.ask(cmd("GET").arg(&keys.entries_history).clone()).await?;
+    let history = history.filter(|_| listed.contains(&keys.entries_history.clone().into_bytes()));
     let removal = |(name, changed): &(Vec<u8>, f64)| {
         Some((keys.parse(name)?, Time::from_millis(*changed as u64)))
     };
@@ -110,9 +110,7 @@ pub(super) async fn adopt(server: &Server) -> Result<()> {
 pub(super) async fn sweep(server: &Server, then: Time) -> Result<()> {
     let (seconds, _): (u64, u64) = server.ask(cmd("TIME")).await?;
     let then = then.min(Time::from_secs(seconds));
-    let scan =
-        RedisScan::start(server.link()?, server.keys.clone(), Class::Operator..=Class::Operator);
-    let mut scan = scan.await.map_err(|error| server.refusal(&error))?;
+    let mut scan = RedisScan::start(server, Class::Operator..=Class::Operator).await?;
     while let Some(rows) = scan.next().await? {
         for Row { key, record } in rows.iter().filter(|row| !row.record.is_live(then)) {
             let old = codec::write_record(record, Vec::new());
@@ -133,7 +131,8 @@ pub(super) async fn eviction_risk(server: &Server) -> Option<String> {
 }
 
 pub(super) async fn replica_risk(server: &Server) -> Option<String> {
-    let (_, replicas) = server.follow().await.ok()?.home_of(&server.keys.entries()).await.ok()?;
+    let (_, replicas) =
+        server.follow().await.ok()?.home_of(&server.keys.entries_index).await.ok()?;
     (replicas.down > 0).then(|| {
         format!(
             "Redis has replicas that are not following ({}), and a failover to one before it has caught up would undo this change",

@@ -11,13 +11,32 @@ const OPERATORS: &str = "{entries}";
 #[derive(Clone)]
 pub(super) struct KeyNames {
     prefix: String,
+    /// Matches every record but the operators' entries.
+    pub pattern: String,
+    pub entries_index: String,
+    pub entries_version: String,
+    pub entries_history: String,
+    pub entries_removed: String,
+    /// Says whether the tags' indexes are complete.
+    pub indexed: String,
+    pub probe: String,
 }
 
 impl KeyNames {
     pub fn new(prefix: &str) -> Self {
         // The kind's number comes next, so `mx1` would otherwise share names with `mx`.
         let stop = if prefix.ends_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
-        Self { prefix: format!("{prefix}{stop}") }
+        let prefix = format!("{prefix}{stop}");
+        Self {
+            pattern: format!("{prefix}[0-9]*"),
+            entries_index: format!("{prefix}{OPERATORS}index"),
+            entries_version: format!("{prefix}{OPERATORS}version"),
+            entries_history: format!("{prefix}{OPERATORS}history"),
+            entries_removed: format!("{prefix}{OPERATORS}removed"),
+            indexed: format!("{prefix}indexed"),
+            probe: format!("{prefix}probe"),
+            prefix,
+        }
     }
 
     pub fn of(&self, key: &Key) -> String {
@@ -43,48 +62,13 @@ impl KeyNames {
         let [kind, client, sender, recipient] = fields[..] else { return None };
         let plain = |field: &str| field.replace("%7b", "{").replace("%7c", "|").replace("%25", "%");
         let kind = *Kind::ALL.get(kind.parse::<usize>().ok()?)?;
-        Some(Key {
-            kind,
-            client: plain(client),
-            sender: plain(sender),
-            recipient: plain(recipient),
-        })
-    }
-
-    /// Matches every record but the operators' entries.
-    pub fn pattern(&self) -> String {
-        format!("{}[0-9]*", self.prefix)
-    }
-
-    pub fn entries(&self) -> String {
-        format!("{}{OPERATORS}index", self.prefix)
-    }
-
-    pub fn entries_version(&self) -> String {
-        format!("{}{OPERATORS}version", self.prefix)
-    }
-
-    pub fn entries_history(&self) -> String {
-        format!("{}{OPERATORS}history", self.prefix)
-    }
-
-    pub fn entries_removed(&self) -> String {
-        format!("{}{OPERATORS}removed", self.prefix)
+        Some(Key::new(kind, &plain(client), &plain(sender), &plain(recipient)))
     }
 
     pub fn index(&self, tag: &Tag) -> String {
         let mut name = format!("{}tag|", self.prefix);
         escape(&tag.to_string(), &mut name);
         name
-    }
-
-    /// Says whether the tags' indexes are complete.
-    pub fn indexed(&self) -> String {
-        format!("{}indexed", self.prefix)
-    }
-
-    pub fn probe(&self) -> String {
-        format!("{}probe", self.prefix)
     }
 }
 

@@ -85,8 +85,7 @@ impl Link {
             _ => 1,
         };
         let probe = async |number: usize| {
-            let mut command = cmd("EVAL");
-            command.arg(PROBE).arg(1).arg(format!("{key}-{number}"));
+            let command = cmd("EVAL").arg(PROBE).arg(1).arg(format!("{key}-{number}")).clone();
             self.clone().query::<()>(command).await
         };
         try_join_all((0..count).map(probe)).await.map(drop)
@@ -122,12 +121,11 @@ impl Link {
                     [Value::Int(first), Value::Int(last), Value::Array(primary), replicas @ ..]
                         if (*first..=*last).contains(&slot.into()) =>
                     {
-                        Some((primary, replicas.len()))
+                        Some((&primary[..], replicas.len()))
                     }
                     _ => None,
                 });
-                let Some(([host, port, ..], up)) = servers.map(|(primary, up)| (&primary[..], up))
-                else {
+                let Some(([host, port, ..], up)) = servers else {
                     return Err(mistake("the Cluster does not serve all slots"));
                 };
                 let host = match (Option::<String>::from_redis_value_ref(host)?, info.addr()) {

@@ -135,22 +135,20 @@ impl Backend for Redis {
     }
 
     async fn scan(&self, classes: RangeInclusive<Class>) -> Result<Box<dyn Scan>> {
-        let scan = RedisScan::start(self.server.link()?, self.server.keys.clone(), classes).await;
-        Ok(Box::new(scan.map_err(|error| self.server.refusal(&error))?))
+        Ok(Box::new(RedisScan::start(&self.server, classes).await?))
     }
 
     async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
         // A command has no upkeep to hand it the time.
-        let now = self.upkeep.now().unwrap_or_else(|| SystemTime::now().into());
+        let now = self.upkeep.now.lock().unwrap_or_else(|| SystemTime::now().into());
         if !coverage::is_complete(&self.server, now).await? {
             return self.scan(tag.classes()).await;
         }
-        Ok(Box::new(RedisScan::of_tag(self.server.link()?, self.server.keys.clone(), tag)))
+        Ok(Box::new(RedisScan::of_tag(&self.server, tag)?))
     }
 
     async fn entries_version(&self) -> Result<u64> {
-        let mut command = cmd("GET");
-        command.arg(self.server.keys.entries_version());
+        let command = cmd("GET").arg(&self.server.keys.entries_version).clone();
         Ok(self.server.query::<Option<u64>>(command).await?.unwrap_or_default())
     }
 
@@ -177,7 +175,7 @@ impl Backend for Redis {
     }
 
     fn losses(&self) -> Losses {
-        self.upkeep.losses()
+        *self.upkeep.losses.lock()
     }
 
     fn fault(&self) -> Option<String> {
@@ -194,7 +192,7 @@ impl Backend for Redis {
     }
 
     async fn close(&self) -> Result<()> {
-        self.upkeep.stop();
+        self.upkeep.tasks.lock().abort_all();
         Ok(())
     }
 }

@@ -9,6 +9,7 @@ use redis::{RedisResult, cmd};
 
 use super::keys::{KeyNames, decode};
 use super::link::{Link, Node};
+use super::server::Server;
 use crate::backend::Scan;
 use crate::{Class, Error, Result, Row, Tag};
 
@@ -35,30 +36,26 @@ pub(super) struct RedisScan {
 }
 
 impl RedisScan {
-    pub async fn start(
-        mut link: Link,
-        keys: KeyNames,
-        classes: RangeInclusive<Class>,
-    ) -> RedisResult<Self> {
-        let nodes = if *classes.end() > Class::Operator { link.nodes().await? } else { Vec::new() };
-        let entries = classes.contains(&Class::Operator).then(|| KeySource::Index(keys.entries()));
-        let sources = nodes.into_iter().map(KeySource::Node).chain(entries).collect();
-        Ok(Self::new(link, keys, classes, sources))
+    pub async fn start(server: &Server, classes: RangeInclusive<Class>) -> Result<Self> {
+        let mut scan = Self::new(server, classes, Vec::new())?;
+        if *scan.classes.end() > Class::Operator {
+            let nodes = scan.link.nodes().await.map_err(|error| server.refusal(&error))?;
+            scan.sources.extend(nodes.into_iter().map(KeySource::Node));
+        }
+        if scan.classes.contains(&Class::Operator) {
+            scan.sources.push(KeySource::Index(server.keys.entries_index.clone()));
+        }
+        Ok(scan)
     }
 
-    pub fn of_tag(link: Link, keys: KeyNames, tag: &Tag) -> Self {
-        let sources = vec![KeySource::Index(keys.index(tag))];
-        Self::new(link, keys, tag.classes(), sources)
+    pub fn of_tag(server: &Server, tag: &Tag) -> Result<Self> {
+        Self::new(server, tag.classes(), vec![KeySource::Index(server.keys.index(tag))])
     }
 
-    fn new(
-        link: Link,
-        keys: KeyNames,
-        classes: RangeInclusive<Class>,
-        sources: Vec<KeySource>,
-    ) -> Self {
+    fn new(server: &Server, classes: RangeInclusive<Class>, from: Vec<KeySource>) -> Result<Self> {
+        let (link, keys) = (server.link()?, server.keys.clone());
         let (seen, hasher) = Default::default();
-        Self { link, keys, classes, sources, cursor: 0, seen, hasher }
+        Ok(Self { link, keys, classes, sources: from, cursor: 0, seen, hasher })
     }
 
     fn is_new(&mut self, name: &[u8]) -> bool {
@@ -84,7 +81,7 @@ impl RedisScan {
                 command
                     .arg(self.cursor)
                     .arg("MATCH")
-                    .arg(self.keys.pattern())
+                    .arg(&self.keys.pattern)
                     .arg("COUNT")
                     .arg(STEP);
                 self.link.query_node(node.clone(), command).await?
@@ -107,15 +104,11 @@ impl Scan for RedisScan {
         names.retain(|name| self.is_new(name));
         let mut rows = Vec::new();
         if !names.is_empty() {
-            let mut command = cmd("MGET");
-            command.arg(&names);
+            let command = cmd("MGET").arg(&names).clone();
             let values: Vec<Option<Vec<u8>>> =
                 self.link.query(command).await.map_err(Error::unavailable)?;
-            for (key, bytes) in names
-                .iter()
-                .zip(values)
-                .filter_map(|(name, value)| self.keys.parse(name).zip(value))
-            {
+            for (name, value) in names.iter().zip(values) {
+                let (Some(key), Some(bytes)) = (self.keys.parse(name), value) else { continue };
                 let record =
                     decode(&bytes)?.filter(|record| self.classes.contains(&record.class(key.kind)));
                 rows.extend(record.map(|record| Row { key, record }));

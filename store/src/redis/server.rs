@@ -38,7 +38,7 @@ impl Server {
         for address in &self.options.addresses {
             let (link, error) = match Link::open(address, &self.options, &self.sentinels).await {
                 Err(error) => (None, error),
-                Ok(mut link) => match link.probe(&self.keys.probe()).await {
+                Ok(mut link) => match link.probe(&self.keys.probe).await {
                     Err(error) => (Some(link), error),
                     Ok(()) => {
                         self.set_link(Some(link));

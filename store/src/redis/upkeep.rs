@@ -22,11 +22,12 @@ const SWEEP: u64 = 3600;
 #[derive(Default)]
 pub(super) struct Upkeep {
     /// They end when this is dropped.
-    tasks: Mutex<JoinSet<()>>,
+    pub tasks: Mutex<JoinSet<()>>,
     /// The time of the latest round.
-    now: Arc<Mutex<Option<Time>>>,
-    /// The servers' own count of evictions when it was last read, and what that has added up to.
-    losses: Mutex<(Option<u64>, Losses)>,
+    pub now: Arc<Mutex<Option<Time>>>,
+    pub losses: Mutex<Losses>,
+    /// The servers' own count of evictions when it was last read.
+    evicted: Mutex<Option<u64>>,
     entries: tokio::sync::Mutex<EntriesUpkeep>,
 }
 
@@ -63,26 +64,14 @@ impl Upkeep {
         }
     }
 
-    pub fn stop(&self) {
-        self.tasks.lock().abort_all();
-    }
-
-    pub fn now(&self) -> Option<Time> {
-        *self.now.lock()
-    }
-
-    pub fn losses(&self) -> Losses {
-        self.losses.lock().1
-    }
-
     /// Under any policy but `noeviction`, a full Redis drops keys without a word.
     async fn count_evictions(&self, server: &Server) -> Option<()> {
         let mut link = server.link().ok()?;
         let evicted = total(&link.info("stats").await.ok()??, "evicted_keys");
-        let before = self.losses.lock().0.replace(evicted)?;
+        let before = self.evicted.lock().replace(evicted)?;
         if evicted > before {
             let capacity = link.size().await.ok()?.records;
-            let losses = &mut self.losses.lock().1;
+            let mut losses = self.losses.lock();
             (losses.records, losses.capacity) = (losses.records + (evicted - before), capacity);
         }
         Some(())
@@ -98,12 +87,12 @@ impl EntriesUpkeep {
             risk.iter().filter(|_| risk != self.risk).for_each(|risk| log::warn!("{risk}"));
             self.risk = risk;
         }
-        let version: Option<u64> =
-            server.ask(cmd("GET").arg(server.keys.entries_version()).clone()).await?;
+        let command = cmd("GET").arg(&server.keys.entries_version).clone();
+        let version = server.ask::<Option<u64>>(command).await?.unwrap_or_default();
         // Release 1's version lapses after a day, and its entries may not.
-        if self.adopted != Some(version.unwrap_or_default()) {
+        if self.adopted != Some(version) {
             entries::adopt(server).await?;
-            self.adopted = Some(version.unwrap_or_default());
+            self.adopted = Some(version);
         }
         if round.is_multiple_of(SWEEP) {
             // An entry must have ended at two sweeps, so a clock that jumps deletes none.
