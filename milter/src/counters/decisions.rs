@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use greygate_store::greylist::Reason;
 use greygate_store::{Store, Time, records};
 use parking_lot::Mutex;
 
@@ -12,7 +13,6 @@ use super::{
     day_of, key_of, start_of,
 };
 use crate::mail::{Attempt, Decision};
-use greygate_store::greylist::Reason;
 
 /// In seconds. The alert's threshold must be one of them, and not the last.
 pub(crate) const LATENCY_BOUNDS: [f64; 12] =
@@ -36,7 +36,8 @@ struct Unwritten {
     totals: Totals,
     /// What the store has not been given yet.
     days: BTreeMap<u64, DayCounts>,
-    busiest: (u64, Busiest),
+    busiest: Busiest,
+    busiest_day: u64,
 }
 
 #[derive(Default)]
@@ -61,10 +62,9 @@ impl Unwritten {
     }
 
     fn report_busiest(&mut self) {
-        let (day, leaders) = (self.busiest.0, self.busiest.1.take().collect::<Vec<_>>());
-        leaders
-            .into_iter()
-            .for_each(|(client, count)| _ = self.add(day, Counted::Client(client), count));
+        for (client, count) in self.busiest.take().collect::<Vec<_>>() {
+            self.add(self.busiest_day, Counted::Client(client), count);
+        }
     }
 }
 
@@ -80,11 +80,9 @@ impl Counters {
             (self.0.lock(), day_of(decision.at), decision.defer.is_some());
         let (totals, took) = (&mut state.totals, took.as_secs_f64());
         *totals.decisions.entry((attempt.form, deferred, decision.reason)).or_default() += 1;
-        totals
-            .within
-            .iter_mut()
-            .zip(LATENCY_BOUNDS)
-            .for_each(|(count, bound)| *count += u64::from(took <= bound));
+        for (count, bound) in totals.within.iter_mut().zip(LATENCY_BOUNDS) {
+            *count += u64::from(took <= bound);
+        }
         totals.seconds += took;
 
         if attempt.form {
@@ -112,11 +110,11 @@ impl Counters {
         if let Some(client) =
             attempt.client.ip.filter(|_| by_client && !decision.reason.is_outbound())
         {
-            if state.busiest.0 != today {
+            if state.busiest_day != today {
                 state.report_busiest();
-                state.busiest = (today, Busiest::default());
+                (state.busiest, state.busiest_day) = (Busiest::default(), today);
             }
-            state.busiest.1.count(client);
+            state.busiest.count(client);
         }
     }
 

@@ -27,8 +27,8 @@ static FAILED: Throttle = Throttle::new();
 /// Counts the open connections of the listeners that share it.
 pub struct ConnectionLimit {
     open: AtomicUsize,
-    refused: AtomicUsize,
-    most: usize,
+    pub(super) refused: AtomicUsize,
+    pub(super) most: usize,
     /// What to raise when the limit is reached.
     remedy: &'static str,
 }
@@ -40,14 +40,6 @@ impl ConnectionLimit {
 
     pub fn open(&self) -> usize {
         self.open.load(Relaxed)
-    }
-
-    pub(crate) fn most(&self) -> usize {
-        self.most
-    }
-
-    pub(crate) fn refused(&self) -> usize {
-        self.refused.load(Relaxed)
     }
 
     fn admit(self: &Arc<Self>) -> Option<Admission> {

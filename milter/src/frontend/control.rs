@@ -69,17 +69,7 @@ fn converse(
             serde_json::to_writer(&mut output, &answer)?;
             Ok(output.write_all(b"\n")?)
         };
-        let request = read_request(&mut input).and_then(|request| {
-            ensure!(
-                socket_kind == ControlSocket::Operator
-                    || matches!(
-                        request,
-                        Request::ReportSpam(_) | Request::IsClient(_) | Request::IsStore(_)
-                    ),
-                "this socket takes only spam reports"
-            );
-            Ok(request)
-        });
+        let request = read_request(&mut input, socket_kind);
         let understood = request.is_ok();
         let result =
             request.and_then(|request| runtime.block_on(execute(engine, request, &mut send)));
@@ -95,11 +85,16 @@ fn may_report(engine: &Engine, peer: Account) -> bool {
     users.contains(&peer.uid) || peer.groups().iter().any(|group| groups.contains(group))
 }
 
-fn read_request(input: &mut BufReader<&UnixStream>) -> Result<Request> {
+fn read_request(input: &mut BufReader<&UnixStream>, socket_kind: ControlSocket) -> Result<Request> {
     let mut line = Vec::new();
     input.take(MAX_REQUEST).read_until(b'\n', &mut line)?;
     ensure!(line.ends_with(b"\n"), "the request is incomplete, or larger than 8 MiB");
-    serde_json::from_slice(&line).context(
+    let request = serde_json::from_slice(&line).context(
         "the daemon does not understand the request; restart it if it is older than this command",
-    )
+    )?;
+    match request {
+        Request::ReportSpam(_) | Request::IsClient(_) | Request::IsStore(_) => {}
+        _ => ensure!(socket_kind == ControlSocket::Operator, "this socket takes only spam reports"),
+    }
+    Ok(request)
 }

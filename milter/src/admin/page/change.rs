@@ -31,7 +31,8 @@ pub(super) fn make(
         Request::WhitelistAdd { field, value, lasting, note, extend }
     };
     let pause = control.engine.config().settings.greylist.pause;
-    let (request, advice) = match form.get("do") {
+    let action = form.get("do");
+    let (request, advice) = match action {
         "add" => {
             let lasting = form.filled("for").map(|span| span.parse()).transpose();
             (add(lasting.map_err(|why| anyhow!("For: {why}"))?, form.get("note"), false), "")
@@ -50,10 +51,8 @@ pub(super) fn make(
     let (verb, what) = match added {
         Some(entry) => {
             let until = entry.expires.map_or("for good".into(), |time| format!("until {time}"));
-            (
-                if form.get("do") == "pause" { "Paused greylisting for" } else { "Whitelisted" },
-                format!("{field} {} {until}", entry.value),
-            )
+            let verb = if action == "pause" { "Paused greylisting for" } else { "Whitelisted" };
+            (verb, format!("{field} {} {until}", entry.value))
         }
         None => ("Removed", format!("{} of {field} {value}", text::counted(changed, "record"))),
     };

@@ -40,15 +40,9 @@ fn share(part: u64, whole: u64) -> f64 {
 pub(super) struct DayColumn {
     pub date: String,
     /// For each of `FATES`.
-    counts: [u64; 5],
+    pub counts: [u64; 5],
     /// The class, the top and the height of each part that is not empty.
     pub parts: Vec<(&'static str, f64, f64)>,
-}
-
-impl DayColumn {
-    pub fn count(&self, fate: usize) -> String {
-        text::grouped(self.counts.get(fate).copied().unwrap_or(0))
-    }
 }
 
 pub(super) struct Days {

@@ -1,6 +1,5 @@
 //! What every view has around it: the menu, messages, and links to itself.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
 use askama::Template;
@@ -18,8 +17,9 @@ const LAST_PAGE: usize = 200;
 
 pub(super) type Rendered = askama::Result<(StatusCode, String)>;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum View {
+    #[default]
     Overview,
     Search,
     Explain,
@@ -50,6 +50,7 @@ impl Banner {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Frame {
     pub view: View,
     pub query: Fields,
@@ -79,17 +80,12 @@ impl Frame {
         Self {
             view: named.map_or(unnamed, |&(view, ..)| view),
             query,
-            form: Fields::default(),
             token,
-            message: None,
-            notices: Vec::new(),
             host: settings.greylist.hostname(),
             is_dry_run: settings.greylist.dry_run,
             is_private: settings.store.privacy,
             pause: text::spoken(settings.greylist.pause.0),
-            fault: None,
-            error: None,
-            has_more: false,
+            ..Self::default()
         }
     }
 
@@ -145,17 +141,16 @@ impl Frame {
     }
 
     /// Takes that extra row off.
-    pub fn trim<T>(&mut self, rows: &mut Vec<T>) {
-        self.has_more = rows.len() > ROWS;
-        rows.truncate(ROWS);
+    pub fn take_page<T>(&mut self, mut rows: impl Iterator<Item = T>) -> Vec<T> {
+        let page = rows.by_ref().take(ROWS).collect();
+        self.has_more = rows.next().is_some();
+        page
     }
 
     /// With privacy on, a hash is shortened, and marked as one.
-    pub fn shown<'a>(&self, stored: &'a str) -> String {
-        let word = |word: &'a str| match word.get(..7) {
-            Some(start) if self.is_private && is_hash(word) => {
-                Cow::Owned(format!("hidden ({start})"))
-            }
+    pub fn shown(&self, stored: &str) -> String {
+        let word = |word: &str| match word.get(..7) {
+            Some(start) if self.is_private && is_hash(word) => format!("hidden ({start})"),
             _ => word.into(),
         };
         stored.split(' ').map(word).collect::<Vec<_>>().join(" ")

@@ -55,8 +55,7 @@ pub(super) fn render_entries(control: &mut ControlClient<'_>, mut frame: Frame) 
         }
     });
     frame.show_outcome(control, outcome);
-    let mut rows = groups.into_iter().flatten().take(wanted.end).skip(wanted.start).collect();
-    frame.trim(&mut rows);
+    let rows = frame.take_page(groups.into_iter().flatten().skip(wanted.start));
     match frame.view {
         View::Whitelist => frame.render(&Whitelist { frame: &frame, rows, total }),
         _ => frame.render(&Trust { frame: &frame, rows, total }),
@@ -76,8 +75,7 @@ pub(super) fn render_never_retried(control: &mut ControlClient<'_>, mut frame: F
         })
     };
     frame.show_outcome(control, outcome);
-    let mut rows = all.into_iter().take(frame.rows().end).skip(frame.rows().start).collect();
-    frame.trim(&mut rows);
+    let rows = frame.take_page(all.into_iter().skip(frame.rows().start));
     frame.render(&NeverRetried { frame: &frame, rows })
 }
 

@@ -31,8 +31,7 @@ pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rende
         }
     });
     frame.show_outcome(control, outcome);
-    rows.reverse();
-    frame.trim(&mut rows);
+    let rows = frame.take_page(rows.into_iter().rev());
     let address = Address::from_operator(frame.query.get("q").as_bytes());
     let address = Pattern::matching(&address).map(|address| address.to_string());
     frame.render(&SearchView { frame: &frame, rows, address })

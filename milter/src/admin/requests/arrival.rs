@@ -21,17 +21,14 @@ fn are_twins(one: &Row, other: &Row) -> bool {
     // A retry takes over the record that it matched.
     let has_moved = [one, other].iter().any(|row| row.record.last > row.record.first)
         && mine.shares_a_group_with(theirs);
+    let is_keyed_by_host = one.key.client == mine.address;
     (sort(one), &one.key.sender, &one.key.recipient)
         == (sort(other), &other.key.sender, &other.key.recipient)
-        && (mine.address == theirs.address || (has_moved && !is_by_host(one)))
+        && (mine.address == theirs.address || (has_moved && !is_keyed_by_host))
 }
 
 fn stored_address(text: &str) -> Address {
     Address::from_plain(&text::unescape(text.as_bytes()))
-}
-
-fn is_by_host(row: &Row) -> bool {
-    row.key.client == row.record.origin.address
 }
 
 impl State {
@@ -139,7 +136,6 @@ fn standing(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Ti
     let passed = |why: &'static str| (State::Passed, tuple.last_use, why);
     let for_forms = settings.http.delay.filter(|_| key.kind == Kind::FormTuple);
     let due = tuple.first_attempt + for_forms.unwrap_or(settings.greylist.delay).0;
-    let waiting = if now < due { State::Early } else { State::Due };
     match record.let_in() {
         _ if key.kind == Kind::Reply => {
             let why = if settings.greylist.key == KeyMode::Pair {
@@ -156,7 +152,7 @@ fn standing(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Ti
         _ if settings.greylist.dry_run => {
             (State::Counted, due, "only counted: a dry run defers nothing")
         }
-        _ if now < due => (waiting, due, meaning(Reason::EarlyRetry.phrase())),
-        _ => (waiting, due, DUE),
+        _ if now < due => (State::Early, due, meaning(Reason::EarlyRetry.phrase())),
+        _ => (State::Due, due, DUE),
     }
 }

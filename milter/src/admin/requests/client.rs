@@ -97,8 +97,7 @@ impl Control {
         if !reads {
             secret.save()?;
         }
-        let engine = Engine::open(config, &secret, mode);
-        let engine = Box::new(runtime.block_on(engine)?);
+        let engine = Box::new(runtime.block_on(Engine::open(config, &secret, mode))?);
         runtime.block_on(engine.whitelist().reload())?;
         // Output may wait in a pager for hours, and must not keep the daemon from starting.
         Ok(Self::Direct { engine, runtime, _lock: lock.filter(|_| !reads) })
@@ -148,13 +147,13 @@ impl Control {
             }
             Self::Daemon(stream) => stream,
         };
-        const HUNG_UP: &str = "the daemon hung up; its log says why";
         let mut line = serde_json::to_string(&request)? + "\n";
         // If the daemon has refused us, its answer says why.
         let _ = stream.get_mut().write_all(line.as_bytes());
         loop {
             line.clear();
-            ensure!(stream.read_line(&mut line).is_ok() && line.ends_with('\n'), HUNG_UP);
+            let read = stream.read_line(&mut line);
+            ensure!(read.is_ok() && line.ends_with('\n'), "the daemon hung up; its log says why");
             match serde_json::from_str(&line)
                 .context("cannot understand the daemon; is it the same version as this command?")?
             {

@@ -9,7 +9,7 @@ use super::rows::{each_row, remove_where};
 use super::{Answer, Answers, Request, Selection, explain, listing, spam, whitelist};
 use crate::admin::statistics::{self, never_retried};
 use crate::engine::{Engine, forgery_key};
-use crate::mail::{Address, Client};
+use crate::mail::Address;
 
 /// Returns how many records were changed.
 pub(crate) async fn execute(
@@ -18,7 +18,6 @@ pub(crate) async fn execute(
     answers: Answers<'_>,
 ) -> Result<u64> {
     let (config, store, now) = (engine.config(), engine.store(), engine.now());
-    let settings = &config.settings.greylist;
     match request {
         Request::IsStore(wanted) => Ok(u64::from(wanted == config.settings.store.identity())),
         Request::WhitelistAdd { field, value, lasting, note, extend } => {
@@ -63,8 +62,7 @@ pub(crate) async fn execute(
         }
         Request::Stats { since } => {
             engine.write_counts().await;
-            let mut summary = statistics::summarise(store, settings, since, now).await?;
-            summary.headline = summary.headline(settings.dry_run);
+            let summary = statistics::summarise(engine, since).await?;
             answers(Answer::Summary(Box::new(summary))).map(|()| 0)
         }
         Request::NeverRetried { since } => {
@@ -72,20 +70,16 @@ pub(crate) async fn execute(
                 !engine.privacy().is_on(),
                 "with store.privacy no client's name is kept; search the log instead"
             );
-            if settings.dry_run {
+            if config.settings.greylist.dry_run {
                 answers(Answer::Notice(
                     "a dry run tells nobody to retry, so it cannot show who would not".into(),
                 ))?;
             }
             engine.write_counts().await;
-            let (since, is_listed) = (since.map(|since| since.time(now)), |client: &Client| {
-                engine.whitelist().find_client(&config, client, now).is_some()
-            });
-            let silent = never_retried::list(store, settings, since, now, is_listed).await?;
-            silent
-                .into_iter()
-                .try_for_each(|client| answers(Answer::Silent(Box::new(client))))
-                .map(|()| 0)
+            for client in never_retried::list(engine, since).await? {
+                answers(Answer::Silent(Box::new(client)))?;
+            }
+            Ok(0)
         }
         Request::ReportSpam(delivery) => spam::withdraw(engine, &delivery, answers).await,
         Request::IsClient(ip) => spam::is_client(engine, ip).await.map(u64::from),

@@ -26,20 +26,12 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
         .map(|text| Address::from_operator(text.as_bytes()));
     let attempt =
         Attempt { macros: &envelope.macros, ..Attempt::new(&client, &sender, &recipient) };
-    let mut explanation = describe(engine, &attempt).await;
-    if envelope.helo.is_empty() && engine.config().rules.need_helo() {
-        let hint = "a rule may test the HELO name, TLS or a macro, which the store does not keep; \
-                    the real mail may be judged otherwise unless you give them";
-        explanation.hints.push(hint.into());
-    }
-    explanation.steps.splice(..0, assumed.map(|assumed| line("assumed", assumed)));
-    Ok(explanation)
-}
 
-async fn describe(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
     let config = engine.config();
-    let (decision, trace) = engine.trace(&config, attempt).await;
-    let (now, mut steps, mut records) = (decision.at, identity(&config, attempt), Vec::new());
+    let (decision, trace) = engine.trace(&config, &attempt).await;
+    let (now, mut records) = (decision.at, Vec::new());
+    let mut steps = Vec::from_iter(assumed.map(|assumed| line("assumed", assumed)));
+    steps.extend(identity(&config, &attempt));
     for step in trace {
         steps.extend(lines(&config, &step));
         if let Step::Store(_, Ok(rows)) = step {
@@ -56,15 +48,22 @@ async fn describe(engine: &Engine, attempt: &Attempt<'_>) -> Explanation {
         let wait = text::spoken(at.since(now));
         steps.push(line("passes", format!("{tried}on a retry in {wait}, at {at}")));
     }
-    Explanation {
+    let mut hints =
+        decision.defer.map(|_| hints(engine, &config, &attempt, now)).unwrap_or_default();
+    if envelope.helo.is_empty() && config.rules.need_helo() {
+        let hint = "a rule may test the HELO name, TLS or a macro, which the store does not keep; \
+                    the real mail may be judged otherwise unless you give them";
+        hints.push(hint.into());
+    }
+    Ok(Explanation {
         action: if decision.defer.is_some() { "defer" } else { "pass" }.into(),
         reason: decision.reason.phrase().into(),
         passes_at,
         dry_run: config.settings.greylist.dry_run,
         steps,
         records,
-        hints: decision.defer.map(|_| hints(engine, &config, attempt, now)).unwrap_or_default(),
-    }
+        hints,
+    })
 }
 
 fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt<'_>) -> Vec<Line> {
@@ -107,12 +106,9 @@ fn lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
                 Ok(answers) => line("dns list", format!("in {zone}, as {answers:?}")),
                 Err(why) => line("dns list", format!("{zone} failed: {why}")),
             });
-            let rule = rule.map_or_else(|| line("rule", "none matches"), |rule| line("rule", rule));
-            return spf
-                .into_iter()
-                .chain(lists)
-                .chain((!config.rules.is_empty()).then_some(rule))
-                .collect();
+            let rule = rule.map_or("none matches".into(), ToString::to_string);
+            let rule = (!config.rules.is_empty()).then(|| line("rule", rule));
+            return spf.into_iter().chain(lists).chain(rule).collect();
         }
         Step::Store(_, Err(error)) => line("store", error),
         Step::Store(terms, Ok(rows)) => return stored(rows, terms),
@@ -146,9 +142,8 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         }
         Typed::Client(client) => {
             let revoked = client.revoked.map(|at| format!("; its trust was revoked at {at}"));
-            let (passes, after, revoked) =
-                (client.passes, terms.after, revoked.unwrap_or_default());
-            ("trust", format!("client {who} has {passes} of {after} passes{revoked}"))
+            let passes = format!("client {who} has {} of {} passes", client.passes, terms.after);
+            ("trust", passes + &revoked.unwrap_or_default())
         }
         Typed::Domain(_) => ("trust", format!("{} is trusted{from}", key.sender)),
         Typed::Pool(pool) => {

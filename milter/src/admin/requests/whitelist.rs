@@ -50,9 +50,13 @@ pub(super) async fn add(
         engine.store().put(row.clone(), now).await?;
     }
     engine.whitelist().reload().await?;
-    engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))?;
+    warn_of_risks(engine, answers).await?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
     Ok(1)
+}
+
+async fn warn_of_risks(engine: &Engine, answers: Answers<'_>) -> Result<()> {
+    engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))
 }
 
 pub(super) async fn remove(
@@ -61,17 +65,12 @@ pub(super) async fn remove(
     value: &str,
     answers: Answers<'_>,
 ) -> Result<u64> {
-    let pattern = Pattern::parse(field, value)?;
-    engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
+    let (config, pattern) = (engine.config(), Pattern::parse(field, value)?);
+    engine.whitelist().stand_in_for_daemon(&config).await?;
     let mut removed =
         engine.whitelist().remove(entries::key_of(field, &pattern), engine.now()).await?;
     if removed > 0 {
-        engine
-            .store()
-            .risks()
-            .await
-            .into_iter()
-            .try_for_each(|risk| answers(Answer::Notice(risk)))?;
+        warn_of_risks(engine, answers).await?;
     }
     let value = pattern.to_string();
     if field != Field::Recipient {
@@ -82,25 +81,22 @@ pub(super) async fn remove(
             ..Selection::default()
         };
         let filter = Filter::new(engine, &selection)?;
-        let tags = match pattern {
+        let mut tags = match pattern {
             Pattern::Network(one) if one.prefix_len() == one.max_prefix_len() => {
-                let origin = engine
-                    .config()
-                    .settings
-                    .greylist
-                    .origin_of(&Client::new(Some(one.addr()), b""));
+                let origin =
+                    config.settings.greylist.origin_of(&Client::new(Some(one.addr()), b""));
                 let groups = [origin.machine(), &origin.address, &origin.network];
                 groups.map(|text| Tag::Client(engine.privacy().stored(text.into()))).into()
             }
             _ => vec![Tag::Trust],
         };
-        for tag in tags.chunk_by(PartialEq::eq).flat_map(<[Tag]>::first) {
+        tags.dedup();
+        for tag in &tags {
             let scan = engine.store().find(tag).await?;
             removed += remove_where(engine, scan, |row| filter.is_trusted_by(row)).await?;
         }
     }
-    let configured =
-        engine.config().whitelists.list(field).entries().find(|entry| entry.value == value);
+    let configured = config.whitelists.list(field).entries().find(|entry| entry.value == value);
     let configured = configured
         .map(|entry| format!("{value} is listed in {}; remove it there and reload", entry.place));
     match configured {
@@ -148,11 +144,10 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
     Some(match typed {
         Typed::Entry(entry) => {
             let (field, pattern) = entries::pattern_of(&key)?;
-            let (kind, value, origin) = (field.to_string(), pattern.to_string(), "manual".into());
             Entry {
-                kind,
-                value,
-                origin,
+                kind: field.to_string(),
+                value: pattern.to_string(),
+                origin: "manual".into(),
                 detail: format!("added {}", entry.added),
                 expires: entry.expires,
                 note: entry.note,

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use greygate_store::records::{self, Typed};
-use greygate_store::{Key, Kind, Store, Tag, Time};
+use greygate_store::{Key, Kind, Tag, Time};
 use serde::{Deserialize, Serialize};
 
+use super::Since;
 use crate::base::system::parse_ip;
-use crate::config::settings::Greylist;
 use crate::counters::silent::is_senders_own;
+use crate::engine::Engine;
 use crate::mail::{Client, registrable, split};
 
 /// Nearly every real server has retried by then.
@@ -30,14 +31,11 @@ pub(crate) struct Overdue {
 
 /// First those whose pool is known to retry, and last those that send only for their own domain, as
 /// spammers do too. Within each, those with the most mail first.
-pub(crate) async fn list(
-    store: &Store,
-    settings: &Greylist,
-    since: Option<Time>,
-    now: Time,
-    is_listed: impl Fn(&Client) -> bool,
-) -> Result<Vec<Overdue>> {
-    let overdue = OVERDUE.max(settings.delay.0 * 2);
+pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Overdue>> {
+    let (config, store, now) = (engine.config(), engine.store(), engine.now());
+    let overdue = OVERDUE.max(config.settings.greylist.delay.0 * 2);
+    let is_listed =
+        |client: &Client| engine.whitelist().find_client(&config, client, now).is_some();
     let (mut scan, mut found) = (store.find(&Tag::Silent).await?, Vec::new());
     let keep_most = |found: &mut Vec<(Key, Overdue)>| {
         found.sort_by_cached_key(|(_, client)| {
@@ -50,7 +48,7 @@ pub(crate) async fn list(
         for row in rows {
             if let Typed::Silent(silent) = Typed::of(row.key.kind, row.record)
                 && (silent.first_seen + overdue..=silent.expires).contains(&now)
-                && Some(silent.last_seen) >= since
+                && since.is_none_or(|since| silent.last_seen >= since.time(now))
                 && let Some(ip) = parse_ip(silent.origin.address.as_bytes())
                 && !is_listed(&Client::new(Some(ip), silent.origin.name.as_bytes()))
             {

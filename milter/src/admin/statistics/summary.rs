@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use anyhow::Result;
-use greygate_store::{Store, Time, records};
+use greygate_store::greylist::Reason;
+use greygate_store::{Time, records};
 use serde::{Deserialize, Serialize};
 
-use crate::config::settings::{Greylist, Span};
+use crate::config::settings::Span;
 use crate::counters::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
     day_of, key_of,
 };
-
-use greygate_store::greylist::Reason;
+use crate::engine::Engine;
 
 const BUSIEST: usize = 10;
 /// The histogram's columns end below these many seconds, and the last at no limit.
@@ -120,12 +120,9 @@ pub(crate) struct StoreSize {
 }
 
 /// Whole days, from the one that `since` falls in.
-pub(crate) async fn summarise(
-    store: &Store,
-    settings: &Greylist,
-    since: Option<Since>,
-    now: Time,
-) -> Result<Summary> {
+pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<Summary> {
+    let (config, store, now) = (engine.config(), engine.store(), engine.now());
+    let settings = &config.settings.greylist;
     let first = day_of(since.map_or(Time::default(), |since| since.time(now)))
         .max(day_of(now).saturating_sub(KEPT_DAYS));
     // Another MX's clock may be in tomorrow already.
@@ -156,6 +153,7 @@ pub(crate) async fn summarise(
         clients.into_iter().map(|(client, attempts)| Busy { client, attempts }).collect();
     summary.busiest_clients.sort_by_key(|busy| std::cmp::Reverse(busy.attempts));
     summary.busiest_clients.truncate(BUSIEST);
+    summary.headline = summary.headline(settings.dry_run);
     Ok(summary)
 }
 

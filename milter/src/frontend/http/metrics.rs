@@ -1,13 +1,15 @@
 //! Prometheus's text format. Every label has a small, fixed set of values.
 
 use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use greygate_store::greylist::Reason;
 
 use crate::config::dns::failures;
 use crate::counters::{LATENCY_BOUNDS, Totals};
 use crate::engine::Engine;
 use crate::frontend::ConnectionLimit;
-use greygate_store::greylist::Reason;
 
 struct Exposition(String);
 
@@ -53,23 +55,19 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
         "histogram",
         "The time to decide, with DNS and the store but without the tarpit.",
     );
-    let bounds = LATENCY_BOUNDS
-        .map(|bound| bound.to_string())
-        .into_iter()
-        .zip(within)
-        .chain([("+Inf".into(), all)]);
-    bounds.for_each(|(bound, count)| {
-        page.sample(&format!("decision_duration_seconds_bucket{{le=\"{bound}\"}}"), count)
-    });
+    for (bound, count) in LATENCY_BOUNDS.into_iter().zip(within) {
+        page.sample(&format!("decision_duration_seconds_bucket{{le=\"{bound}\"}}"), count);
+    }
+    page.sample("decision_duration_seconds_bucket{le=\"+Inf\"}", all);
     page.sample("decision_duration_seconds_sum", seconds);
     page.sample("decision_duration_seconds_count", all);
 
     page.single("connections", "Open milter and policy connections.", mail.open());
-    page.single("connections_limit", "The most that may be open.", mail.most());
+    page.single("connections_limit", "The most that may be open.", mail.most);
     page.single(
         "connections_refused_total",
         "Connections closed because of that limit.",
-        mail.refused(),
+        mail.refused.load(Relaxed),
     );
     page.single("dns_errors_total", "DNS look-ups that failed or came too late.", failures());
     let store_errors: u64 = decisions
