@@ -44,7 +44,8 @@ impl Health {
     pub fn recover(&self) {
         let mut state = self.0.lock();
         state.fault = None;
-        if std::mem::take(&mut state.reported) {
+        if state.reported {
+            state.reported = false;
             log::warn!("store recovered: recording again");
         }
     }

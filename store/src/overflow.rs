@@ -67,20 +67,25 @@ fn is_within(span: Duration, time: Time, now: Time) -> bool {
 impl Overflow {
     pub fn watch(&mut self, losses: Losses, now: Time) {
         let before = std::mem::replace(&mut self.losses, losses);
-        if losses.records > before.records && self.last_loss.replace(now).is_none() {
-            log::warn!(
-                "store full: it drops records of mail that still waits; such mail follows \
-                 store.on_error when it comes back"
-            );
+        if losses.records > before.records {
+            if self.last_loss.is_none() {
+                log::warn!(
+                    "store full: it drops records of mail that still waits; such mail follows \
+                     store.on_error when it comes back"
+                );
+            }
+            self.last_loss = Some(now);
         }
         if losses.turnovers > before.turnovers {
-            if self.flooded_at.replace(now).is_none() {
+            if self.flooded_at.is_none() {
                 log::error!(
                     "store failed: {FLOODED}; new mail follows store.on_error until it ends; \
                      raise store.max_records"
                 );
             }
-        } else if self.flooded_at.take_if(|at| !is_within(FLOOD, *at, now)).is_some() {
+            self.flooded_at = Some(now);
+        } else if self.flooded_at.is_some_and(|at| !is_within(FLOOD, at, now)) {
+            self.flooded_at = None;
             log::warn!("store recovered: the flood has ended");
         }
     }

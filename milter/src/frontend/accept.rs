@@ -44,7 +44,8 @@ impl ConnectionLimit {
 
     fn admit(self: &Arc<Self>) -> Option<Admission> {
         let admission = Admission(self.clone());
-        if self.open.fetch_add(1, Relaxed) < self.most {
+        let already_open = self.open.fetch_add(1, Relaxed);
+        if already_open < self.most {
             return Some(admission);
         }
         self.refused.fetch_add(1, Relaxed);
@@ -120,10 +121,10 @@ impl Acceptor {
             self.listeners.rotate_left(turn);
             let mut polled = self.listeners.iter_mut().map(|listener| listener.poll_accept(cx));
             match ready!(polled.find(Poll::is_ready).unwrap_or(Poll::Pending)) {
-                Ok(stream) if let Some(admission) = self.limit.admit() => {
+                Ok(stream) => {
+                    let Some(admission) = self.limit.admit() else { continue };
                     return Poll::Ready(Connection { stream, admission });
                 }
-                Ok(_refused) => {}
                 Err(error) => {
                     FAILED.warn(format_args!(
                         "cannot accept a connection: {error}; raise the limit on open files"

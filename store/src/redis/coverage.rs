@@ -43,7 +43,8 @@ pub(super) async fn complete(server: &Server, now: Time) -> Result<bool> {
         return Ok(true);
     }
     let claim = format!("{BUILDING} {}", getrandom::u64().unwrap_or_default());
-    if !replace_mark(server, &found, &claim, CLAIM).await? {
+    let is_claimed = replace_mark(server, &found, &claim, CLAIM).await?;
+    if !is_claimed {
         return Ok(true);
     }
     for (name, old) in days {
@@ -70,9 +71,8 @@ async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
         let commands = listings.commands(&server.keys);
         try_join_all(commands.into_iter().map(|command| server.ask::<()>(command))).await?;
         // A full Redis refuses the claim, which also ends this.
-        if !replace_mark(server, claim, claim, CLAIM).await?
-            || valid_mark(server).await?.as_deref() != Some(valid)
-        {
+        let is_renewed = replace_mark(server, claim, claim, CLAIM).await?;
+        if !is_renewed || valid_mark(server).await?.as_deref() != Some(valid) {
             return Ok(false);
         }
         // This shares a thread and a connection with mail.

@@ -63,7 +63,10 @@ impl RedisScan {
         if latest.len() >= REMEMBERED {
             *earlier = std::mem::take(latest);
         }
-        !earlier.contains(&hash) && latest.insert(hash)
+        if earlier.contains(&hash) {
+            return false;
+        }
+        latest.insert(hash)
     }
 
     /// The next few names, or `None` at the end.

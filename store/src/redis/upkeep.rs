@@ -38,12 +38,13 @@ struct EntriesUpkeep {
     /// Their version when they were last adopted.
     adopted: Option<u64>,
     risk: Option<String>,
-    complaint: Option<String>,
+    has_logged_denial: bool,
 }
 
 impl Upkeep {
     pub async fn round(&self, server: &Arc<Server>, now: Time) {
-        if self.now.lock().replace(now).is_none() {
+        let previous_round = self.now.lock().replace(now);
+        if previous_round.is_none() {
             // On their own, since a round may be stuck on a primary that does not answer.
             let mut tasks = self.tasks.lock();
             tasks.spawn(follow_sentinels(server.clone()));
@@ -55,11 +56,10 @@ impl Upkeep {
         // A login that may not ask is no fault.
         self.count_evictions(server).await;
         let mut entries = self.entries.lock().await;
-        if let Err(error) = entries.tend(server, now).await
-            && server.health.fault().is_none()
-            && error.to_string().contains("ACL")
-            && entries.complaint.replace(error.to_string()).is_none()
-        {
+        let Err(error) = entries.tend(server, now).await else { return };
+        let is_denied = server.health.fault().is_none() && error.to_string().contains("ACL");
+        if is_denied && !entries.has_logged_denial {
+            entries.has_logged_denial = true;
             log::error!("cannot look after the whitelist entries: {error}");
         }
     }
@@ -117,13 +117,12 @@ async fn keep_indexes_complete(server: Arc<Server>, now: Arc<Mutex<Option<Time>>
     let mut rest = Duration::ZERO;
     loop {
         let (now, began) = (now.lock().unwrap_or_default(), tokio::time::Instant::now());
-        let is_well = server.health.fault().is_none();
-        rest = if is_well && matches!(coverage::complete(&server, now).await, Ok(false)) {
-            (rest * 2).min(LONGEST_REST)
-        } else {
-            Duration::ZERO
+        let outcome = match server.health.check() {
+            Ok(()) => coverage::complete(&server, now).await,
+            Err(fault) => Err(fault),
         };
-        rest = rest.max(Duration::from_secs(1));
+        rest = if matches!(outcome, Ok(false)) { rest * 2 } else { Duration::ZERO };
+        rest = rest.clamp(Duration::from_secs(1), LONGEST_REST);
         // Beside release 1, or while Redis evicts, the work is soon undone.
         sleep(rest + began.elapsed()).await;
     }

@@ -40,7 +40,8 @@ pub(super) async fn complete(engine: &Engine, envelope: &mut Envelope) -> Result
     };
     envelope.recipient.get_or_insert(key.recipient);
     let known = parse_ip(record.origin.address.as_bytes()).with_context(unknown)?;
-    if *envelope.client.get_or_insert(known) == known && envelope.name.is_empty() {
+    envelope.client.get_or_insert(known);
+    if envelope.client == Some(known) && envelope.name.is_empty() {
         envelope.name = record.origin.name;
     }
     Ok(Some(format!("the {missing} of {source}, first seen at {}", record.first)))

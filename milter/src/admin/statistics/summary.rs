@@ -204,11 +204,12 @@ impl Waits {
         let mut from = None;
         let column = |column: &Column| {
             let below = column.below_seconds.map(Span::secs);
-            let name = match (std::mem::replace(&mut from, below), below) {
+            let name = match (from, below) {
                 (None, Some(below)) => format!("under {below}"),
                 (Some(from), Some(below)) => format!("{from} to {below}"),
                 (_, None) => "longer".into(),
             };
+            from = below;
             (name, column.count)
         };
         self.histogram.iter().map(column).collect()

@@ -169,12 +169,11 @@ impl Transaction {
         match deferral {
             Some(reply) => defer(engine, &reply, request.from_postfix),
             // After the message it is too late for a header.
-            None if request.state != b"END-OF-MESSAGE"
-                && let Some((name, value)) = self.message.take_header(engine) =>
-            {
-                format!("PREPEND {name}: {value}")
-            }
-            None => "DUNNO".into(),
+            None if request.state == b"END-OF-MESSAGE" => "DUNNO".into(),
+            None => match self.message.take_header(engine) {
+                Some((name, value)) => format!("PREPEND {name}: {value}"),
+                None => "DUNNO".into(),
+            },
         }
     }
 }
