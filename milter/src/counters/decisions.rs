@@ -89,11 +89,8 @@ impl Counters {
             state.add(today, Counted::Named(if deferred { FORM_DEFER } else { FORM_PASS }, ""), 1);
             return;
         }
-        let day = state.add(
-            today,
-            Counted::Named(if deferred { DEFER } else { PASS }, decision.reason.phrase()),
-            1,
-        );
+        let action = if deferred { DEFER } else { PASS };
+        let day = state.add(today, Counted::Named(action, decision.reason.phrase()), 1);
         if decision.reason == Reason::New {
             day.last_new = decision.at;
             if decision.dry_run {

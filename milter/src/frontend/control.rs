@@ -53,11 +53,8 @@ fn converse(
                 "this user may not report spam; see report.users and report.groups"
             }
         };
-        return Ok(writeln!(
-            &stream,
-            "{}",
-            serde_json::to_string(&Answer::Failed(refusal.into()))?
-        )?);
+        let answer = serde_json::to_string(&Answer::Failed(refusal.into()))?;
+        return Ok(writeln!(&stream, "{answer}")?);
     }
     stream.set_read_timeout(Some(READ_PATIENCE))?;
     stream.set_write_timeout(Some(WRITE_PATIENCE))?;

@@ -63,14 +63,14 @@ async fn confirmed(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
     let replies = try_join_all(commands.iter().map(send)).await.map_err(refusal)?;
     if replicas.up > 0 && replies.iter().any(Option::is_some) {
         let patience = (server.options.patience() / 2).min(LONGEST_WAIT).as_millis() as u64;
-        let doubt =
-            match cmd("WAIT").arg(replicas.up).arg(patience).query_async::<usize>(&mut own).await {
-                Ok(count) if count >= replicas.up => None,
-                Ok(count) => Some(format!("only {count} of {} replicas confirmed it", replicas.up)),
-                Err(error) => {
-                    Some(format!("no replica confirmed it ({})", server.options.describe(&error)))
-                }
-            };
+        let wait = cmd("WAIT").arg(replicas.up).arg(patience).clone();
+        let doubt = match wait.query_async::<usize>(&mut own).await {
+            Ok(count) if count >= replicas.up => None,
+            Ok(count) => Some(format!("only {count} of {} replicas confirmed it", replicas.up)),
+            Err(error) => {
+                Some(format!("no replica confirmed it ({})", server.options.describe(&error)))
+            }
+        };
         if let Some(doubt) = doubt {
             return Err(Error::Setup(format!(
                 "Redis took the change, but {doubt}, so a failover may undo it; check `greygate whitelist list` when the replicas follow again"

@@ -42,12 +42,8 @@ impl KeyNames {
     pub fn of(&self, key: &Key) -> String {
         let mut name = String::with_capacity(self.prefix.len() + 96);
         name.push_str(&self.prefix);
-        let _ = write!(
-            name,
-            "{}{}",
-            if key.kind.is_operators() { OPERATORS } else { "" },
-            key.kind as u8
-        );
+        let hash_tag = if key.kind.is_operators() { OPERATORS } else { "" };
+        let _ = write!(name, "{hash_tag}{}", key.kind as u8);
         for field in [&key.client, &key.sender, &key.recipient] {
             name.push('|');
             escape(field, &mut name);

@@ -82,22 +82,15 @@ impl Page {
                 let response = self.serve(request, password, visitor).await;
                 with_text(response, SET_COOKIE, &self.guard.cookie(password))
             }
-            Err(Refusal::NoPassword) => with_text(
-                words(
-                    StatusCode::UNAUTHORIZED,
-                    "Give any user name, and the password in http.page_password_file.",
-                ),
-                WWW_AUTHENTICATE,
-                r#"Basic realm="Greygate", charset="UTF-8""#,
-            ),
-            Err(Refusal::TooManyGuesses) => with_text(
-                words(
-                    StatusCode::TOO_MANY_REQUESTS,
-                    "Someone is guessing the password; see the log, and try again.",
-                ),
-                RETRY_AFTER,
-                "10",
-            ),
+            Err(Refusal::NoPassword) => {
+                let why = "Give any user name, and the password in http.page_password_file.";
+                let challenge = r#"Basic realm="Greygate", charset="UTF-8""#;
+                with_text(words(StatusCode::UNAUTHORIZED, why), WWW_AUTHENTICATE, challenge)
+            }
+            Err(Refusal::TooManyGuesses) => {
+                let why = "Someone is guessing the password; see the log, and try again.";
+                with_text(words(StatusCode::TOO_MANY_REQUESTS, why), RETRY_AFTER, "10")
+            }
         };
         HEADERS.into_iter().fold(response, |response, (name, value)| {
             with_text(response, HeaderName::from_static(name), value)

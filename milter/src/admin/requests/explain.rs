@@ -163,10 +163,8 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         }
         _ => return None,
     };
-    Some(line(
-        step,
-        state + learnt + &until.map(|time| format!(", until {time}")).unwrap_or_default(),
-    ))
+    let until = until.map(|time| format!(", until {time}")).unwrap_or_default();
+    Some(line(step, format!("{state}{learnt}{until}")))
 }
 
 fn unproven(was_late: bool) -> String {

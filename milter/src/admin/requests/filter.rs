@@ -62,12 +62,10 @@ impl FieldFilter {
         let config = engine.config();
         let mut exact = vec![address.as_str().to_string()];
         match field {
-            Field::Sender => exact.extend(
-                Program::ALL
-                    .map(|program| program.fold(&address))
-                    .into_iter()
-                    .chain([folded(config.settings.greylist.fold_senders, &address)]),
-            ),
+            Field::Sender => {
+                exact.extend(Program::ALL.map(|program| program.fold(&address)));
+                exact.push(folded(config.settings.greylist.fold_senders, &address));
+            }
             // A hashed network cannot be asked whether it holds the address.
             Field::Client if let Some(ip) = parse_ip(text.as_bytes()) => {
                 let Origin { address, block, network, .. } =

@@ -32,13 +32,8 @@ pub(super) async fn add(
         "--for: expected more than 0s; leave it out to keep the entry for good"
     );
     let now = engine.now();
-    let mut row = entries::row_of(
-        field,
-        &Pattern::parse(field, value)?,
-        note,
-        now,
-        lasting.map(|span| now + span.0),
-    );
+    let pattern = Pattern::parse(field, value)?;
+    let mut row = entries::row_of(field, &pattern, note, now, lasting.map(|span| now + span.0));
     engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
     if extend {
         // One that only this MX's copy still has must not be shortened either.

@@ -39,15 +39,10 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
     }
     page.family("decisions_total", "counter", "Decisions, one for each recipient or comment.");
     for (&(form, deferred, reason), count) in &decisions {
-        let (source, action) =
-            (if form { "form" } else { "mail" }, if deferred { "defer" } else { "pass" });
-        page.sample(
-            &format!(
-                "decisions_total{{source=\"{source}\",action=\"{action}\",reason=\"{}\"}}",
-                reason.phrase()
-            ),
-            count,
-        );
+        let source = if form { "form" } else { "mail" };
+        let action = if deferred { "defer" } else { "pass" };
+        let labels = format!(r#"source="{source}",action="{action}",reason="{}""#, reason.phrase());
+        page.sample(&format!("decisions_total{{{labels}}}"), count);
     }
     let all: u64 = decisions.values().sum();
     page.family(

@@ -78,11 +78,8 @@ async fn route(
     let has_token = config.token.as_ref().is_some_and(|token| bears(&request, token));
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
     let wrong_method = |allowed: &'static str| {
-        with(
-            refusal(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}")),
-            ALLOW,
-            HeaderValue::from_static(allowed),
-        )
+        let refusal = refusal(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}"));
+        with(refusal, ALLOW, HeaderValue::from_static(allowed))
     };
     match request.uri().path() {
         "/healthz" | "/metrics" if !is_read => wrong_method("GET"),

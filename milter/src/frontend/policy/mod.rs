@@ -158,10 +158,8 @@ impl Transaction {
         let unseen = is_new && self.message.may_be_probe(engine);
         let mut deferral = None;
         if !request.recipient.is_empty() && (at_recipient || unseen) {
-            deferral = self
-                .message
-                .recipient(engine, &client, Address::from_plain(request.recipient))
-                .await;
+            let recipient = Address::from_plain(request.recipient);
+            deferral = self.message.recipient(engine, &client, recipient).await;
         }
         if at_end {
             deferral = self.message.end(engine, &client).await;
