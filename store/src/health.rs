@@ -10,10 +10,10 @@ use crate::{Error, Result};
 const REPORTS_A_MINUTE: usize = 3;
 
 #[derive(Default)]
-pub(crate) struct Health(Mutex<Condition>);
+pub(crate) struct Health(Mutex<State>);
 
 #[derive(Default)]
-struct Condition {
+struct State {
     fault: Option<String>,
     reported: bool,
     reports: Vec<Instant>,

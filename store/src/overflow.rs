@@ -17,7 +17,7 @@ const DROPPED: &str = "it is full, and has dropped this mail's record";
 const BITS_A_KEY: u64 = 4;
 
 #[derive(Clone, Copy, Hash)]
-enum Mark {
+enum Marker {
     Tried,
     Lost,
 }
@@ -43,7 +43,7 @@ impl BloomFilter {
         Self { bits: vec![0; capacity.clamp(1 << 16, 1 << 23) as usize * 8], since }
     }
 
-    fn places(&self, hash: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
+    fn positions(&self, hash: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
         let size = self.bits.len() as u64 * 8;
         (0..BITS_A_KEY)
             .map(move |turn| hash.wrapping_add((hash >> 32) * turn) % size)
@@ -51,11 +51,11 @@ impl BloomFilter {
     }
 
     fn has(&self, hash: u64) -> bool {
-        self.places(hash).all(|(byte, mask)| self.bits[byte] & mask != 0)
+        self.positions(hash).all(|(byte, mask)| self.bits[byte] & mask != 0)
     }
 
     fn add(&mut self, hash: u64) {
-        self.places(hash).for_each(|(byte, mask)| self.bits[byte] |= mask);
+        self.positions(hash).for_each(|(byte, mask)| self.bits[byte] |= mask);
     }
 }
 
@@ -96,17 +96,17 @@ impl Overflow {
 
     /// Fails if mail that would be deferred under these keys could not count on its record.
     pub fn check(&self, keys: &[Key], reason: Reason, now: Time) -> Result<()> {
-        let has = |mark: Mark| {
-            let hashes = || keys.iter().map(|key| self.hasher.hash_one((mark, key)));
+        let has = |marker: Marker| {
+            let hashes = || keys.iter().map(|key| self.hasher.hash_one((marker, key)));
             self.filters.iter().any(|filter| hashes().any(|hash| filter.has(hash)))
         };
         match reason {
             Reason::New if self.flooded_at.is_some_and(|at| is_within(FLOOD, at, now)) => {
                 Err(Error::unavailable(FLOODED))
             }
-            Reason::New if has(Mark::Tried) => Err(Error::unavailable(DROPPED)),
+            Reason::New if has(Marker::Tried) => Err(Error::unavailable(DROPPED)),
             // The record was made anew, and says nothing about how long this message has waited.
-            Reason::EarlyRetry | Reason::LateRetry if has(Mark::Lost) => {
+            Reason::EarlyRetry | Reason::LateRetry if has(Marker::Lost) => {
                 Err(Error::unavailable(DROPPED))
             }
             _ => Ok(()),
@@ -124,9 +124,9 @@ impl Overflow {
         self.filters.retain(|filter| is_within(window * 2, filter.since, now));
         self.last_loss = self.last_loss.filter(|&at| is_within(window, at, now));
         let checked = self.check(keys, reason, now);
-        let mark = match checked {
-            Ok(()) if self.last_loss.is_some() => Mark::Tried,
-            Err(_) if self.flooded_at.is_none() => Mark::Lost,
+        let marker = match checked {
+            Ok(()) if self.last_loss.is_some() => Marker::Tried,
+            Err(_) if self.flooded_at.is_none() => Marker::Lost,
             _ => return checked,
         };
         if self.filters.last().is_none_or(|newer| !is_within(window, newer.since, now)) {
@@ -134,7 +134,7 @@ impl Overflow {
             self.filters.push(BloomFilter::new(self.losses.capacity, now));
         }
         if let Some(newer) = self.filters.last_mut() {
-            keys.iter().for_each(|key| newer.add(self.hasher.hash_one((mark, key))));
+            keys.iter().for_each(|key| newer.add(self.hasher.hash_one((marker, key))));
         }
         checked
     }

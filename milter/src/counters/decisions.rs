@@ -24,7 +24,7 @@ pub(crate) struct Totals {
     /// By whether it was for a form, whether it was a deferral, and the reason.
     pub decisions: BTreeMap<(bool, bool, Reason), u64>,
     /// For each bound, the decisions that took no longer.
-    pub within: [u64; LATENCY_BOUNDS.len()],
+    pub buckets: [u64; LATENCY_BOUNDS.len()],
     pub seconds: f64,
 }
 
@@ -80,7 +80,7 @@ impl Counters {
             (self.0.lock(), day_of(decision.at), decision.defer.is_some());
         let (totals, took) = (&mut state.totals, took.as_secs_f64());
         *totals.decisions.entry((attempt.form, deferred, decision.reason)).or_default() += 1;
-        for (count, bound) in totals.within.iter_mut().zip(LATENCY_BOUNDS) {
+        for (count, bound) in totals.buckets.iter_mut().zip(LATENCY_BOUNDS) {
             *count += u64::from(took <= bound);
         }
         totals.seconds += took;
@@ -99,7 +99,7 @@ impl Counters {
         }
         if let Some(since) = decision.waiting_since.filter(|_| !decision.dry_run) {
             state.add(day_of(since), Counted::Named(RETURNED, ""), 1);
-            state.add(today, Counted::Wait(two_digits(decision.at.since(since).as_secs())), 1);
+            state.add(today, Counted::Wait(round_wait(decision.at.since(since).as_secs())), 1);
             if decision.unproven.is_some() {
                 state.add(today, Counted::Named(UNPROVEN, ""), 1);
             }
@@ -142,7 +142,7 @@ impl Counters {
 }
 
 /// Rounds, so that a day has a few hundred different waits at most.
-fn two_digits(seconds: u64) -> u64 {
+fn round_wait(seconds: u64) -> u64 {
     let unit = 10_u64.pow(seconds.checked_ilog10().unwrap_or(0).saturating_sub(1));
     (seconds + unit / 2) / unit * unit
 }

@@ -19,7 +19,7 @@ const SUBSCRIBER_WORDS: [&str; 10] =
 pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
     let Client { name, ip, .. } = attempt.client;
     if !name.is_empty()
-        && (!is_subscribers(name, *ip) || is_senders_own(name, attempt.sender.domain()))
+        && (!is_subscriber_name(name, *ip) || is_senders_own(name, attempt.sender.domain()))
     {
         let mut record = records::Silent::default();
         (record.first_seen, record.last_seen, record.expires) = (now, now, now + KEPT.0);
@@ -30,7 +30,7 @@ pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attem
 }
 
 /// Whether it is the kind of name that an ISP gives to every address.
-fn is_subscribers(name: &str, ip: Option<IpAddr>) -> bool {
+fn is_subscriber_name(name: &str, ip: Option<IpAddr>) -> bool {
     let host = name.strip_suffix(registrable(name)).unwrap_or(name);
     let has = |starts: &[&str]| {
         let mut words = host.split(|c: char| !c.is_ascii_alphabetic());

@@ -28,38 +28,38 @@ static FAILED: Throttle = Throttle::new();
 pub struct ConnectionLimit {
     open: AtomicUsize,
     pub(super) refused: AtomicUsize,
-    pub(super) most: usize,
+    pub(super) max: usize,
     /// What to raise when the limit is reached.
     remedy: &'static str,
 }
 
 impl ConnectionLimit {
-    pub fn new(most: usize, remedy: &'static str) -> Arc<Self> {
-        Arc::new(Self { open: AtomicUsize::new(0), refused: AtomicUsize::new(0), most, remedy })
+    pub fn new(max: usize, remedy: &'static str) -> Arc<Self> {
+        Arc::new(Self { open: AtomicUsize::new(0), refused: AtomicUsize::new(0), max, remedy })
     }
 
     pub fn open(&self) -> usize {
         self.open.load(Relaxed)
     }
 
-    fn admit(self: &Arc<Self>) -> Option<Admission> {
-        let admission = Admission(self.clone());
+    fn admit(self: &Arc<Self>) -> Option<Permit> {
+        let permit = Permit(self.clone());
         let already_open = self.open.fetch_add(1, Relaxed);
-        if already_open < self.most {
-            return Some(admission);
+        if already_open < self.max {
+            return Some(permit);
         }
         self.refused.fetch_add(1, Relaxed);
         REFUSED.warn(format_args!(
             "connection refused: the limit of {} is reached; {}",
-            self.most, self.remedy
+            self.max, self.remedy
         ));
         None
     }
 }
 
-pub(crate) struct Admission(Arc<ConnectionLimit>);
+pub(crate) struct Permit(Arc<ConnectionLimit>);
 
-impl Drop for Admission {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.open.fetch_sub(1, Relaxed);
     }
@@ -122,8 +122,8 @@ impl Acceptor {
             let mut polled = self.listeners.iter_mut().map(|listener| listener.poll_accept(cx));
             match ready!(polled.find(Poll::is_ready).unwrap_or(Poll::Pending)) {
                 Ok(stream) => {
-                    let Some(admission) = self.limit.admit() else { continue };
-                    return Poll::Ready(Connection { stream, admission });
+                    let Some(permit) = self.limit.admit() else { continue };
+                    return Poll::Ready(Connection { stream, permit });
                 }
                 Err(error) => {
                     FAILED.warn(format_args!(
@@ -138,19 +138,19 @@ impl Acceptor {
 
 pub(crate) struct Connection {
     stream: EitherStream<TcpStream, UnixStream>,
-    admission: Admission,
+    permit: Permit,
 }
 
 impl Connection {
     /// A Unix connection for use on a thread, and who is at its other end.
-    pub fn into_blocking(self) -> io::Result<(std::os::unix::net::UnixStream, Account, Admission)> {
+    pub fn into_blocking(self) -> io::Result<(std::os::unix::net::UnixStream, Account, Permit)> {
         let EitherStream::Unix(stream) = self.stream else {
             return Err(io::ErrorKind::Unsupported.into());
         };
         let peer = stream.peer_cred()?;
         let stream = stream.into_std()?;
         stream.set_nonblocking(false)?;
-        Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.admission))
+        Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.permit))
     }
 
     /// `None` for a Unix socket.

@@ -43,7 +43,7 @@ fn converse(
     engine: &Engine,
     runtime: &Handle,
 ) -> Result<()> {
-    let (stream, peer, _admission) = connection.into_blocking()?;
+    let (stream, peer, _permit) = connection.into_blocking()?;
     // The file's mode says the same, but anyone who can chmod it could undo that.
     let is_operator = peer.uid.is_root() || peer.uid == Uid::effective();
     if !(is_operator || (socket_kind == ControlSocket::Reporter && may_report(engine, peer))) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use redis::{Cmd, cmd};
 
-use super::index::Listings;
+use super::index::IndexUpdates;
 use super::keys::bytes_of;
 use super::scan::RedisScan;
 use super::server::{Server, swap_command};
@@ -18,12 +18,12 @@ use crate::{Class, Key, Kind, Result, Time, codec};
 /// Every release ignores what follows a record. None ends like this, since it is not UTF-8.
 pub(super) const SIGNATURE: &[u8] = b"\xffindexed";
 /// How long others leave the work to a daemon that has gone silent, in milliseconds.
-const CLAIM: u64 = 15_000;
+const CLAIM_TTL: u64 = 15_000;
 const BUILDING: &str = "building";
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// To be sent before a change that would cover up a trace of release 1.
-pub(super) fn doubt(server: &Server, change: &Change<'_>) -> Option<Cmd> {
+pub(super) fn reset(server: &Server, change: &Change<'_>) -> Option<Cmd> {
     let old = bytes_of(change.based_on);
     (change.key.kind == Kind::Day && !old.is_empty() && !old.ends_with(SIGNATURE))
         .then(|| cmd("DEL").arg(&server.keys.indexed).clone())
@@ -32,47 +32,45 @@ pub(super) fn doubt(server: &Server, change: &Change<'_>) -> Option<Cmd> {
 pub(super) async fn is_complete(server: &Server, now: Time) -> Result<bool> {
     // In this order, since the mark is withdrawn before a day is signed.
     Ok(unsigned_days(server, now).await?.is_empty()
-        && valid_mark(server).await? == Some(mark(server).await?))
+        && valid_marker(server).await? == Some(read_marker(server).await?))
 }
 
 /// Indexes all records, unless that is done or being done. False if it was in vain.
-pub(super) async fn complete(server: &Server, now: Time) -> Result<bool> {
-    let Some(valid) = valid_mark(server).await? else { return Ok(false) };
-    let (days, found) = (unsigned_days(server, now).await?, mark(server).await?);
+pub(super) async fn rebuild(server: &Server, now: Time) -> Result<bool> {
+    let Some(valid) = valid_marker(server).await? else { return Ok(false) };
+    let (days, found) = (unsigned_days(server, now).await?, read_marker(server).await?);
     if found.starts_with(BUILDING) || (found == valid && days.is_empty()) {
         return Ok(true);
     }
     let claim = format!("{BUILDING} {}", getrandom::u64().unwrap_or_default());
-    let is_claimed = replace_mark(server, &found, &claim, CLAIM).await?;
+    let is_claimed = replace_marker(server, &found, &claim, CLAIM_TTL).await?;
     if !is_claimed {
         return Ok(true);
     }
     for (name, old) in days {
         let day = codec::read_record(&old).unwrap_or_default();
         // A clock that is wrong must not shorten its life.
-        let lasting = day.expires.unwrap_or(now).since(now.min(day.last));
+        let ttl = day.expires.unwrap_or(now).since(now.min(day.last));
         let signed = [&old, SIGNATURE].concat();
-        server
-            .ask::<()>(swap_command(&name, &old, &signed, lasting.as_millis() as u64 + 1000))
-            .await?;
+        server.ask::<()>(swap_command(&name, &old, &signed, ttl.as_millis() as u64 + 1000)).await?;
     }
     let done = index_all(server, &claim, &valid).await;
     let is_done = matches!(done, Ok(true));
-    let marked = replace_mark(server, &claim, if is_done { &valid } else { "" }, 0).await?;
+    let marked = replace_marker(server, &claim, if is_done { &valid } else { "" }, 0).await?;
     Ok(done? && marked)
 }
 
 async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
     let mut scan = RedisScan::start(server, Class::Kept..=Class::Pending).await?;
     while let Some(rows) = scan.next().await? {
-        let mut listings = Listings::default();
+        let mut updates = IndexUpdates::default();
         rows.iter()
-            .for_each(|row| listings.add(&server.keys, &row.key, &row.record, row.record.last));
-        let commands = listings.commands(&server.keys);
+            .for_each(|row| updates.add(&server.keys, &row.key, &row.record, row.record.last));
+        let commands = updates.commands(&server.keys);
         try_join_all(commands.into_iter().map(|command| server.ask::<()>(command))).await?;
         // A full Redis refuses the claim, which also ends this.
-        let is_renewed = replace_mark(server, claim, claim, CLAIM).await?;
-        if !is_renewed || valid_mark(server).await?.as_deref() != Some(valid) {
+        let is_renewed = replace_marker(server, claim, claim, CLAIM_TTL).await?;
+        if !is_renewed || valid_marker(server).await?.as_deref() != Some(valid) {
             return Ok(false);
         }
         // This shares a thread and a connection with mail.
@@ -81,28 +79,28 @@ async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
     Ok(true)
 }
 
-async fn mark(server: &Server) -> Result<String> {
-    let mark: Option<String> = server.ask(cmd("GET").arg(&server.keys.indexed).clone()).await?;
-    Ok(mark.unwrap_or_default())
+async fn read_marker(server: &Server) -> Result<String> {
+    let marker: Option<String> = server.ask(cmd("GET").arg(&server.keys.indexed).clone()).await?;
+    Ok(marker.unwrap_or_default())
 }
 
-async fn replace_mark(server: &Server, old: &str, new: &str, lasting: u64) -> Result<bool> {
-    let command = swap_command(&server.keys.indexed, old.as_bytes(), new.as_bytes(), lasting);
+async fn replace_marker(server: &Server, old: &str, new: &str, ttl: u64) -> Result<bool> {
+    let command = swap_command(&server.keys.indexed, old.as_bytes(), new.as_bytes(), ttl);
     Ok(server.ask::<Option<()>>(command).await?.is_some())
 }
 
 /// The mark of indexes that were completed since the last restart and eviction. `None` if the login
 /// may not ask about those.
-async fn valid_mark(server: &Server) -> Result<Option<String>> {
-    let (mut link, mut mark) = (server.link()?, String::from("complete"));
+async fn valid_marker(server: &Server) -> Result<Option<String>> {
+    let (mut link, mut marker) = (server.link()?, String::from("complete"));
     for (section, name) in [("server", "run_id"), ("stats", "evicted_keys")] {
         let servers = link.info(section).await.map_err(|error| server.refusal(&error))?;
         let Some(servers) = servers else { return Ok(None) };
         let mut values: Vec<String> = servers.iter().filter_map(|info| info.get(name)).collect();
         values.sort_unstable();
-        mark = format!("{mark} {}", values.join(" "));
+        marker = format!("{marker} {}", values.join(" "));
     }
-    Ok(Some(mark))
+    Ok(Some(marker))
 }
 
 /// The names and bytes of the latest counts that release 1 wrote last.

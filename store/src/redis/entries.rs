@@ -41,39 +41,39 @@ pub(super) async fn swap(server: &Server, changes: &[&Change<'_>]) -> Result<Vec
         let changed = codec::read_record(old).unwrap_or_default().last;
         script(server, "swap", Some((change.key, old, &new.unwrap_or_default(), changed)))
     };
-    confirmed(server, changes.iter().map(command).collect()).await
+    run_replicated(server, changes.iter().map(command).collect()).await
 }
 
 pub(super) async fn note_removed(server: &Server, entries: &[(Key, Time)]) -> Result<()> {
     let command =
         |(key, changed): &(Key, Time)| script(server, "swap", Some((key, b"", b"", *changed)));
-    confirmed(server, entries.iter().map(command).collect()).await.map(drop)
+    run_replicated(server, entries.iter().map(command).collect()).await.map(drop)
 }
 
-async fn confirmed(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
+async fn run_replicated(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>> {
     if commands.is_empty() {
         return Ok(Vec::new());
     }
     let refusal = |error| server.refusal(&error);
-    let home = server.follow().await?.home_of(&server.keys.entries_index).await;
-    let (primary, replicas) = home.map_err(refusal)?;
+    let servers = server.follow().await?.primary_of(&server.keys.entries_index).await;
+    let (primary, replicas) = servers.map_err(refusal)?;
     // WAIT holds up its connection, so mail must not share it.
-    let mut own = server.options.connect(primary).await.map_err(refusal)?;
-    let send = async |command: &Cmd| command.query_async::<Option<()>>(&mut own.clone()).await;
+    let mut redis = server.options.connect(primary).await.map_err(refusal)?;
+    let send = async |command: &Cmd| command.query_async::<Option<()>>(&mut redis.clone()).await;
     let replies = try_join_all(commands.iter().map(send)).await.map_err(refusal)?;
     if replicas.up > 0 && replies.iter().any(Option::is_some) {
         let patience = (server.options.patience() / 2).min(LONGEST_WAIT).as_millis() as u64;
         let wait = cmd("WAIT").arg(replicas.up).arg(patience).clone();
-        let doubt = match wait.query_async::<usize>(&mut own).await {
+        let problem = match wait.query_async::<usize>(&mut redis).await {
             Ok(count) if count >= replicas.up => None,
             Ok(count) => Some(format!("only {count} of {} replicas confirmed it", replicas.up)),
             Err(error) => {
                 Some(format!("no replica confirmed it ({})", server.options.describe(&error)))
             }
         };
-        if let Some(doubt) = doubt {
+        if let Some(problem) = problem {
             return Err(Error::Setup(format!(
-                "Redis took the change, but {doubt}, so a failover may undo it; check `greygate whitelist list` when the replicas follow again"
+                "Redis took the change, but {problem}, so a failover may undo it; check `greygate whitelist list` when the replicas follow again"
             )));
         }
     }
@@ -132,7 +132,7 @@ pub(super) async fn eviction_risk(server: &Server) -> Option<String> {
 
 pub(super) async fn replica_risk(server: &Server) -> Option<String> {
     let (_, replicas) =
-        server.follow().await.ok()?.home_of(&server.keys.entries_index).await.ok()?;
+        server.follow().await.ok()?.primary_of(&server.keys.entries_index).await.ok()?;
     (replicas.down > 0).then(|| {
         format!(
             "Redis has replicas that are not following ({}), and a failover to one before it has caught up would undo this change",

@@ -16,13 +16,13 @@ const SLACK: u64 = 86_400_000;
 
 /// Records to be listed, with one command for each tag.
 #[derive(Default)]
-pub(super) struct Listings(HashMap<Tag, Vec<(String, u64)>>);
+pub(super) struct IndexUpdates(HashMap<Tag, Vec<(String, u64)>>);
 
-impl Listings {
+impl IndexUpdates {
     pub fn add(&mut self, keys: &KeyNames, key: &Key, record: &Record, written: Time) {
-        let lasting = record.expires.unwrap_or(Time::MAX).millis().saturating_sub(written.millis());
+        let ttl = record.expires.unwrap_or(Time::MAX).millis().saturating_sub(written.millis());
         for tag in Tag::of(key, record) {
-            self.0.entry(tag).or_default().push((keys.of(key), lasting + SLACK + 60_000));
+            self.0.entry(tag).or_default().push((keys.of(key), ttl + SLACK + 60_000));
         }
     }
 
@@ -65,7 +65,7 @@ pub(super) async fn unlist(server: &Server, removed: &[&Change<'_>]) -> Result<(
     // Another daemon may have written one anew meanwhile.
     let names: Vec<String> = listed.iter().map(|key| keys.of(key)).collect();
     let values: Vec<Option<Vec<u8>>> = server.query(cmd("MGET").arg(names).clone()).await?;
-    let mut again = Listings::default();
+    let mut again = IndexUpdates::default();
     for (key, value) in listed.into_iter().zip(values) {
         if let Some(record) = value.and_then(|bytes| codec::read_record(&bytes)) {
             again.add(keys, key, &record, record.last);

@@ -11,7 +11,7 @@ use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo, SingleNodeRoutingInfo};
 use redis::{Cmd, ConnectionInfo, FromRedisValue, InfoDict, RedisResult, Value, cmd};
 
-use super::options::{Address, Options, at, is_tls, mistake};
+use super::options::{Address, Options, config_error, is_tls, with_host};
 use super::sentinel::{Primary, Replicas, Sentinels};
 use crate::backend::Size;
 
@@ -23,7 +23,7 @@ const PROBES_A_NODE: usize = 16;
 pub(super) enum Link {
     Single(MultiplexedConnection, Arc<ConnectionInfo>),
     /// By Sentinels.
-    Watched(MultiplexedConnection, Arc<Primary>),
+    Sentinel(MultiplexedConnection, Arc<Primary>),
     Cluster(ClusterConnection, Arc<ConnectionInfo>),
 }
 
@@ -36,7 +36,7 @@ impl Link {
         options: &Options,
         sentinels: &Sentinels,
     ) -> RedisResult<Self> {
-        let (info, (_, mode)) = (options.with_password(address), options.greet(address).await?);
+        let (info, (_, mode)) = (options.with_password(address), options.hello(address).await?);
         match mode.as_str() {
             "cluster" => Self::to_cluster(info, options).await,
             "sentinel" => Self::to_primary(sentinels.primary(options).await?, options).await,
@@ -45,7 +45,7 @@ impl Link {
     }
 
     pub async fn to_primary(primary: Primary, options: &Options) -> RedisResult<Self> {
-        Ok(Self::Watched(options.connect(primary.info.clone()).await?, Arc::new(primary)))
+        Ok(Self::Sentinel(options.connect(primary.info.clone()).await?, Arc::new(primary)))
     }
 
     async fn to_cluster(info: ConnectionInfo, options: &Options) -> RedisResult<Self> {
@@ -61,7 +61,7 @@ impl Link {
 
     pub async fn query<T: FromRedisValue>(&mut self, command: Cmd) -> RedisResult<T> {
         match self {
-            Self::Single(server, _) | Self::Watched(server, _) => command.query_async(server).await,
+            Self::Single(redis, _) | Self::Sentinel(redis, _) => command.query_async(redis).await,
             Self::Cluster(cluster, _) => command.query_async(cluster).await,
         }
     }
@@ -106,12 +106,12 @@ impl Link {
     }
 
     /// The primary that holds a key, and its replicas.
-    pub async fn home_of(&mut self, key: &str) -> RedisResult<(ConnectionInfo, Replicas)> {
+    pub async fn primary_of(&mut self, key: &str) -> RedisResult<(ConnectionInfo, Replicas)> {
         let (info, up) = match self.clone() {
-            Self::Watched(_, primary) => return Ok((primary.info.clone(), primary.replicas)),
+            Self::Sentinel(_, primary) => return Ok((primary.info.clone(), primary.replicas)),
             Self::Single(_, info) => {
                 let about = self.info("replication").await?.unwrap_or_default();
-                ((*info).clone(), total(&about, "connected_slaves") as usize)
+                ((*info).clone(), sum_of(&about, "connected_slaves") as usize)
             }
             Self::Cluster(_, info) => {
                 let slot: u16 = self.query(cmd("CLUSTER").arg("KEYSLOT").arg(key).clone()).await?;
@@ -126,14 +126,14 @@ impl Link {
                     _ => None,
                 });
                 let Some(([host, port, ..], up)) = servers else {
-                    return Err(mistake("the Cluster does not serve all slots"));
+                    return Err(config_error("the Cluster does not serve all slots"));
                 };
                 let host = match (Option::<String>::from_redis_value_ref(host)?, info.addr()) {
                     (Some(host), _) if !host.is_empty() => host,
                     // A node that does not know its name is at the one that we used.
                     (_, seed) => seed.to_string().rsplit_once(':').unwrap_or_default().0.into(),
                 };
-                (at((*info).clone(), host, u16::from_redis_value_ref(port)?), up)
+                (with_host((*info).clone(), host, u16::from_redis_value_ref(port)?), up)
             }
         };
         Ok((info, Replicas { up, down: 0 }))
@@ -142,7 +142,7 @@ impl Link {
     /// The bytes are 0 for a login that may not ask.
     pub async fn size(&mut self) -> RedisResult<Size> {
         let memory = self.info("memory").await?.unwrap_or_default();
-        let mut size = Size { records: 0, bytes: total(&memory, "used_memory") };
+        let mut size = Size { records: 0, bytes: sum_of(&memory, "used_memory") };
         for node in self.nodes().await? {
             size.records += self.query_node::<u64>(node, cmd("DBSIZE")).await?;
         }
@@ -162,6 +162,6 @@ impl Link {
     }
 }
 
-pub(super) fn total(servers: &[InfoDict], name: &str) -> u64 {
+pub(super) fn sum_of(servers: &[InfoDict], name: &str) -> u64 {
     servers.iter().filter_map(|info| info.get(name)).fold(0, u64::saturating_add)
 }

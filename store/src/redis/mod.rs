@@ -23,7 +23,7 @@ use async_trait::async_trait;
 use futures_util::future::try_join_all;
 use redis::{Cmd, cmd};
 
-use self::index::Listings;
+use self::index::IndexUpdates;
 use self::keys::{bytes_of, decode};
 pub use self::options::{Address, Options, Tls};
 use self::scan::RedisScan;
@@ -67,21 +67,20 @@ impl Redis {
         }
         // As a length of time, so that Redis's own clock does not matter.
         let expires = record.and_then(|record| record.expires);
-        let lasting =
-            expires.map_or(0, |expires| expires.millis().saturating_sub(now.millis()) + 1000);
-        swap_command(&self.server.keys.of(change.key), bytes_of(change.based_on), &value, lasting)
+        let ttl = expires.map_or(0, |expires| expires.millis().saturating_sub(now.millis()) + 1000);
+        swap_command(&self.server.keys.of(change.key), bytes_of(change.based_on), &value, ttl)
     }
 
     /// The records and their listings go out together, so this is one round trip.
     async fn swap_records(&self, changes: &[&Change<'_>], now: Time) -> Result<Vec<bool>> {
-        let (server, mut listings) = (&*self.server, Listings::default());
-        if let Some(doubt) = changes.iter().find_map(|change| coverage::doubt(server, change)) {
-            server.query::<()>(doubt).await?;
+        let (server, mut updates) = (&*self.server, IndexUpdates::default());
+        if let Some(reset) = changes.iter().find_map(|change| coverage::reset(server, change)) {
+            server.query::<()>(reset).await?;
         }
-        changes.iter().for_each(|change| listings.add_change(&server.keys, change, now));
+        changes.iter().for_each(|change| updates.add_change(&server.keys, change, now));
         let mut commands: Vec<Cmd> =
             changes.iter().map(|change| self.record_command(change, now)).collect();
-        commands.extend(listings.commands(&server.keys));
+        commands.extend(updates.commands(&server.keys));
         let replies = commands.into_iter().map(|command| server.query::<Option<()>>(command));
         let replies = try_join_all(replies).await?;
         let applied: Vec<bool> = replies.iter().take(changes.len()).map(Option::is_some).collect();

@@ -124,7 +124,7 @@ impl Options {
     }
 
     /// A connection, and what the server says it is: `cluster`, `sentinel`, or something else.
-    pub(super) async fn greet(
+    pub(super) async fn hello(
         &self,
         address: &Address,
     ) -> RedisResult<(MultiplexedConnection, String)> {
@@ -157,7 +157,7 @@ impl Options {
             let mode = hello.get("mode").and_then(|mode| String::from_redis_value_ref(mode).ok());
             return Ok((server, mode.unwrap_or_default()));
         }
-        Err(refusal.unwrap_or_else(|| mistake("it refuses every login")))
+        Err(refusal.unwrap_or_else(|| config_error("it refuses every login")))
     }
 }
 
@@ -166,7 +166,7 @@ pub(super) fn is_tls(info: &ConnectionInfo) -> bool {
 }
 
 /// The same login at another server.
-pub(super) fn at(info: ConnectionInfo, host: String, port: u16) -> ConnectionInfo {
+pub(super) fn with_host(info: ConnectionInfo, host: String, port: u16) -> ConnectionInfo {
     let place = if is_tls(&info) {
         ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
     } else {
@@ -175,6 +175,6 @@ pub(super) fn at(info: ConnectionInfo, host: String, port: u16) -> ConnectionInf
     info.set_addr(place)
 }
 
-pub(super) fn mistake(what: &'static str) -> RedisError {
+pub(super) fn config_error(what: &'static str) -> RedisError {
     (ErrorKind::InvalidClientConfig, what).into()
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{ConnectionInfo, RedisResult, cmd};
 
-use super::options::{Address, Options, at, mistake};
+use super::options::{Address, Options, config_error, with_host};
 
 /// How long the others are waited for, once one has answered.
 const STRAGGLERS: Duration = Duration::from_millis(300);
@@ -41,7 +41,7 @@ impl Sentinels {
         let addresses = options.addresses.iter().enumerate();
         let mut answers: FuturesUnordered<_> =
             addresses.map(|(number, address)| self.ask(number, address, options)).collect();
-        let mut newest = Err(mistake("store.redis names no Sentinel"));
+        let mut newest = Err(config_error("store.redis names no Sentinel"));
         while newest.is_err()
             && let Some(answer) = answers.next().await
         {
@@ -68,18 +68,18 @@ impl Sentinels {
         let open = self.0.lock().remove(&number);
         let mut sentinel = match open {
             Some(sentinel) => sentinel,
-            None => options.greet(address).await?.0,
+            None => options.hello(address).await?.0,
         };
         let all: Vec<Fields> = cmd("SENTINEL").arg("MASTERS").query_async(&mut sentinel).await?;
         let watched = match (&options.primary, &all[..]) {
             (None, [only]) => only,
             (None, _) => {
-                return Err(mistake(
+                return Err(config_error(
                     "the Sentinel does not watch exactly one primary; set store.redis_primary",
                 ));
             }
             (Some(name), _) => (all.iter().find(|watched| field(watched, "name") == name))
-                .ok_or_else(|| mistake("the Sentinel does not know store.redis_primary"))?,
+                .ok_or_else(|| config_error("the Sentinel does not know store.redis_primary"))?,
         };
         let about = |what: &str| cmd("SENTINEL").arg(what).arg(field(watched, "name")).clone();
         // During a failover this names the new primary sooner than the list does.
@@ -105,7 +105,7 @@ impl Sentinels {
         }
         self.0.lock().insert(number, sentinel);
         let epoch = field(watched, "config-epoch").parse().unwrap_or_default();
-        Ok(Primary { info: at(options.with_password(address), host, port), epoch, replicas })
+        Ok(Primary { info: with_host(options.with_password(address), host, port), epoch, replicas })
     }
 }
 

@@ -21,14 +21,14 @@ pub(super) struct Server {
     /// `None` while unreachable, so that mail need not wait to find that out.
     link: Mutex<Option<Link>>,
     /// Counts links, so that a late error of an old one is not held against the next.
-    links: AtomicU64,
+    generation: AtomicU64,
     sentinels: Sentinels,
 }
 
 impl Server {
     pub fn new(options: Options) -> Self {
-        let (health, link, links, sentinels) = Default::default();
-        Self { keys: KeyNames::new(&options.prefix), options, health, link, links, sentinels }
+        let (health, link, generation, sentinels) = Default::default();
+        Self { keys: KeyNames::new(&options.prefix), options, health, link, generation, sentinels }
     }
 
     /// Finds the primary anew, since it may have changed. The addresses are tried in turn, until
@@ -60,24 +60,24 @@ impl Server {
     /// they are lost. The link that is returned knows the present replicas.
     pub async fn follow(&self) -> Result<Link> {
         let link = self.link()?;
-        let Link::Watched(connection, ours) = link else { return Ok(link) };
+        let Link::Sentinel(connection, ours) = link else { return Ok(link) };
         let named = self.sentinels.primary(&self.options).await.map_err(|e| self.refusal(&e))?;
         if named.info.addr() == ours.info.addr() {
-            return Ok(Link::Watched(connection, named.into()));
+            return Ok(Link::Sentinel(connection, named.into()));
         }
         if named.epoch < ours.epoch {
-            return Ok(Link::Watched(connection, ours));
+            return Ok(Link::Sentinel(connection, ours));
         }
-        let place = named.info.addr().to_string();
+        let address = named.info.addr().to_string();
         let link = Link::to_primary(named, &self.options).await.map_err(|e| self.fail(&e))?;
-        log::warn!("the Sentinels have made {place} the primary; following");
+        log::warn!("the Sentinels have made {address} the primary; following");
         self.set_link(Some(link.clone()));
         Ok(link)
     }
 
     fn set_link(&self, link: Option<Link>) {
         *self.link.lock() = link;
-        self.links.fetch_add(1, Ordering::SeqCst);
+        self.generation.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn link(&self) -> Result<Link> {
@@ -87,9 +87,9 @@ impl Server {
 
     /// For what mail needs: an error is a fault of the store.
     pub async fn query<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
-        let links = self.links.load(Ordering::SeqCst);
+        let generation = self.generation.load(Ordering::SeqCst);
         self.link()?.query(command).await.map_err(|error| {
-            let is_current = links == self.links.load(Ordering::SeqCst);
+            let is_current = generation == self.generation.load(Ordering::SeqCst);
             if is_current { self.fail(&error) } else { self.refusal(&error) }
         })
     }
@@ -113,15 +113,15 @@ impl Server {
 }
 
 /// Answers nil unless the key held `old`. Empty bytes are no value, and 0 milliseconds is for ever.
-pub(super) fn swap_command(key: &str, old: &[u8], new: &[u8], lasting: u64) -> Cmd {
+pub(super) fn swap_command(key: &str, old: &[u8], new: &[u8], ttl: u64) -> Cmd {
     let mut command;
-    if old.is_empty() && !new.is_empty() && lasting > 0 {
+    if old.is_empty() && !new.is_empty() && ttl > 0 {
         // What nearly every write is, and cheaper than a script.
         command = cmd("SET");
-        command.arg(key).arg(new).arg("NX").arg("PX").arg(lasting);
+        command.arg(key).arg(new).arg("NX").arg("PX").arg(ttl);
     } else {
         command = cmd("EVAL");
-        command.arg(SWAP).arg(1).arg(key).arg(old).arg(new).arg(lasting);
+        command.arg(SWAP).arg(1).arg(key).arg(old).arg(new).arg(ttl);
     }
     command
 }

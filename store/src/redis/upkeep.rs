@@ -8,7 +8,7 @@ use redis::cmd;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::link::total;
+use super::link::sum_of;
 use super::server::Server;
 use super::{coverage, entries};
 use crate::backend::Losses;
@@ -67,7 +67,7 @@ impl Upkeep {
     /// Under any policy but `noeviction`, a full Redis drops keys without a word.
     async fn count_evictions(&self, server: &Server) -> Option<()> {
         let mut link = server.link().ok()?;
-        let evicted = total(&link.info("stats").await.ok()??, "evicted_keys");
+        let evicted = sum_of(&link.info("stats").await.ok()??, "evicted_keys");
         let before = self.evicted.lock().replace(evicted)?;
         if evicted > before {
             let capacity = link.size().await.ok()?.records;
@@ -118,7 +118,7 @@ async fn keep_indexes_complete(server: Arc<Server>, now: Arc<Mutex<Option<Time>>
     loop {
         let (now, began) = (now.lock().unwrap_or_default(), tokio::time::Instant::now());
         let outcome = match server.health.check() {
-            Ok(()) => coverage::complete(&server, now).await,
+            Ok(()) => coverage::rebuild(&server, now).await,
             Err(fault) => Err(fault),
         };
         rest = if matches!(outcome, Ok(false)) { rest * 2 } else { Duration::ZERO };

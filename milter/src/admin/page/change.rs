@@ -15,10 +15,10 @@ use crate::config::lists::Field;
 use crate::config::settings::Span;
 
 /// Long enough for any server's next attempt.
-const ADMISSION: Span = Span::days(1);
+const LET_IN_FOR: Span = Span::days(1);
 const RECEIPTS: usize = 64;
 
-pub(super) fn make(
+pub(super) fn run(
     control: &mut ControlClient<'_>,
     form: &Fields,
     visitor: &Visitor,
@@ -37,7 +37,7 @@ pub(super) fn make(
             let lasting = form.filled("for").map(|span| span.parse()).transpose();
             (add(lasting.map_err(|why| anyhow!("For: {why}"))?, form.get("note"), false), "")
         }
-        "let-in" => (add(Some(ADMISSION), "let in on the page", true), WITH_THE_NEXT_ATTEMPT),
+        "let-in" => (add(Some(LET_IN_FOR), "let in on the page", true), WITH_THE_NEXT_ATTEMPT),
         "pause" => (add(Some(pause), "paused on the page", true), WITH_THE_NEXT_ATTEMPT),
         "remove" => (Request::WhitelistRemove { field, value: value.clone() }, ""),
         _ => bail!("expected something to do: add, let-in, pause or remove"),

@@ -17,7 +17,7 @@ use crate::base::logging::Throttle;
 use crate::base::text;
 
 /// No password is tested for this long after a wrong one.
-const AFTER_A_GUESS: Duration = Duration::from_secs(1);
+const LOCKOUT: Duration = Duration::from_secs(1);
 /// Passwords that may wait to be tested.
 const MAX_WAITING: usize = 8;
 const COOKIE_NAME: &str = "greygate_browser";
@@ -71,17 +71,17 @@ impl Guard {
         peer: Option<IpAddr>,
     ) -> Result<Visitor, Refusal> {
         let (user, given) = credentials(headers).ok_or(Refusal::NoPassword)?;
-        let claim = |bytes: &[u8]| text::word(&bytes[..bytes.len().min(64)]);
+        let sanitise = |bytes: &[u8]| text::word(&bytes[..bytes.len().min(64)]);
         let hops = headers.get_all("x-forwarded-for").iter().next_back();
         let last_hop = hops.and_then(|hops| hops.as_bytes().rsplit(|&byte| byte == b',').next());
-        let forwarded_for = last_hop.map(|hop| claim(hop.trim_ascii()));
-        let visitor = Visitor { user: claim(&user), peer, forwarded_for };
-        let is_right = same(&given, password.as_bytes());
+        let forwarded_for = last_hop.map(|hop| sanitise(hop.trim_ascii()));
+        let visitor = Visitor { user: sanitise(&user), peer, forwarded_for };
+        let is_right = ct_eq(&given, password.as_bytes());
         // A browser that has had this password before need not queue behind those who guess.
         if is_right && self.knows_browser(headers, password) {
             return Ok(visitor);
         }
-        let _place = self.waiting.try_acquire().map_err(|_| Refusal::TooManyGuesses)?;
+        let _permit = self.waiting.try_acquire().map_err(|_| Refusal::TooManyGuesses)?;
         let mut next_test = self.next_test.lock().await;
         if *next_test > Instant::now() {
             sleep_until(*next_test).await;
@@ -90,7 +90,7 @@ impl Guard {
             return Ok(visitor);
         }
         // Noted first, so that hanging up does not cut the wait short.
-        *next_test = Instant::now() + AFTER_A_GUESS;
+        *next_test = Instant::now() + LOCKOUT;
         WRONG.warn(format_args!("page: wrong password, {visitor}"));
         sleep_until(*next_test).await;
         Err(Refusal::NoPassword)
@@ -105,7 +105,7 @@ impl Guard {
         let wanted = format!("{COOKIE_NAME}={}", self.sign("cookie", password));
         let lines = headers.get_all(COOKIE).into_iter();
         let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        cookies.any(|cookie| same(cookie.trim_ascii(), wanted.as_bytes()))
+        cookies.any(|cookie| ct_eq(cookie.trim_ascii(), wanted.as_bytes()))
     }
 
     /// What a form must send back. It differs each time, or a proxy that compresses pages would
@@ -119,7 +119,7 @@ impl Guard {
     pub fn is_own_form(&self, headers: &HeaderMap, token: &str, password: &str) -> bool {
         let (nonce, signature) = token.split_once('-').unwrap_or_default();
         headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin")
-            && same(signature.as_bytes(), self.sign(&format!("form {nonce}"), password).as_bytes())
+            && ct_eq(signature.as_bytes(), self.sign(&format!("form {nonce}"), password).as_bytes())
     }
 
     fn sign(&self, purpose: &str, password: &str) -> String {
@@ -128,7 +128,7 @@ impl Guard {
 }
 
 /// Takes the same time wherever they differ, and whatever their lengths.
-fn same(one: &[u8], other: &[u8]) -> bool {
+fn ct_eq(one: &[u8], other: &[u8]) -> bool {
     Sha256::digest(one).ct_eq(&Sha256::digest(other)).into()
 }
 

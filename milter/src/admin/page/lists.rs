@@ -79,6 +79,6 @@ pub(super) fn render_never_retried(control: &mut ControlClient<'_>, mut frame: F
     frame.render(&NeverRetried { frame: &frame, rows })
 }
 
-fn search(text: &str) -> String {
+fn search_link(text: &str) -> String {
     link([("q", text)])
 }

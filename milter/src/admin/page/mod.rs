@@ -80,20 +80,20 @@ impl Page {
         let response = match self.guard.admit(request.headers(), password, peer).await {
             Ok(visitor) => {
                 let response = self.serve(request, password, visitor).await;
-                with_text(response, SET_COOKIE, &self.guard.cookie(password))
+                with_header(response, SET_COOKIE, &self.guard.cookie(password))
             }
             Err(Refusal::NoPassword) => {
                 let why = "Give any user name, and the password in http.page_password_file.";
                 let challenge = r#"Basic realm="Greygate", charset="UTF-8""#;
-                with_text(words(StatusCode::UNAUTHORIZED, why), WWW_AUTHENTICATE, challenge)
+                with_header(plain(StatusCode::UNAUTHORIZED, why), WWW_AUTHENTICATE, challenge)
             }
             Err(Refusal::TooManyGuesses) => {
                 let why = "Someone is guessing the password; see the log, and try again.";
-                with_text(words(StatusCode::TOO_MANY_REQUESTS, why), RETRY_AFTER, "10")
+                with_header(plain(StatusCode::TOO_MANY_REQUESTS, why), RETRY_AFTER, "10")
             }
         };
         HEADERS.into_iter().fold(response, |response, (name, value)| {
-            with_text(response, HeaderName::from_static(name), value)
+            with_header(response, HeaderName::from_static(name), value)
         })
     }
 
@@ -117,7 +117,7 @@ impl Page {
         let (head, body) = request.into_parts();
         let form = match read_body(body).await {
             Ok(body) => Fields::parse(&body),
-            Err((status, why)) => return words(status, why),
+            Err((status, why)) => return plain(status, why),
         };
         if !self.guard.is_own_form(&head.headers, form.get("token"), password) {
             let why = "Nothing was changed: the form came from another site, or from before Greygate \
@@ -126,12 +126,12 @@ impl Page {
             return self.show(frame, StatusCode::FORBIDDEN).await;
         }
         frame.form = form.clone();
-        match self.quick_requests.run(move |control| change::make(control, &form, &visitor)).await {
+        match self.quick_requests.run(move |control| change::run(control, &form, &visitor)).await {
             None => busy(),
             Some(Ok(message)) => {
                 // After a redirect, reloading the page does not repeat the change.
                 let next = frame.link("done", &self.receipts.keep(message));
-                with_text(words(StatusCode::SEE_OTHER, "Done."), LOCATION, &next)
+                with_header(plain(StatusCode::SEE_OTHER, "Done."), LOCATION, &next)
             }
             Some(Err(error)) => {
                 frame.message = Some(Banner::failure(&format!("{error:#}")));
@@ -151,26 +151,26 @@ impl Page {
         };
         match workers.run(move |control| render(control, frame)).await {
             None => busy(),
-            Some(Ok((own, html))) => {
-                let status = if status.is_success() { own } else { status };
+            Some(Ok((view_status, html))) => {
+                let status = if status.is_success() { view_status } else { status };
                 response(status, "text/html; charset=utf-8", html)
             }
-            Some(Err(error)) => words(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+            Some(Err(error)) => plain(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
         }
     }
 }
 
 fn busy() -> Response {
     let why = "Greygate is busy with other requests from this page. Reload in a moment.";
-    with_text(words(StatusCode::SERVICE_UNAVAILABLE, why), RETRY_AFTER, "5")
+    with_header(plain(StatusCode::SERVICE_UNAVAILABLE, why), RETRY_AFTER, "5")
 }
 
-fn words(status: StatusCode, text: &str) -> Response {
+fn plain(status: StatusCode, text: &str) -> Response {
     response(status, "text/plain; charset=utf-8", format!("{text}\n"))
 }
 
 /// `value` is of our own making.
-fn with_text(response: Response, name: HeaderName, value: &str) -> Response {
+fn with_header(response: Response, name: HeaderName, value: &str) -> Response {
     match HeaderValue::from_str(value) {
         Ok(value) => with(response, name, value),
         Err(_) => response,

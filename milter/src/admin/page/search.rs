@@ -37,7 +37,7 @@ pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rende
     frame.render(&SearchView { frame: &frame, rows, address })
 }
 
-fn explain(row: &Arrival) -> String {
+fn explain_link(row: &Arrival) -> String {
     // A quotation mark that is part of an address must not be taken for quoting.
     let [sender, recipient] = [&row.sender, &row.recipient].map(|text| text.replace('"', r"\x22"));
     link([
@@ -49,10 +49,10 @@ fn explain(row: &Arrival) -> String {
     ])
 }
 
-fn admit(list: Field) -> &'static str {
+fn let_in_label(list: Field) -> &'static str {
     if list == Field::Client { "Let in this client" } else { "Let in this sender" }
 }
 
-fn list(text: &str, pending: &str) -> String {
+fn search_link(text: &str, pending: &str) -> String {
     link([("q", text), ("pending", pending)])
 }

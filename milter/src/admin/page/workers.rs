@@ -15,7 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct WorkerPool {
     engine: Arc<Engine>,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 /// Sends requests as a command would.
@@ -27,8 +27,8 @@ pub(super) struct ControlClient<'a> {
 }
 
 impl WorkerPool {
-    pub fn new(engine: Arc<Engine>, places: usize) -> Self {
-        Self { engine, places: Arc::new(Semaphore::new(places)) }
+    pub fn new(engine: Arc<Engine>, permits: usize) -> Self {
+        Self { engine, permits: Arc::new(Semaphore::new(permits)) }
     }
 
     /// `None` if its turn did not come.
@@ -36,14 +36,14 @@ impl WorkerPool {
         &self,
         work: impl FnOnce(&mut ControlClient<'_>) -> T + Send + 'static,
     ) -> Option<T> {
-        let place = tokio::time::timeout(PATIENCE, self.places.clone().acquire_owned());
-        let place = place.await.ok()?.ok()?;
+        let permit = tokio::time::timeout(PATIENCE, self.permits.clone().acquire_owned());
+        let permit = permit.await.ok()?.ok()?;
         let (engine, runtime) = (self.engine.clone(), Handle::current());
         let (send, result) = oneshot::channel();
         let thread = std::thread::Builder::new().name("page".into()).spawn(move || {
             let done = work(&mut ControlClient { engine: &engine, runtime, notices: Vec::new() });
             // Only now, although the browser may have gone long ago.
-            drop(place);
+            drop(permit);
             let _ = send.send(done);
         });
         thread.inspect_err(|error| log::warn!("cannot serve the page: {error}")).ok()?;

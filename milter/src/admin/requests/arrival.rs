@@ -16,14 +16,14 @@ use crate::mail::{Address, Attempt, Client, mailbox_of, meaning};
 
 /// Whether two records of the same millisecond were left by one attempt.
 fn are_twins(one: &Row, other: &Row) -> bool {
-    let sort = |row: &Row| (row.key.kind == Kind::Reply, row.key.kind == Kind::FormTuple);
+    let category = |row: &Row| (row.key.kind == Kind::Reply, row.key.kind == Kind::FormTuple);
     let (mine, theirs) = (&one.record.origin, &other.record.origin);
     // A retry takes over the record that it matched.
     let has_moved = [one, other].iter().any(|row| row.record.last > row.record.first)
         && mine.shares_a_group_with(theirs);
     let is_keyed_by_host = one.key.client == mine.address;
-    (sort(one), &one.key.sender, &one.key.recipient)
-        == (sort(other), &other.key.sender, &other.key.recipient)
+    (category(one), &one.key.sender, &one.key.recipient)
+        == (category(other), &other.key.sender, &other.key.recipient)
         && (mine.address == theirs.address || (has_moved && !is_keyed_by_host))
 }
 
@@ -48,24 +48,24 @@ impl Arrival {
                 None => deliveries.push(vec![row]),
             }
         }
-        deliveries.iter().filter_map(|twins| Self::of_twins(twins, config, filter, now)).collect()
+        deliveries.iter().filter_map(|rows| Self::of_delivery(rows, config, filter, now)).collect()
     }
 
-    fn of_twins(twins: &[&Row], config: &Config, filter: &Filter, now: Time) -> Option<Self> {
+    fn of_delivery(rows: &[&Row], config: &Config, filter: &Filter, now: Time) -> Option<Self> {
         let progress = |Row { record, .. }: &&&Row| {
             (record.passed, record.let_in(), record.last, record.proven)
         };
-        let row = *twins.iter().max_by_key(progress)?;
+        let row = *rows.iter().max_by_key(progress)?;
         let (Row { key, record }, settings) = (row, &config.settings);
-        let plain = |field: Field, stored: &str| {
+        let readable = |field: Field, stored: &str| {
             let is_hash = settings.store.privacy && !stored.is_empty();
             if is_hash { filter.reveal(field, stored) } else { Some(stored) }.map(String::from)
         };
-        let spelling = twins.iter().find_map(|twin| twin.key.client.strip_prefix("from:"));
-        let client = plain(Field::Client, &record.origin.address);
-        let name = plain(Field::Client, &record.origin.name);
-        let sender = plain(Field::Sender, spelling.unwrap_or(&key.sender));
-        let recipient = plain(Field::Recipient, &key.recipient);
+        let spelling = rows.iter().find_map(|row| row.key.client.strip_prefix("from:"));
+        let client = readable(Field::Client, &record.origin.address);
+        let name = readable(Field::Client, &record.origin.name);
+        let sender = readable(Field::Sender, spelling.unwrap_or(&key.sender));
+        let recipient = readable(Field::Recipient, &key.recipient);
 
         let is_form = key.kind == Kind::FormTuple;
         let ip = client.as_ref().filter(|client| parse_ip(client.as_bytes()).is_some());
@@ -74,12 +74,12 @@ impl Arrival {
             Some(Pattern::matching(&address)?.to_string())
         };
         // An entry matches a sender as it was given or as Greygate folds it, but not as others do.
-        let is_foreign =
+        let is_folded_otherwise =
             key.kind.is_imported() || settings.greylist.fold_senders == Folding::Postgrey;
-        let lasting_sender = plain(Field::Sender, &key.sender)
-            .filter(|sender| !(is_foreign && sender.contains('#')));
-        let by_sender = entry(&lasting_sender).map(|sender| (Field::Sender, sender));
-        let (state, at, why) = standing(row, config, now);
+        let folded_sender = readable(Field::Sender, &key.sender)
+            .filter(|sender| !(is_folded_otherwise && sender.contains('#')));
+        let by_sender = entry(&folded_sender).map(|sender| (Field::Sender, sender));
+        let (state, at, why) = state_of(row, config, now);
         let is_unsure = state.is_waiting() && !is_form && !config.rules.is_empty();
         Some(Self {
             state,
@@ -131,7 +131,7 @@ impl Arrival {
 
 const DUE: &str = "the delay is over; its server has yet to retry";
 
-fn standing(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Time, &'static str) {
+fn state_of(Row { key, record }: &Row, config: &Config, now: Time) -> (State, Time, &'static str) {
     let (settings, tuple) = (&config.settings, Tuple::from(record.clone()));
     let passed = |why: &'static str| (State::Passed, tuple.last_use, why);
     let for_forms = settings.http.delay.filter(|_| key.kind == Kind::FormTuple);

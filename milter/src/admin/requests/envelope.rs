@@ -33,7 +33,7 @@ pub(super) async fn complete(engine: &Engine, envelope: &mut Envelope) -> Result
     let (Row { key, record }, source) = match latest(engine, envelope, &sender).await? {
         Some(row) => (row, "this sender's latest delivery"),
         None if envelope.recipient.is_some() => {
-            let row = trust(engine, &sender).await?.with_context(unknown)?;
+            let row = domain_trust(engine, &sender).await?.with_context(unknown)?;
             (row, "the trust in this sender's domain")
         }
         None => anyhow::bail!(unknown()),
@@ -65,7 +65,7 @@ async fn latest(engine: &Engine, envelope: &Envelope, sender: &Address) -> Resul
 }
 
 /// Mail that passes by trust leaves no tuple, but the trust knows a client.
-async fn trust(engine: &Engine, sender: &Address) -> Result<Option<Row>> {
+async fn domain_trust(engine: &Engine, sender: &Address) -> Result<Option<Row>> {
     let (domain, mut found) = (registrable(sender.domain()), Vec::new());
     each_trust(engine, &|row| row.kind == Kind::Domain && row.sender == domain, |row| {
         found.extend(Some(row).filter(|row| !row.record.origin.address.is_empty()));

@@ -56,7 +56,7 @@ pub(crate) async fn execute(
                 _ => false,
             };
             let unwanted = |row: &Row| {
-                filter.selects(&row.glimpse()) || filter.is_trusted_by(row) || is_forgery(row)
+                filter.selects(&row.glimpse()) || filter.selects_trust(row) || is_forgery(row)
             };
             remove_where(engine, store.scan(listing::classes(false)).await?, unwanted).await
         }

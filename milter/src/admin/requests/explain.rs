@@ -33,13 +33,13 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
     let mut steps = Vec::from_iter(assumed.map(|assumed| line("assumed", assumed)));
     steps.extend(identity(&config, &attempt));
     for step in trace {
-        steps.extend(lines(&config, &step));
+        steps.extend(step_lines(&config, &step));
         if let Step::Store(_, Ok(rows)) = step {
             records = rows;
         }
     }
     steps.extend(decision.unproven.map(|retry| {
-        line("trust", format!("this retry earns nothing, {}", unproven(retry == Retry::Late)))
+        line("trust", format!("this retry earns nothing, {}", why_unproven(retry == Retry::Late)))
     }));
     let passes_at =
         decision.defer.filter(|_| decision.reason != Reason::StoreError).map(|wait| now + wait);
@@ -72,20 +72,20 @@ fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt
     let folded =
         if folded == sender.as_str() { String::new() } else { format!(", folded to {folded}") };
     let geoip = &config.rules.geoip;
-    let place = client.ip.filter(|_| !geoip.is_empty()).map(|ip| {
+    let location = client.ip.filter(|_| !geoip.is_empty()).map(|ip| {
         let asn = geoip.asn(ip).map_or("unknown".into(), |asn| asn.to_string());
         format!(", country {}, AS {asn}", geoip.country(ip).unwrap_or("unknown"))
     });
-    let place = place.unwrap_or_default();
+    let location = location.unwrap_or_default();
     vec![
-        line("client", format!("{name}[{}], in {}{place}", origin.address, origin.network)),
+        line("client", format!("{name}[{}], in {}{location}", origin.address, origin.network)),
         line("pool", if origin.pool.is_empty() { "none" } else { &origin.pool }),
         line("sender", format!("{sender}{folded}")),
         line("recipient", recipient),
     ]
 }
 
-fn lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
+fn step_lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
     vec![match step {
         Step::Outbound => {
             line("exempt", "our own users and greylist.local_networks are never greylisted")
@@ -111,11 +111,11 @@ fn lines(config: &Config, step: &Step<'_>) -> Vec<Line> {
             return spf.into_iter().chain(lists).chain(rule).collect();
         }
         Step::Store(_, Err(error)) => line("store", error),
-        Step::Store(terms, Ok(rows)) => return stored(rows, terms),
+        Step::Store(terms, Ok(rows)) => return store_lines(rows, terms),
     }]
 }
 
-fn stored(rows: &[Row], terms: &Terms) -> Vec<Line> {
+fn store_lines(rows: &[Row], terms: &Terms) -> Vec<Line> {
     let mut lines = Vec::new();
     if terms.ignore_trust {
         lines.push(line("trust", "earned trust does not count for this attempt"));
@@ -123,14 +123,14 @@ fn stored(rows: &[Row], terms: &Terms) -> Vec<Line> {
     if !terms.may_earn {
         lines.push(line("trust", "this attempt cannot earn trust"));
     }
-    lines.extend(rows.iter().filter_map(|row| record(row, terms)));
+    lines.extend(rows.iter().filter_map(|row| record_line(row, terms)));
     if !rows.iter().any(|row| row.key.kind.is_tuple()) {
         lines.push(line("record", format!("none; the delay is {}", Span(terms.delay))));
     }
     lines
 }
 
-fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
+fn record_line(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
     let (who, mut until) = (&key.client, record.expires);
     let from = if who.is_empty() { String::new() } else { format!(" from {who}") };
     let typed = Typed::of(key.kind, record.clone());
@@ -148,13 +148,13 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
         Typed::Domain(_) => ("trust", format!("{} is trusted{from}", key.sender)),
         Typed::Pool(pool) => {
             let state = if pool.trusted { "is trusted" } else { "is not trusted" };
-            ("trust", format!("pool {who} {state}: {}", standing(&pool)))
+            ("trust", format!("pool {who} {state}: {}", pool_progress(&pool)))
         }
         Typed::Tuple(tuple) if tuple.passed => {
             until = tuple.pass_ends.or(until);
             let mut state = format!("passed{from}, last used at {}", tuple.last_use);
             if tuple.pass_ends.is_some() && !tuple.proven && terms.strict {
-                state = format!("{state}; it earned nothing, {}", unproven(tuple.was_late));
+                state = format!("{state}; it earned nothing, {}", why_unproven(tuple.was_late));
             }
             ("record", state)
         }
@@ -167,7 +167,7 @@ fn record(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
     Some(line(step, format!("{state}{learnt}{until}")))
 }
 
-fn unproven(was_late: bool) -> String {
+fn why_unproven(was_late: bool) -> String {
     if was_late {
         format!("being over {} after the delay", Span(PROMPT))
     } else {
@@ -176,7 +176,7 @@ fn unproven(was_late: bool) -> String {
 }
 
 /// How far a pool is from trust.
-pub(super) fn standing(pool: &Pool) -> String {
+pub(super) fn pool_progress(pool: &Pool) -> String {
     let Pool { retried, tested, .. } = *pool;
     if pool.learnt {
         return format!("{retried} of its hosts delivered regularly");
@@ -203,7 +203,7 @@ fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> 
         "without a confirmed host name (--name), no pool and no client entry by name can match"
             .to_string()
     });
-    let doubts = [attempt.sender, attempt.recipient].into_iter().filter_map(|address| {
+    let unclear = [attempt.sender, attempt.recipient].into_iter().filter_map(|address| {
         let effect = match address.clarity() {
             Clarity::Clear => return None,
             Clarity::Partial => "in full, so it",
@@ -211,5 +211,5 @@ fn hints(engine: &Engine, config: &Config, attempt: &Attempt<'_>, now: Time) -> 
         };
         Some(format!("{address} cannot be understood {effect} escapes no greylisting rule"))
     });
-    mistaken.into_iter().chain(doubts).chain(unnamed).collect()
+    mistaken.into_iter().chain(unclear).chain(unnamed).collect()
 }

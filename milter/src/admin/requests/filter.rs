@@ -34,14 +34,14 @@ struct FieldFilter {
     typed: String,
     list: List,
     /// The start and the end of every ASCII text that the list matches, which are far cheaper to test.
-    clues: [String; 2],
+    affixes: [String; 2],
     network: Option<IpNet>,
     /// Stored texts that match as they stand.
     exact: Vec<String>,
     /// The domain that trust in this sender is stored under.
     domain: String,
     /// It is a pattern, and the store has only hashes.
-    is_hampered: bool,
+    needs_plain_text: bool,
 }
 
 /// No entry of a filter's list expires.
@@ -88,12 +88,12 @@ impl FieldFilter {
         Ok(Self {
             field,
             typed: network.map_or_else(|| address.as_str().into(), |net| Network(net).to_string()),
-            clues: [start, end].map(|clue| if clue.is_ascii() { clue } else { "" }.into()),
+            affixes: [start, end].map(|affix| if affix.is_ascii() { affix } else { "" }.into()),
             list: List::of(pattern.filter(|_| !engine.privacy().is_on())),
             network,
             exact: exact.into_iter().map(|text| engine.privacy().stored(text)).collect(),
             domain: engine.privacy().stored(domain.into()),
-            is_hampered: engine.privacy().is_on() && !is_exact,
+            needs_plain_text: engine.privacy().is_on() && !is_exact,
         })
     }
 
@@ -124,7 +124,7 @@ impl FieldFilter {
     }
 
     fn may_be_listed(&self, stored: &str) -> bool {
-        let [start, end] = &self.clues;
+        let [start, end] = &self.affixes;
         (stored.starts_with(start) && stored.ends_with(end)) || !stored.is_ascii()
     }
 
@@ -223,7 +223,7 @@ impl Filter {
 
     /// Tells the operator if less can match than they may expect.
     pub fn warn(self, answers: Answers<'_>) -> Result<Self> {
-        if self.all().any(|wanted| wanted.is_hampered) {
+        if self.all().any(|wanted| wanted.needs_plain_text) {
             let notice = "with store.privacy only a whole address, host name or pool matches, not what lies within it";
             answers(Answer::Notice(notice.into()))?;
         }
@@ -245,7 +245,7 @@ impl Filter {
 
     /// Whether a record is trust that the client or the sender has earned. Trust knows no
     /// recipient, so a recipient alone selects none.
-    pub fn is_trusted_by(&self, row: &Row) -> bool {
+    pub fn selects_trust(&self, row: &Row) -> bool {
         let client = self.client.as_ref().map(|client| client.is_client_of(row));
         let sender = self.sender.as_ref().map(|sender| sender.is_domain(&row.key.sender));
         match (row.key.kind, client, sender) {

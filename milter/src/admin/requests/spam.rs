@@ -28,9 +28,9 @@ fn query(engine: &Engine, client: &Client, sender: &Address, recipient: &Address
 pub(super) async fn is_client(engine: &Engine, ip: IpAddr) -> Result<bool> {
     let (client, nobody) = (Client::new(Some(ip), b""), Address::default());
     let query = query(engine, &client, &nobody, &nobody);
-    let mark = Key::of_client(Kind::Client, query.origin.machine());
+    let client_key = Key::of_client(Kind::Client, query.origin.machine());
     Ok(is_routable(ip)
-        || !engine.store().get(vec![mark], query.now).await?.is_empty()
+        || !engine.store().get(vec![client_key], query.now).await?.is_empty()
         || ReportedClient::of(engine, &[query]).await?.origin.is_some())
 }
 
@@ -62,8 +62,8 @@ impl ReportedClient {
                 }
                 for query in queries.iter().filter(|_| key.kind == Kind::Tuple) {
                     known.has_sender |= key.sender == query.sender;
-                    let is_to_them = query.recipient.is_empty() || key.recipient == query.recipient;
-                    if is_to_them && known.suspects.len() < MAX_SUSPECTS {
+                    let is_to_user = query.recipient.is_empty() || key.recipient == query.recipient;
+                    if is_to_user && known.suspects.len() < MAX_SUSPECTS {
                         known.suspects.insert(key.sender.clone());
                     }
                 }
@@ -133,25 +133,25 @@ async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -
     let Some(Query { origin, .. }) = queries.first() else { return Ok(withdrawn) };
     let reported: BTreeSet<&String> = queries.iter().map(|query| &query.sender).collect();
     // The headers name one recipient at most, and none of the other domains that the client proved.
-    let let_it_in = |Row { key, record }: &Row| {
-        let is_clients = record.origin.machine() == origin.machine();
+    let is_to_blame = |Row { key, record }: &Row| {
+        let same_client = record.origin.machine() == origin.machine();
         match key.kind {
-            Kind::Domain => is_clients,
-            Kind::Tuple if delivery.sender.is_none() => is_clients,
+            Kind::Domain => same_client,
+            Kind::Tuple if delivery.sender.is_none() => same_client,
             Kind::Tuple if reported.contains(&key.sender) => {
-                is_clients
+                same_client
                     || delivery.recipients.is_empty()
                     || origin.groups().any(|group| group == key.client)
             }
             // The site may have rewritten the sender.
-            Kind::Tuple => is_clients && !known.has_sender && known.suspects.contains(&key.sender),
+            Kind::Tuple => same_client && !known.has_sender && known.suspects.contains(&key.sender),
             _ => false,
         }
     };
     let senders = reported.iter().filter(|sender| !sender.is_empty());
     let tags: Vec<Tag> = senders.map(|&sender| Tag::Sender(sender.clone())).collect();
     for tag in [Tag::Client(origin.machine().into())].into_iter().chain(tags) {
-        withdrawn += remove_where(engine, engine.store().find(&tag).await?, let_it_in).await?;
+        withdrawn += remove_where(engine, engine.store().find(&tag).await?, is_to_blame).await?;
     }
     Ok(withdrawn)
 }

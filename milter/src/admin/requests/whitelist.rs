@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 use greygate_store::records::Typed;
 use greygate_store::{Class, Kind, Row, Tag};
 
-use super::explain::standing;
+use super::explain::pool_progress;
 use super::filter::Filter;
 use super::rows::{each_row, each_trust, remove_where};
 use super::{Answer, Answers, Entry, Selection};
@@ -88,7 +88,7 @@ pub(super) async fn remove(
         tags.dedup();
         for tag in &tags {
             let scan = engine.store().find(tag).await?;
-            removed += remove_where(engine, scan, |row| filter.is_trusted_by(row)).await?;
+            removed += remove_where(engine, scan, |row| filter.selects_trust(row)).await?;
         }
     }
     let configured = config.whitelists.list(field).entries().find(|entry| entry.value == value);
@@ -161,11 +161,11 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
             earned("domain", &key.sender, format!("from {}", key.client), domain.expires)
         }
         Typed::Pool(pool) if pool.trusted => {
-            earned("pool", &key.client, standing(&pool), pool.expires)
+            earned("pool", &key.client, pool_progress(&pool), pool.expires)
         }
         Typed::Pool(pool) => Entry {
             origin: "not yet".into(),
-            ..earned("candidate", &key.client, standing(&pool), pool.expires)
+            ..earned("candidate", &key.client, pool_progress(&pool), pool.expires)
         },
         _ => return None,
     })

@@ -34,9 +34,9 @@ impl Summary {
                     text::roughly(median)
                 ),
             };
-            let [never, away] =
+            let [never, pending] =
                 [totals.never_came_back, totals.may_still_come_back].map(text::grouped);
-            format!("Since {since}, {waited}; {never} never came back, and {away} may yet.")
+            format!("Since {since}, {waited}; {never} never came back, and {pending} may yet.")
         };
         let fault = if self.store.fault.is_some() { "The store is not working. " } else { "" };
         format!("{fault}{}{news}", if is_dry_run { "Dry run. " } else { "" })

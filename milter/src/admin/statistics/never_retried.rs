@@ -37,7 +37,7 @@ pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Ov
     let is_listed =
         |client: &Client| engine.whitelist().find_client(&config, client, now).is_some();
     let (mut scan, mut found) = (store.find(&Tag::Silent).await?, Vec::new());
-    let keep_most = |found: &mut Vec<(Key, Overdue)>| {
+    let keep_top = |found: &mut Vec<(Key, Overdue)>| {
         found.sort_by_cached_key(|(_, client)| {
             let is_own = is_senders_own(&client.client_name, split(&client.last_sender).1);
             (is_own, std::cmp::Reverse((client.deferred, client.last_seen)))
@@ -66,10 +66,10 @@ pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Ov
             }
         }
         if found.len() > 2 * LISTED {
-            keep_most(&mut found);
+            keep_top(&mut found);
         }
     }
-    keep_most(&mut found);
+    keep_top(&mut found);
     for earlier in store.get(found.iter().map(|(key, _)| key.clone()).collect(), now).await? {
         if records::Client::from(earlier.record).passes > 0 {
             found.retain(|(key, _)| *key != earlier.key);

@@ -159,9 +159,9 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
 
 /// The counts whose names begin with `start`, by the rest of their names. Imported ones may be
 /// anything, so they are cut to what can be summed.
-fn named(day: &records::Day, start: &str) -> impl Iterator<Item = (String, u64)> {
+fn named(day: &records::Day, prefix: &str) -> impl Iterator<Item = (String, u64)> {
     day.counts.iter().filter_map(move |(name, &count)| {
-        Some((name.strip_prefix(start)?.into(), count.min(1 << 36)))
+        Some((name.strip_prefix(prefix)?.into(), count.min(1 << 36)))
     })
 }
 
@@ -184,7 +184,7 @@ impl Counts {
     }
 
     fn add(&mut self, day: &records::Day, settled: bool) {
-        let sum = |start: &str| named(day, start).map(|(_, count)| count).sum::<u64>();
+        let sum = |prefix: &str| named(day, prefix).map(|(_, count)| count).sum::<u64>();
         self.deferred += sum(DEFER);
         self.passed += sum(PASS);
         add_all(&mut self.deferred_by_reason, named(day, DEFER));

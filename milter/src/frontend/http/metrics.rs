@@ -29,7 +29,7 @@ impl Exposition {
 }
 
 pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
-    let Totals { mut decisions, within, seconds } = engine.counters.totals();
+    let Totals { mut decisions, buckets, seconds } = engine.counters.totals();
     let mut page = Exposition(String::new());
     // A series that starts at zero has a rate from its first event on.
     for (deferred, reason) in
@@ -50,7 +50,7 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
         "histogram",
         "The time to decide, with DNS and the store but without the tarpit.",
     );
-    for (bound, count) in LATENCY_BOUNDS.into_iter().zip(within) {
+    for (bound, count) in LATENCY_BOUNDS.into_iter().zip(buckets) {
         page.sample(&format!("decision_duration_seconds_bucket{{le=\"{bound}\"}}"), count);
     }
     page.sample("decision_duration_seconds_bucket{le=\"+Inf\"}", all);
@@ -58,7 +58,7 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
     page.sample("decision_duration_seconds_count", all);
 
     page.single("connections", "Open milter and policy connections.", mail.open());
-    page.single("connections_limit", "The most that may be open.", mail.most);
+    page.single("connections_limit", "The most that may be open.", mail.max);
     page.single(
         "connections_refused_total",
         "Connections closed because of that limit.",

@@ -75,7 +75,7 @@ async fn route(
     peer: Option<IpAddr>,
 ) -> Response {
     let (config, is_local) = (engine.config(), peer.is_none_or(|ip| ip.is_loopback()));
-    let has_token = config.token.as_ref().is_some_and(|token| bears(&request, token));
+    let has_token = config.token.as_ref().is_some_and(|token| has_bearer_token(&request, token));
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
     let wrong_method = |allowed: &'static str| {
         let refusal = refusal(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}"));
@@ -117,7 +117,7 @@ async fn route(
     }
 }
 
-fn bears(request: &Request<Incoming>, token: &str) -> bool {
+fn has_bearer_token(request: &Request<Incoming>, token: &str) -> bool {
     let given =
         request.headers().get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
     given.is_some_and(|(scheme, given)| {
