@@ -7,7 +7,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A fault that may pass. The back end keeps trying by itself.
+    /// A fault that may be temporary. The back end keeps trying by itself.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
     /// A fault that only the operator can mend.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::{Error, Result};
 
-/// A fault that comes and goes is logged this often in a minute at most.
+/// A fault that comes and goes is logged at most this many times a minute.
 const REPORTS_A_MINUTE: usize = 3;
 
 #[derive(Default)]
@@ -15,6 +15,7 @@ pub(crate) struct Health(Mutex<State>);
 #[derive(Default)]
 struct State {
     fault: Option<String>,
+    /// Whether the present fault was logged. Only then is the recovery logged too.
     reported: bool,
     reports: Vec<Instant>,
 }

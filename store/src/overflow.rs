@@ -1,7 +1,7 @@
 //! Keeps a store that drops records for lack of room from deferring the same mail for ever.
 //!
-//! While records are being lost, first attempts are also noted in a Bloom filter. Mail that is new
-//! to the store but not to the filter has lost its record, which is a fault of the store.
+//! While records are being dropped, deferred mail is also remembered in a Bloom filter. Mail that
+//! is new to the store but not to the filter has lost its record, so it follows `store.on_error`.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
@@ -10,12 +10,14 @@ use crate::backend::Losses;
 use crate::greylist::Reason;
 use crate::{Error, Key, Result, Time};
 
-/// After a turnover, all new mail meets a fault for this long.
+/// How long all new mail follows `store.on_error` after a turnover, which is when a flood replaces
+/// every waiting tuple within an hour.
 const FLOOD: Duration = Duration::from_secs(15 * 60);
 const FLOODED: &str = "a flood turns it over faster than servers retry";
 const DROPPED: &str = "it is full, and has dropped this mail's record";
 const BITS_A_KEY: u64 = 4;
 
+/// What the filter remembers of a key: its mail was deferred, or its record was found to be lost.
 #[derive(Clone, Copy, Hash)]
 enum Marker {
     Tried,
@@ -28,7 +30,7 @@ pub(crate) struct Overflow {
     last_loss: Option<Time>,
     flooded_at: Option<Time>,
     hasher: RandomState,
-    /// The newer is last. Each takes keys for one retry window, and is kept for another.
+    /// At most two, the newer last. Each takes keys for one retry window, and is kept for another.
     filters: Vec<BloomFilter>,
 }
 
@@ -38,7 +40,7 @@ struct BloomFilter {
 }
 
 impl BloomFilter {
-    /// Eight bytes for each record of the store, within bounds.
+    /// Takes eight bytes for each record that the store can hold, from 512 KiB to 64 MiB.
     fn new(capacity: u64, since: Time) -> Self {
         Self { bits: vec![0; capacity.clamp(1 << 16, 1 << 23) as usize * 8], since }
     }
@@ -59,7 +61,7 @@ impl BloomFilter {
     }
 }
 
-/// Whichever way the clock has jumped.
+/// Whether `time` is within `span` of `now`, before or after, since the clock may be set back.
 fn is_within(span: Duration, time: Time, now: Time) -> bool {
     now.since(time).max(time.since(now)) <= span
 }
@@ -94,7 +96,7 @@ impl Overflow {
         self.flooded_at.map(|_| FLOODED.into())
     }
 
-    /// Fails if mail that would be deferred under these keys could not count on its record.
+    /// Fails if this mail could be deferred for ever, since its record was or would be dropped.
     pub fn check(&self, keys: &[Key], reason: Reason, now: Time) -> Result<()> {
         let has = |marker: Marker| {
             let hashes = || keys.iter().map(|key| self.hasher.hash_one((marker, key)));
@@ -105,7 +107,7 @@ impl Overflow {
                 Err(Error::unavailable(FLOODED))
             }
             Reason::New if has(Marker::Tried) => Err(Error::unavailable(DROPPED)),
-            // The record was made anew, and says nothing about how long this message has waited.
+            // This record replaced a lost one, so it understates how long the message has waited.
             Reason::EarlyRetry | Reason::LateRetry if has(Marker::Lost) => {
                 Err(Error::unavailable(DROPPED))
             }
@@ -113,7 +115,7 @@ impl Overflow {
         }
     }
 
-    /// As `check`, and notes the attempt.
+    /// As `check`, and also remembers the attempt in the filter if records are being dropped.
     pub fn admit(
         &mut self,
         keys: &[Key],

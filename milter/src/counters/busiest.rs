@@ -1,5 +1,5 @@
-//! Finds the busiest clients of a day in bounded memory. The counts of clients that were quiet for
-//! a while may be too low.
+//! Finds the busiest clients of a day in bounded memory. When the table is full its quieter half is
+//! dropped, so the count of a client that was quiet for a while may be too low.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -27,7 +27,7 @@ impl Busiest {
         count.unreported += 1;
     }
 
-    /// What the leaders have added since they were last reported.
+    /// For the `REPORTED` busiest clients, the attempts counted since each was last returned.
     pub fn take(&mut self) -> impl Iterator<Item = (IpAddr, u64)> {
         let least = self.count_at_rank(REPORTED);
         let leaders =

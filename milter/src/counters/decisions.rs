@@ -14,16 +14,17 @@ use super::{
 };
 use crate::mail::{Attempt, Decision};
 
-/// In seconds. The alert's threshold must be one of them, and not the last.
+/// The latency histogram's bounds, in seconds. The threshold in etc/alerts.yml must be one of them,
+/// and not the last, since Prometheus never estimates a quantile above the last bound.
 pub(crate) const LATENCY_BOUNDS: [f64; 12] =
     [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 1.0, 2.0, 2.5, 5.0, 10.0];
 
-/// Since the daemon started.
+/// The counts since the daemon started, for Prometheus.
 #[derive(Clone, Default)]
 pub(crate) struct Totals {
-    /// By whether it was for a form, whether it was a deferral, and the reason.
+    /// The key is (for a web form, deferred, reason).
     pub decisions: BTreeMap<(bool, bool, Reason), u64>,
-    /// For each bound, the decisions that took no longer.
+    /// For each of `LATENCY_BOUNDS`, how many decisions took no longer.
     pub buckets: [u64; LATENCY_BOUNDS.len()],
     pub seconds: f64,
 }
@@ -34,7 +35,7 @@ pub(crate) struct Counters(Mutex<Unwritten>);
 #[derive(Default)]
 struct Unwritten {
     totals: Totals,
-    /// What the store has not been given yet.
+    /// The counts that the store has not been given yet, by `day_of`.
     days: BTreeMap<u64, DayCounts>,
     busiest: Busiest,
     busiest_day: u64,
@@ -42,7 +43,7 @@ struct Unwritten {
 
 #[derive(Default)]
 struct DayCounts {
-    /// When the last tuple was new. After the retry window, the day's outcome is known.
+    /// The day's latest first attempt. One retry window later, the day's outcome counts as final.
     last_new: Time,
     counts: BTreeMap<Counted, u64>,
 }
@@ -141,7 +142,7 @@ impl Counters {
     }
 }
 
-/// Rounds, so that a day has a few hundred different waits at most.
+/// Rounds to two significant digits (347 to 350), so that a day stores a few hundred waits at most.
 fn round_wait(seconds: u64) -> u64 {
     let unit = 10_u64.pow(seconds.checked_ilog10().unwrap_or(0).saturating_sub(1));
     (seconds + unit / 2) / unit * unit

@@ -17,13 +17,13 @@ pub(crate) const DEFER: &str = "defer/";
 pub(crate) const PASS: &str = "pass/";
 pub(crate) const FORM_DEFER: &str = "form/defer";
 pub(crate) const FORM_PASS: &str = "form/pass";
-/// Tuples first seen on this day that came back, on whichever day.
+/// Tuples first seen on this day whose mail came back, on this day or a later one.
 pub(crate) const RETURNED: &str = "returned";
-/// Waits that ended on this day with a retry that proved nothing.
+/// Waits that ended on this day with a retry that was late, or came from another network.
 pub(crate) const UNPROVEN: &str = "unproven";
 /// New tuples in a dry run, which were not told to come back.
 pub(crate) const DRY_RUN: &str = "dry-run";
-/// Followed by seconds, to two significant digits.
+/// Followed by the wait in seconds, to two significant digits: `wait/350`.
 pub(crate) const WAIT: &str = "wait/";
 pub(crate) const CLIENT: &str = greygate_store::BUSY_CLIENT;
 
@@ -40,7 +40,7 @@ pub(crate) fn key_of(day: u64) -> Key {
     Key::of_client(Kind::Day, &date_of(start_of(day)))
 }
 
-/// The name of the day that a time falls in.
+/// The date in UTC, such as `2030-01-31`.
 pub(crate) fn date_of(time: Time) -> String {
     time.to_string().split('T').next().unwrap_or_default().into()
 }

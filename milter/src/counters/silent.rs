@@ -7,15 +7,16 @@ use greygate_store::{Key, Kind, Store, Time, records};
 use crate::config::settings::{Greylist, Span};
 use crate::mail::{Attempt, Client, registrable};
 
-/// Longer than pending tuples, since people notice missing mail late.
+/// A silent client's record outlasts its waiting tuples, since people notice missing mail late.
 const KEPT: Span = Span::days(14);
 
-/// What a word of a host's name starts with.
+/// Starts of words in a host name that suggest a mail server, and below, an ISP's subscriber.
 const SERVER_WORDS: [&str; 8] = ["mail", "mx", "smtp", "mta", "relay", "out", "mout", "exchange"];
 const SUBSCRIBER_WORDS: [&str; 10] =
     ["dsl", "adsl", "vdsl", "dyn", "dhcp", "dial", "ppp", "cable", "broadband", "pool"];
 
-/// Notes a new tuple. The store drops the note when the client, or another for it, retries.
+/// Counts a first deferral if the client looks like a mail server. The store drops the record when
+/// the mail is retried, by this client or by another host.
 pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attempt<'_>, now: Time) {
     let Client { name, ip, .. } = attempt.client;
     if !name.is_empty()
@@ -29,7 +30,7 @@ pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attem
     }
 }
 
-/// Whether it is the kind of name that an ISP gives to every address.
+/// Whether this is a name that an ISP gives to every address, such as `dsl-192-0-2-1.example.net`.
 fn is_subscriber_name(name: &str, ip: Option<IpAddr>) -> bool {
     let host = name.strip_suffix(registrable(name)).unwrap_or(name);
     let has = |starts: &[&str]| {

@@ -1,4 +1,4 @@
-//! Accepting connections, within a limit, and without ever giving up.
+//! Accepts connections up to a limit. An error never ends a listener: it waits and tries again.
 
 use std::io;
 use std::net::IpAddr;
@@ -29,7 +29,7 @@ pub struct ConnectionLimit {
     open: AtomicUsize,
     pub(super) refused: AtomicUsize,
     pub(super) max: usize,
-    /// What to raise when the limit is reached.
+    /// Advice for the log on which setting to raise when the limit is reached.
     remedy: &'static str,
 }
 
@@ -90,8 +90,8 @@ impl Acceptor {
         std::future::poll_fn(|cx| self.poll_connection(cx)).await
     }
 
-    /// Runs `converse` for each connection until `shutdown` completes. Then it tells them so, and
-    /// waits for them to end.
+    /// Spawns `converse` for each connection until `shutdown` completes. Then it signals those
+    /// tasks through their receivers, and waits for them to end.
     pub(crate) async fn serve<F: Future<Output: Send> + Send + 'static>(
         mut self,
         shutdown: impl Future,
@@ -116,7 +116,7 @@ impl Acceptor {
                 ready!(pause.as_mut().poll(cx));
                 self.backing_off = None;
             }
-            // Each listener gets its turn to be first.
+            // Rotate the listeners, so that a busy one cannot starve the others.
             let turn = self.listeners.len().min(1);
             self.listeners.rotate_left(turn);
             let mut polled = self.listeners.iter_mut().map(|listener| listener.poll_accept(cx));
@@ -142,7 +142,8 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    /// A Unix connection for use on a thread, and who is at its other end.
+    /// Makes a Unix connection blocking, for use on a thread. Also returns the peer's account, and
+    /// the permit that counts the connection as open until it is dropped.
     pub fn into_blocking(self) -> io::Result<(std::os::unix::net::UnixStream, Account, Permit)> {
         let EitherStream::Unix(stream) = self.stream else {
             return Err(io::ErrorKind::Unsupported.into());
@@ -153,14 +154,15 @@ impl Connection {
         Ok((stream, Account { uid: peer.uid().into(), gid: peer.gid().into() }, self.permit))
     }
 
-    /// `None` for a Unix socket.
+    /// The peer's address, or `None` for a Unix socket.
     pub fn peer(&self) -> io::Result<Option<IpAddr>> {
         let EitherStream::Tcp(stream) = &self.stream else { return Ok(None) };
         Ok(Some(stream.peer_addr()?.ip().to_canonical()))
     }
 
-    /// An MTA holds back its next packet for some 40 ms until the last one is acknowledged, and
-    /// many milter packets get no reply to carry that. The kernel forgets this setting as it goes.
+    /// Sends TCP's acknowledgement at once. An MTA holds back its next packet until then, and many
+    /// milter packets get no reply to carry it, which would cost some 40 ms each. The kernel resets
+    /// this option by itself, so it must be set again and again.
     pub fn acknowledge_now(&self) {
         if let EitherStream::Tcp(stream) = &self.stream {
             let _ = stream.set_quickack(true);
@@ -191,7 +193,7 @@ impl AsyncWrite for Connection {
         Poll::Ready(Ok(()))
     }
 
-    /// Closing follows at once, and does the same without another system call.
+    /// Does nothing, to save a system call, since the socket is closed right afterwards.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

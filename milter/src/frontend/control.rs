@@ -19,7 +19,7 @@ use crate::engine::Engine;
 
 const MAX_REQUEST: u64 = 8 << 20;
 const READ_PATIENCE: Duration = Duration::from_secs(60);
-/// Long enough to page through a listing.
+/// Long, since a command stops reading while the operator pages through its output.
 const WRITE_PATIENCE: Duration = Duration::from_secs(600);
 
 pub(crate) async fn serve(mut acceptor: Acceptor, socket_kind: ControlSocket, engine: Arc<Engine>) {
@@ -44,7 +44,7 @@ fn converse(
     runtime: &Handle,
 ) -> Result<()> {
     let (stream, peer, _permit) = connection.into_blocking()?;
-    // The file's mode says the same, but anyone who can chmod it could undo that.
+    // The socket's file mode also keeps others out, but a chmod must not be enough to let them in.
     let is_operator = peer.uid.is_root() || peer.uid == Uid::effective();
     if !(is_operator || (socket_kind == ControlSocket::Reporter && may_report(engine, peer))) {
         let refusal = match socket_kind {

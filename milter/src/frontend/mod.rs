@@ -13,5 +13,5 @@ pub use self::accept::{Acceptor, ConnectionLimit};
 
 /// The most that an MTA may send in one piece. The largest real one is a body chunk of 64 KiB.
 const MAX_REQUEST: usize = 96 << 10;
-/// Longer than an MTA lets a client take over anything.
+/// When a silent MTA's connection is closed: later than the MTA's own timeouts for its SMTP client.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600 + 10);

@@ -1,7 +1,9 @@
-//! Whether the tags' indexes list every record, and making them do so.
+//! Checks whether the tags' indexes list every record, and rebuilds them if not.
 //!
-//! They may not once Redis has evicted a key or restarted, or release 1 has written. Release 1 gives
-//! itself away by rewriting the day's counts without the signature that this one appends.
+//! They may be incomplete after Redis restarts or evicts a key, so the marker in the key `indexed`
+//! holds Redis's run id and count of evictions, and is valid only while those stay the same. The
+//! first release also writes records without indexing them. It is detected because it rewrites the
+//! day's counts without the `SIGNATURE` that later releases append.
 
 use std::time::Duration;
 
@@ -15,14 +17,15 @@ use super::server::{Server, swap_command};
 use crate::backend::{Change, Scan};
 use crate::{Class, Key, Kind, Result, Time, codec};
 
-/// Every release ignores what follows a record. None ends like this, since it is not UTF-8.
+/// Every release ignores bytes after a record. No record ends with these, which are not UTF-8.
 pub(super) const SIGNATURE: &[u8] = b"\xffindexed";
-/// How long others leave the work to a daemon that has gone silent, in milliseconds.
+/// How long a daemon's claim to the rebuild lasts unless it is renewed, in milliseconds.
 const CLAIM_TTL: u64 = 15_000;
 const BUILDING: &str = "building";
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// To be sent before a change that would cover up a trace of release 1.
+/// The command that deletes the marker, if `change` overwrites an unsigned day. It must be sent
+/// first, since the change erases the only sign that the first release has written.
 pub(super) fn reset(server: &Server, change: &Change<'_>) -> Option<Cmd> {
     let old = bytes_of(change.based_on);
     (change.key.kind == Kind::Day && !old.is_empty() && !old.ends_with(SIGNATURE))
@@ -30,12 +33,13 @@ pub(super) fn reset(server: &Server, change: &Change<'_>) -> Option<Cmd> {
 }
 
 pub(super) async fn is_complete(server: &Server, now: Time) -> Result<bool> {
-    // In this order, since the mark is withdrawn before a day is signed.
+    // Check the days first: the marker is withdrawn before a day is signed, so one check will fail.
     Ok(unsigned_days(server, now).await?.is_empty()
         && valid_marker(server).await? == Some(read_marker(server).await?))
 }
 
-/// Indexes all records, unless that is done or being done. False if it was in vain.
+/// Indexes all records, unless that is done or another daemon is at it. Returns false if the
+/// indexes could not be completed, so that the caller backs off.
 pub(super) async fn rebuild(server: &Server, now: Time) -> Result<bool> {
     let Some(valid) = valid_marker(server).await? else { return Ok(false) };
     let (days, found) = (unsigned_days(server, now).await?, read_marker(server).await?);
@@ -49,7 +53,7 @@ pub(super) async fn rebuild(server: &Server, now: Time) -> Result<bool> {
     }
     for (name, old) in days {
         let day = codec::read_record(&old).unwrap_or_default();
-        // A clock that is wrong must not shorten its life.
+        // Count from the record's last change at the latest, so a fast clock cannot cut the TTL.
         let ttl = day.expires.unwrap_or(now).since(now.min(day.last));
         let signed = [&old, SIGNATURE].concat();
         server.ask::<()>(swap_command(&name, &old, &signed, ttl.as_millis() as u64 + 1000)).await?;
@@ -68,12 +72,12 @@ async fn index_all(server: &Server, claim: &str, valid: &str) -> Result<bool> {
             .for_each(|row| updates.add(&server.keys, &row.key, &row.record, row.record.last));
         let commands = updates.commands(&server.keys);
         try_join_all(commands.into_iter().map(|command| server.ask::<()>(command))).await?;
-        // A full Redis refuses the claim, which also ends this.
+        // Stop if the claim is lost, or if Redis has restarted or evicted a key meanwhile.
         let is_renewed = replace_marker(server, claim, claim, CLAIM_TTL).await?;
         if !is_renewed || valid_marker(server).await?.as_deref() != Some(valid) {
             return Ok(false);
         }
-        // This shares a thread and a connection with mail.
+        // Give way to mail, which shares this thread and this connection.
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
     Ok(true)
@@ -89,8 +93,8 @@ async fn replace_marker(server: &Server, old: &str, new: &str, ttl: u64) -> Resu
     Ok(server.ask::<Option<()>>(command).await?.is_some())
 }
 
-/// The mark of indexes that were completed since the last restart and eviction. `None` if the login
-/// may not ask about those.
+/// What the marker holds if the indexes were completed since Redis last restarted or evicted a key.
+/// `None` if the Redis user may not run INFO.
 async fn valid_marker(server: &Server) -> Result<Option<String>> {
     let (mut link, mut marker) = (server.link()?, String::from("complete"));
     for (section, name) in [("server", "run_id"), ("stats", "evicted_keys")] {
@@ -103,7 +107,7 @@ async fn valid_marker(server: &Server) -> Result<Option<String>> {
     Ok(Some(marker))
 }
 
-/// The names and bytes of the latest counts that release 1 wrote last.
+/// The names and bytes of yesterday's, today's and tomorrow's counts, if they lack `SIGNATURE`.
 async fn unsigned_days(server: &Server, now: Time) -> Result<Vec<(String, Vec<u8>)>> {
     let name = |time: Time| {
         let text = time.to_string();

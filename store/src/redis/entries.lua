@@ -1,12 +1,12 @@
--- Every change to the operators' entries. Nothing here has a TTL, so that eviction spares it, and
--- every score is +inf, so that release 1 neither prunes the index nor gives it one.
+-- Makes every change to the operators' entries. No key here has a TTL, so that eviction spares it.
+-- Every score is +inf, so that the first release neither prunes the index nor gives it a TTL.
 local index, version, history, removed, key = unpack(KEYS)
 local action, random, old, new, changed = unpack(ARGV)
 
--- The index lists the history, so losing either begins a new one.
+-- The history key is listed in the index, so if Redis loses either key, a new history begins.
 local past = redis.call('ZSCORE', index, history) and redis.call('GET', history)
 
--- Takes the TTLs off what release 1 wrote.
+-- Takes the TTLs off the keys that the first release wrote.
 redis.call('PERSIST', index)
 redis.call('PERSIST', version)
 for _, timed in ipairs(redis.call('ZRANGE', index, '-inf', '(+inf', 'BYSCORE')) do

@@ -1,5 +1,5 @@
-//! The operators' entries, which cannot be learnt again. They have no TTL, and a change is done only
-//! when the replicas have it.
+//! The operators' entries, which mail cannot teach again if they are lost. So they have no TTL, and
+//! a change succeeds only once the Redis replicas have it.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::{Class, Error, Key, Result, Row, Time, codec};
 const SCRIPT: &str = include_str!("entries.lua");
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-/// `entry` is its key, the old and new bytes, and when the old one was last changed.
+/// A call of entries.lua. `entry` is the key, the old and new bytes, and the old one's last change.
 fn script(server: &Server, action: &str, entry: Option<(&Key, &[u8], &[u8], Time)>) -> Cmd {
     let keys = &server.keys;
     let entry_name = entry.map(|(key, ..)| keys.of(key));
@@ -57,7 +57,7 @@ async fn run_replicated(server: &Server, commands: Vec<Cmd>) -> Result<Vec<bool>
     let refusal = |error| server.refusal(&error);
     let servers = server.follow().await?.primary_of(&server.keys.entries_index).await;
     let (primary, replicas) = servers.map_err(refusal)?;
-    // WAIT holds up its connection, so mail must not share it.
+    // WAIT blocks its connection, so open one that mail does not share.
     let mut redis = server.options.connect(primary).await.map_err(refusal)?;
     let send = async |command: &Cmd| command.query_async::<Option<()>>(&mut redis.clone()).await;
     let replies = try_join_all(commands.iter().map(send)).await.map_err(refusal)?;
@@ -101,7 +101,7 @@ pub(super) async fn ledger(server: &Server) -> Result<Ledger> {
     })
 }
 
-/// Takes the TTLs off what release 1 wrote.
+/// Takes over the entries that the first release wrote, by removing their TTLs.
 pub(super) async fn adopt(server: &Server) -> Result<()> {
     server.ask(script(server, "adopt", None)).await
 }
@@ -120,7 +120,7 @@ pub(super) async fn sweep(server: &Server, then: Time) -> Result<()> {
     Ok(())
 }
 
-/// `None` too if the login may not ask.
+/// A warning if Redis may evict keys that have no TTL. `None` also if its INFO cannot be read.
 pub(super) async fn eviction_risk(server: &Server) -> Option<String> {
     let servers = server.link().ok()?.info("memory").await.ok()??;
     let mut policies = servers.iter().filter_map(|info| info.get::<String>("maxmemory_policy"));

@@ -1,4 +1,5 @@
-//! A sorted set of records' names for each tag. It may list too much, but never too little.
+//! The tags' indexes: for each tag, a sorted set of its records' names. An index may name records
+//! that are gone, but must miss none; `coverage` says when that can be relied on.
 
 use std::collections::HashMap;
 
@@ -11,10 +12,10 @@ use crate::backend::Change;
 use crate::{Key, Record, Result, Tag, Time, codec};
 
 const SCRIPT: &str = include_str!("index.lua");
-/// A listing outlasts its record by this much, so that a busy record is listed anew once a day.
+/// A name stays indexed a day longer than its record, so a busy record is reindexed once a day.
 const SLACK: u64 = 86_400_000;
 
-/// Records to be listed, with one command for each tag.
+/// The names to add to each tag's index, each with how many milliseconds it is to stay there.
 #[derive(Default)]
 pub(super) struct IndexUpdates(HashMap<Tag, Vec<(String, u64)>>);
 
@@ -47,7 +48,7 @@ impl IndexUpdates {
     }
 }
 
-/// Takes removed records out of their indexes, so that these do not outgrow their answers.
+/// Takes removed records out of their indexes, which would otherwise fill up with dead names.
 pub(super) async fn unlist(server: &Server, removed: &[&Change<'_>]) -> Result<()> {
     let (keys, mut listed, mut by_tag) = (&server.keys, Vec::new(), HashMap::<_, Vec<_>>::new());
     for change in removed {
@@ -62,7 +63,7 @@ pub(super) async fn unlist(server: &Server, removed: &[&Change<'_>]) -> Result<(
     let remove =
         |(tag, names)| server.query::<()>(cmd("ZREM").arg(keys.index(tag)).arg(names).clone());
     try_join_all(by_tag.iter().map(remove)).await?;
-    // Another daemon may have written one anew meanwhile.
+    // Another daemon may have written one of these records again meanwhile, so index those anew.
     let names: Vec<String> = listed.iter().map(|key| keys.of(key)).collect();
     let values: Vec<Option<Vec<u8>>> = server.query(cmd("MGET").arg(names).clone()).await?;
     let mut again = IndexUpdates::default();

@@ -1,4 +1,4 @@
-//! Records in Redis. A name is the prefix, the kind's number, and the key's three fields.
+//! The names of keys in Redis. A record's name is the prefix, then `KIND|CLIENT|SENDER|RECIPIENT`.
 
 use std::fmt::Write;
 
@@ -11,20 +11,20 @@ const OPERATORS: &str = "{entries}";
 #[derive(Clone)]
 pub(super) struct KeyNames {
     prefix: String,
-    /// Matches every record but the operators' entries.
+    /// A pattern for SCAN that matches every record but the operators' entries.
     pub pattern: String,
     pub entries_index: String,
     pub entries_version: String,
     pub entries_history: String,
     pub entries_removed: String,
-    /// Says whether the tags' indexes are complete.
+    /// Holds the marker that says whether the tags' indexes are complete; see `coverage`.
     pub indexed: String,
     pub probe: String,
 }
 
 impl KeyNames {
     pub fn new(prefix: &str) -> Self {
-        // The kind's number comes next, so `mx1` would otherwise share names with `mx`.
+        // The kind's number comes next, so without a colon the prefixes `mx1` and `mx` could clash.
         let stop = if prefix.ends_with(|c: char| c.is_ascii_digit()) { ":" } else { "" };
         let prefix = format!("{prefix}{stop}");
         Self {
@@ -51,7 +51,7 @@ impl KeyNames {
         name
     }
 
-    /// `None` for a name that is no record's.
+    /// The reverse of `of`. `None` if the name is not that of a record.
     pub fn parse(&self, name: &[u8]) -> Option<Key> {
         let name = std::str::from_utf8(name).ok()?.strip_prefix(&self.prefix)?;
         let fields: Vec<&str> = name.strip_prefix(OPERATORS).unwrap_or(name).split('|').collect();
@@ -70,7 +70,7 @@ impl KeyNames {
 
 fn escape(field: &str, name: &mut String) {
     for c in field.chars() {
-        // With a brace, a sender could choose the node that stores a flood.
+        // A brace would let a sender choose the Cluster's node, and aim a flood of records at it.
         match c {
             '%' => name.push_str("%25"),
             '|' => name.push_str("%7c"),
@@ -80,7 +80,7 @@ fn escape(field: &str, name: &mut String) {
     }
 }
 
-/// What a newer release wrote must be neither misread nor replaced.
+/// Fails on a record in a newer format, so that it is neither misread nor overwritten.
 pub(super) fn decode(bytes: &[u8]) -> Result<Option<Record>> {
     match bytes.first() {
         Some(&found) if found > codec::FORMAT => Err(Error::unavailable(format_args!(
@@ -90,7 +90,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Option<Record>> {
     }
 }
 
-/// Empty for a key that had no value.
+/// The bytes that a key held when it was read. They are empty if it did not exist.
 pub(super) fn bytes_of(version: &Version) -> &[u8] {
     if let Version::Bytes(bytes) = version { bytes } else { &[] }
 }

@@ -1,5 +1,5 @@
-//! A connection to the servers that hold keys. A server says itself whether it is a Sentinel or part
-//! of a Cluster.
+//! A connection to the servers that hold keys. Whether an address is one server, a Sentinel or a
+//! node of a Cluster is not configured: the server says so in its answer to HELLO.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,13 +16,13 @@ use super::sentinel::{Primary, Replicas, Sentinels};
 use crate::backend::Size;
 
 const PROBE: &str = include_str!("probe.lua");
-/// A Cluster spreads keys by their hash, so with this many some reach each node.
+/// A Cluster spreads keys by their hash, so this many probe keys for each node should reach all.
 const PROBES_A_NODE: usize = 16;
 
 #[derive(Clone)]
 pub(super) enum Link {
     Single(MultiplexedConnection, Arc<ConnectionInfo>),
-    /// By Sentinels.
+    /// The primary that the Sentinels named.
     Sentinel(MultiplexedConnection, Arc<Primary>),
     Cluster(ClusterConnection, Arc<ConnectionInfo>),
 }
@@ -53,7 +53,7 @@ impl Link {
         let builder = ClusterClient::builder([info.clone()])
             .connection_timeout(options.patience())
             .response_timeout(options.patience());
-        // Enough to follow a slot that has moved. Waiting for a node is not for mail to do.
+        // A few quick retries follow a slot that has moved. Mail must not wait for a failed node.
         let builder = builder.retries(3).min_retry_wait(1).max_retry_wait(20);
         let builder = if tls { builder.certs(options.certificates()) } else { builder };
         Ok(Self::Cluster(builder.build()?.get_async_connection().await?, Arc::new(info)))
@@ -78,7 +78,7 @@ impl Link {
         Ok(T::from_redis_value(cluster.route_command(command, route).await?.extract_error()?)?)
     }
 
-    /// Whether every server that holds keys takes all that mail needs. This writes nothing.
+    /// Tests, without writing, that every server with keys accepts the commands that mail needs.
     pub async fn probe(&mut self, key: &str) -> RedisResult<()> {
         let count = match self {
             Self::Cluster(..) => self.nodes().await?.len() * PROBES_A_NODE,
@@ -94,7 +94,7 @@ impl Link {
     /// Every server that holds keys.
     pub async fn nodes(&mut self) -> RedisResult<Vec<Node>> {
         let Self::Cluster(cluster, _) = self else { return Ok(vec![None]) };
-        // The client asks each primary, and files its answer under its address.
+        // The client library pings every primary, and returns a map whose keys are their addresses.
         let route = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
         let answers = cluster.route_command(cmd("PING"), route).await?;
         let answers = BTreeMap::<String, Value>::from_redis_value(answers)?;
@@ -105,7 +105,7 @@ impl Link {
         Ok(answers.keys().filter_map(node).map(Some).collect())
     }
 
-    /// The primary that holds a key, and its replicas.
+    /// The address of the primary that holds `key`, and how many replicas that primary has.
     pub async fn primary_of(&mut self, key: &str) -> RedisResult<(ConnectionInfo, Replicas)> {
         let (info, up) = match self.clone() {
             Self::Sentinel(_, primary) => return Ok((primary.info.clone(), primary.replicas)),
@@ -130,7 +130,7 @@ impl Link {
                 };
                 let host = match (Option::<String>::from_redis_value_ref(host)?, info.addr()) {
                     (Some(host), _) if !host.is_empty() => host,
-                    // A node that does not know its name is at the one that we used.
+                    // A node gives no host if it does not know its own; use the configured host.
                     (_, seed) => seed.to_string().rsplit_once(':').unwrap_or_default().0.into(),
                 };
                 (with_host((*info).clone(), host, u16::from_redis_value_ref(port)?), up)
@@ -139,7 +139,7 @@ impl Link {
         Ok((info, Replicas { up, down: 0 }))
     }
 
-    /// The bytes are 0 for a login that may not ask.
+    /// The bytes are 0 if the Redis user may not run INFO.
     pub async fn size(&mut self) -> RedisResult<Size> {
         let memory = self.info("memory").await?.unwrap_or_default();
         let mut size = Size { records: 0, bytes: sum_of(&memory, "used_memory") };
@@ -149,7 +149,7 @@ impl Link {
         Ok(size)
     }
 
-    /// A section of each server's INFO, or `None` if the login may not ask.
+    /// A section of each server's INFO, or `None` if the Redis user may not run INFO.
     pub async fn info(&mut self, section: &str) -> RedisResult<Option<Vec<InfoDict>>> {
         let mut all = Vec::new();
         for node in self.nodes().await? {

@@ -1,8 +1,8 @@
 //! The shared back end: Redis or Valkey, as one server, behind Sentinel, or as a Cluster.
 //!
-//! Each record is one string key, which Redis expires unless it is an operator's. A change is applied
-//! only if the key still holds the bytes that it was based on, so the rules stay in Rust and daemons
-//! cannot undo each other.
+//! Each record is one string key, which Redis expires unless it is an operator's entry. A change is
+//! applied only if the key still holds the bytes that it was based on (compare and swap), so the
+//! rules stay in Rust and daemons cannot undo each other.
 
 mod coverage;
 mod entries;
@@ -45,7 +45,7 @@ impl Redis {
         redis
     }
 
-    /// As `open`, but takes no longer than mail may wait, and leaves the rest to upkeep.
+    /// As `open`, but waits at most `store.redis_timeout`. If that is too short, `tend` connects.
     pub async fn open_for_mail(options: Options) -> Self {
         let redis = Self::new(options);
         if tokio::time::timeout(redis.deadline(), redis.server.connect()).await.is_err() {
@@ -65,13 +65,13 @@ impl Redis {
         if change.key.kind == Kind::Day && record.is_some() {
             value.extend(coverage::SIGNATURE);
         }
-        // As a length of time, so that Redis's own clock does not matter.
+        // Send a TTL and not a time of expiry, so that Redis's clock need not agree with ours.
         let expires = record.and_then(|record| record.expires);
         let ttl = expires.map_or(0, |expires| expires.millis().saturating_sub(now.millis()) + 1000);
         swap_command(&self.server.keys.of(change.key), bytes_of(change.based_on), &value, ttl)
     }
 
-    /// The records and their listings go out together, so this is one round trip.
+    /// The records and their index updates are sent together, so they cost one round trip.
     async fn swap_records(&self, changes: &[&Change<'_>], now: Time) -> Result<Vec<bool>> {
         let (server, mut updates) = (&*self.server, IndexUpdates::default());
         if let Some(reset) = changes.iter().find_map(|change| coverage::reset(server, change)) {
@@ -123,12 +123,12 @@ impl Backend for Redis {
         Ok(changes.iter().filter_map(applied).collect())
     }
 
-    /// How safe a write is, is up to Redis's own settings.
+    /// Nothing to wait for: Redis's own settings decide when a write reaches its disk.
     async fn settle(&self) -> Result<()> {
         Ok(())
     }
 
-    /// `swap` has already waited for the replicas to take any entries.
+    /// Nothing to wait for: `swap` returns only once the Redis replicas have any changed entries.
     async fn sync(&self) -> Result<()> {
         Ok(())
     }
@@ -138,7 +138,7 @@ impl Backend for Redis {
     }
 
     async fn find(&self, tag: &Tag) -> Result<Box<dyn Scan>> {
-        // A command has no upkeep to hand it the time.
+        // Only a daemon calls `tend`, which hands in the time. A command uses the system clock.
         let now = self.upkeep.now.lock().unwrap_or_else(|| SystemTime::now().into());
         if !coverage::is_complete(&self.server, now).await? {
             return self.scan(tag.classes()).await;
@@ -164,7 +164,7 @@ impl Backend for Redis {
         eviction.into_iter().chain(entries::replica_risk(&self.server).await).collect()
     }
 
-    /// Of the whole database, including indexes and any keys that are not ours.
+    /// The size of the whole database, including indexes and any keys that are not ours.
     async fn size(&self) -> Result<Size> {
         self.server.link()?.size().await.map_err(|error| self.server.refusal(&error))
     }

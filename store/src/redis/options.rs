@@ -12,7 +12,7 @@ use redis::{
     TlsCertificates, Value, cmd,
 };
 
-/// For a command that no mail is waiting for.
+/// The shortest timeout for a connection or a command. Mail has its own, `Options::timeout`.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A server's URL. It shows no password, however it is printed.
@@ -54,10 +54,10 @@ impl PartialEq for Address {
     }
 }
 
-/// In PEM.
+/// Certificates and keys for TLS, in PEM.
 #[derive(Clone, Default)]
 pub struct Tls {
-    /// In place of the system's authorities.
+    /// The certificate authority to trust in place of the system's.
     pub authority: Option<Vec<u8>>,
     /// Our certificate and its key.
     pub identity: Option<(Vec<u8>, Vec<u8>)>,
@@ -67,19 +67,19 @@ pub struct Tls {
 pub struct Options {
     /// One server, or any of the Sentinels or of the Cluster's nodes.
     pub addresses: Vec<Address>,
-    /// Which of the Sentinels' primaries, if they watch several.
+    /// The name of the primary to use, if the Sentinels watch several.
     pub primary: Option<String>,
     pub password: Option<String>,
     pub tls: Tls,
     pub prefix: String,
-    /// The longest that mail waits.
+    /// The longest that mail waits for Redis.
     pub timeout: Duration,
 }
 
 impl Options {
     pub(super) fn describe(&self, error: &RedisError) -> String {
         let addresses: Vec<String> = self.addresses.iter().map(Address::to_string).collect();
-        // A server may repeat the arguments of a command that it does not know.
+        // Hide the passwords, since a server may echo the arguments of a command that it rejects.
         let passwords = self.addresses.iter().map(|address| address.0.redis_settings().password());
         let passwords = passwords
             .chain([self.password.as_deref()])
@@ -92,7 +92,7 @@ impl Options {
         format!("{}: {error}{remedy}", addresses.join(", "))
     }
 
-    /// The address, with the password from the file if there is one.
+    /// The address, with `Options::password` in place of the URL's password if it is set.
     pub(super) fn with_password(&self, Address(info): &Address) -> ConnectionInfo {
         let login = info.redis_settings().clone().set_skip_set_lib_name();
         info.clone()
@@ -129,7 +129,7 @@ impl Options {
         address: &Address,
     ) -> RedisResult<(MultiplexedConnection, String)> {
         let info = self.with_password(address);
-        // A Sentinel has no databases, and may have another password, or none.
+        // A Sentinel has only database 0, and may have another password or none, so try each login.
         let logins = [
             info.redis_settings().clone(),
             address.0.redis_settings().clone(),
@@ -148,7 +148,7 @@ impl Options {
                     }
                     server => server?,
                 };
-            // A proxy may not know the command, but whatever does not answer is of no use.
+            // A proxy may refuse HELLO, and then counts as one server. Only an I/O error is fatal.
             let hello: HashMap<String, Value> =
                 match cmd("HELLO").arg(2).query_async(&mut server).await {
                     Err(error) if error.is_io_error() => return Err(error),
@@ -165,7 +165,7 @@ pub(super) fn is_tls(info: &ConnectionInfo) -> bool {
     matches!(info.addr(), ConnectionAddr::TcpTls { .. })
 }
 
-/// The same login at another server.
+/// The same login and choice of TLS, for another host and port.
 pub(super) fn with_host(info: ConnectionInfo, host: String, port: u16) -> ConnectionInfo {
     let place = if is_tls(&info) {
         ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }

@@ -14,7 +14,7 @@ use crate::backend::Scan;
 use crate::{Class, Error, Result, Row, Tag};
 
 const STEP: usize = 500;
-/// SCAN repeats names when the server's table shrinks, and then only those that came last.
+/// How many names to remember. SCAN may repeat recent names when the server's table shrinks.
 const REMEMBERED: usize = 50_000;
 
 enum KeySource {
@@ -27,10 +27,10 @@ pub(super) struct RedisScan {
     link: Link,
     keys: KeyNames,
     classes: RangeInclusive<Class>,
-    /// The last is being read.
+    /// The sources that are left. The last is the one being read.
     sources: Vec<KeySource>,
     cursor: u64,
-    /// Hashes of the latest names, and of those before them.
+    /// Two generations of hashes of the names seen, the newer first, to skip repeats.
     seen: [HashSet<u64>; 2],
     hasher: RandomState,
 }

@@ -1,4 +1,4 @@
-//! What the Sentinels say. One that is cut off names an old primary, so all are asked.
+//! Finds the primary. A Sentinel that is cut off names an old one, so all the Sentinels are asked.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use redis::{ConnectionInfo, RedisResult, cmd};
 
 use super::options::{Address, Options, config_error, with_host};
 
-/// How long the others are waited for, once one has answered.
+/// How long to wait for the other Sentinels once the first has answered.
 const STRAGGLERS: Duration = Duration::from_millis(300);
 
 type Fields = HashMap<String, String>;
@@ -26,17 +26,17 @@ pub(super) struct Primary {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Replicas {
-    /// Those that a failover could choose.
+    /// The replicas that follow the primary, and that a failover could choose.
     pub up: usize,
     pub down: usize,
 }
 
-/// The connections that are open, by the number of their address.
+/// The open connections to Sentinels, by their position in `Options::addresses`.
 #[derive(Default)]
 pub(super) struct Sentinels(Mutex<HashMap<usize, MultiplexedConnection>>);
 
 impl Sentinels {
-    /// The newest primary that any of them knows.
+    /// The primary with the highest epoch that any Sentinel names.
     pub async fn primary(&self, options: &Options) -> RedisResult<Primary> {
         let addresses = options.addresses.iter().enumerate();
         let mut answers: FuturesUnordered<_> =
@@ -64,7 +64,7 @@ impl Sentinels {
         address: &Address,
         options: &Options,
     ) -> RedisResult<Primary> {
-        // Only a connection that answers is put back.
+        // The connection is put back only if it answers, so a broken one is replaced next time.
         let open = self.0.lock().remove(&number);
         let mut sentinel = match open {
             Some(sentinel) => sentinel,
@@ -82,10 +82,10 @@ impl Sentinels {
                 .ok_or_else(|| config_error("the Sentinel does not know store.redis_primary"))?,
         };
         let about = |what: &str| cmd("SENTINEL").arg(what).arg(field(watched, "name")).clone();
-        // During a failover this names the new primary sooner than the list does.
+        // During a failover this names the new primary sooner than SENTINEL MASTERS does.
         let (host, port): (String, u16) =
             about("GET-MASTER-ADDR-BY-NAME").query_async(&mut sentinel).await?;
-        // Mail does not need them, so a login that may not ask still finds the primary.
+        // Mail needs only the primary, so it is no error if the user may not list the replicas.
         let listed: Vec<Fields> = match about("REPLICAS").query_async(&mut sentinel).await {
             Err(error) if error.code().is_some() => Vec::new(),
             listed => listed?,

@@ -1,4 +1,4 @@
-//! The link that is in use, and whether it works.
+//! The current connection to Redis, and whether it works.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -20,7 +20,7 @@ pub(super) struct Server {
     pub health: Health,
     /// `None` while unreachable, so that mail need not wait to find that out.
     link: Mutex<Option<Link>>,
-    /// Counts links, so that a late error of an old one is not held against the next.
+    /// Grows with each new link, so that a late error from an old link does not fail the new one.
     generation: AtomicU64,
     sentinels: Sentinels,
 }
@@ -56,8 +56,8 @@ impl Server {
         }
     }
 
-    /// Moves to the primary that the Sentinels name now: a deposed one goes on taking writes, and
-    /// they are lost. The link that is returned knows the present replicas.
+    /// Moves to the primary that the Sentinels name now, since a deposed primary goes on taking
+    /// writes that are then lost. The link that is returned has an up-to-date count of replicas.
     pub async fn follow(&self) -> Result<Link> {
         let link = self.link()?;
         let Link::Sentinel(connection, ours) = link else { return Ok(link) };
@@ -85,7 +85,7 @@ impl Server {
         link.ok_or_else(|| Error::Unavailable(self.health.fault().unwrap_or_default()))
     }
 
-    /// For what mail needs: an error is a fault of the store.
+    /// Runs a command that mail needs. An error marks the store as failed.
     pub async fn query<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
         let generation = self.generation.load(Ordering::SeqCst);
         self.link()?.query(command).await.map_err(|error| {
@@ -94,12 +94,13 @@ impl Server {
         })
     }
 
-    /// For what mail can do without.
+    /// Runs a command that mail can do without. An error does not mark the store as failed.
     pub async fn ask<T: FromRedisValue>(&self, command: Cmd) -> Result<T> {
         self.link()?.query(command).await.map_err(|error| self.refusal(&error))
     }
 
-    /// A server that only refuses writes can still be read from, and have records removed.
+    /// Marks the store as failed. If Redis itself sent the error, as when it is full, the link is
+    /// kept, since records can still be read and removed.
     pub fn fail(&self, error: &RedisError) -> Error {
         if error.code().is_none() {
             self.link.lock().take();
@@ -112,11 +113,12 @@ impl Server {
     }
 }
 
-/// Answers nil unless the key held `old`. Empty bytes are no value, and 0 milliseconds is for ever.
+/// A compare and swap, which answers nil unless the key held `old`. Empty bytes stand for a missing
+/// key. `ttl` is in milliseconds, and 0 is for ever.
 pub(super) fn swap_command(key: &str, old: &[u8], new: &[u8], ttl: u64) -> Cmd {
     let mut command;
     if old.is_empty() && !new.is_empty() && ttl > 0 {
-        // What nearly every write is, and cheaper than a script.
+        // Nearly every write creates a key that expires, and SET NX is cheaper than a script.
         command = cmd("SET");
         command.arg(key).arg(new).arg("NX").arg("PX").arg(ttl);
     } else {

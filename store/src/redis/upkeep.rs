@@ -1,4 +1,4 @@
-//! What a daemon does for Redis besides mail. Commands do none of it, so reading writes nothing.
+//! A daemon's background work on Redis. Commands do none of it, so one that reads writes nothing.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +21,7 @@ const SWEEP: u64 = 3600;
 
 #[derive(Default)]
 pub(super) struct Upkeep {
-    /// They end when this is dropped.
+    /// The background tasks, which also end when this is dropped.
     pub tasks: Mutex<JoinSet<()>>,
     /// The time of the latest round.
     pub now: Arc<Mutex<Option<Time>>>,
@@ -35,7 +35,7 @@ pub(super) struct Upkeep {
 struct EntriesUpkeep {
     rounds: u64,
     last_sweep: Time,
-    /// Their version when they were last adopted.
+    /// The entries' version when `entries::adopt` last ran.
     adopted: Option<u64>,
     risk: Option<String>,
     has_logged_denial: bool,
@@ -45,7 +45,7 @@ impl Upkeep {
     pub async fn round(&self, server: &Arc<Server>, now: Time) {
         let previous_round = self.now.lock().replace(now);
         if previous_round.is_none() {
-            // On their own, since a round may be stuck on a primary that does not answer.
+            // Separate tasks, since a round may be stuck on a primary that does not answer.
             let mut tasks = self.tasks.lock();
             tasks.spawn(follow_sentinels(server.clone()));
             tasks.spawn(keep_indexes_complete(server.clone(), self.now.clone()));
@@ -53,7 +53,7 @@ impl Upkeep {
         if server.health.fault().is_some() {
             return server.connect().await;
         }
-        // A login that may not ask is no fault.
+        // The result is ignored: it is no fault if the Redis user may not run INFO.
         self.count_evictions(server).await;
         let mut entries = self.entries.lock().await;
         let Err(error) = entries.tend(server, now).await else { return };
@@ -64,7 +64,7 @@ impl Upkeep {
         }
     }
 
-    /// Under any policy but `noeviction`, a full Redis drops keys without a word.
+    /// Adds new evictions to `losses`. A full Redis drops keys silently, except under `noeviction`.
     async fn count_evictions(&self, server: &Server) -> Option<()> {
         let mut link = server.link().ok()?;
         let evicted = sum_of(&link.info("stats").await.ok()??, "evicted_keys");
@@ -89,13 +89,13 @@ impl EntriesUpkeep {
         }
         let command = cmd("GET").arg(&server.keys.entries_version).clone();
         let version = server.ask::<Option<u64>>(command).await?.unwrap_or_default();
-        // Release 1's version lapses after a day, and its entries may not.
+        // The first release's version key may expire before its entries, so adopt without one too.
         if self.adopted != Some(version) {
             entries::adopt(server).await?;
             self.adopted = Some(version);
         }
         if round.is_multiple_of(SWEEP) {
-            // An entry must have ended at two sweeps, so a clock that jumps deletes none.
+            // Delete only what had ended by the previous sweep too, in case the clock has jumped.
             let then = std::mem::replace(&mut self.last_sweep, now).min(now);
             if round > 0 {
                 entries::sweep(server, then).await?;
@@ -107,7 +107,7 @@ impl EntriesUpkeep {
 
 async fn follow_sentinels(server: Arc<Server>) {
     loop {
-        // Without Sentinels, the primary is the best there is.
+        // If no Sentinel answers, stay with the present primary.
         let _ = server.follow().await;
         sleep(ASK_SENTINELS).await;
     }
@@ -123,7 +123,7 @@ async fn keep_indexes_complete(server: Arc<Server>, now: Arc<Mutex<Option<Time>>
         };
         rest = if matches!(outcome, Ok(false)) { rest * 2 } else { Duration::ZERO };
         rest = rest.clamp(Duration::from_secs(1), LONGEST_REST);
-        // Beside release 1, or while Redis evicts, the work is soon undone.
+        // Rest at least as long as the work took: evictions or the first release soon undo it.
         sleep(rest + began.elapsed()).await;
     }
 }

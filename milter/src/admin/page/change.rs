@@ -14,7 +14,7 @@ use crate::base::text;
 use crate::config::lists::Field;
 use crate::config::settings::Span;
 
-/// Long enough for any server's next attempt.
+/// How long "Let in" whitelists a sender or a client: long enough for any server's next attempt.
 const LET_IN_FOR: Span = Span::days(1);
 const RECEIPTS: usize = 64;
 
@@ -64,8 +64,8 @@ pub(super) fn run(
 
 const WITH_THE_NEXT_ATTEMPT: &str = " Mail that is waiting arrives with its server's next attempt.";
 
-/// What the latest changes did, to be shown after the redirect. In the link itself, the text could
-/// be anyone's.
+/// The banners of the latest changes, to be shown after the redirect. The link carries only an id,
+/// since anyone could make a link that carried a false text.
 #[derive(Default)]
 pub(super) struct Receipts(Mutex<VecDeque<(String, Banner)>>);
 

@@ -8,7 +8,7 @@ use crate::base::text;
 use crate::config::settings::Span;
 use crate::counters::date_of;
 
-/// The class and the name of each part of a day's column, from the bottom.
+/// What can become of mail: the CSS class and the label of each part of a column, from the bottom.
 pub(super) const FATES: [(&str, &str); 5] = [
     ("at-once", "passed at once"),
     ("waited", "waited, then passed"),
@@ -17,7 +17,7 @@ pub(super) const FATES: [(&str, &str); 5] = [
     ("counted", "only counted, in a dry run"),
 ];
 
-/// Lengths are percentages.
+/// One bar of a horizontal chart. `length` is a percentage of the longest bar.
 pub(super) struct Bar {
     pub label: String,
     pub count: String,
@@ -31,7 +31,7 @@ pub(super) fn bars(counts: Vec<(String, u64)>) -> Vec<Bar> {
     counts.into_iter().map(bar).collect()
 }
 
-/// To two decimals, and never too small to see.
+/// A percentage to two decimals. Unless `part` is 0 it is at least 0.4, so that it can be seen.
 fn share(part: u64, whole: u64) -> f64 {
     let exact = (part as f64 / whole.max(1) as f64 * 10_000.0).round() / 100.0;
     if part == 0 { 0.0 } else { exact.max(0.4) }
@@ -39,9 +39,9 @@ fn share(part: u64, whole: u64) -> f64 {
 
 pub(super) struct DayColumn {
     pub date: String,
-    /// For each of `FATES`.
+    /// One count for each of `FATES`.
     pub counts: [u64; 5],
-    /// The class, the top and the height of each part that is not empty.
+    /// The CSS class, the top and the height of each part that is not empty, in percent.
     pub parts: Vec<(&'static str, f64, f64)>,
 }
 
@@ -59,7 +59,7 @@ fn fates(day: &Counts) -> [u64; 5] {
 }
 
 impl Days {
-    /// `count` days up to today, quiet ones too.
+    /// A column for each of the last `count` days, including days without mail.
     pub fn of(summary: &Summary, count: u64, now: Time) -> Self {
         let day = |ago: u64| {
             let date = date_of(now - Span::days(ago).0);
@@ -79,7 +79,7 @@ impl Days {
         Self { days, top }
     }
 
-    /// The position, class and name of those of `FATES` that occur.
+    /// The index, CSS class and label of each of `FATES` that occurs on some day.
     pub fn legend(&self) -> Vec<(usize, &'static str, &'static str)> {
         let occurs = |at: usize| self.days.iter().any(|day| day.counts[at] > 0);
         let fates = FATES.into_iter().enumerate().filter(|&(at, _)| occurs(at));
@@ -87,7 +87,7 @@ impl Days {
     }
 }
 
-/// To a round number whose half is whole.
+/// Rounds up to an even, round number (347 to 360), since the axis also shows half of it.
 fn round_up(count: u64) -> u64 {
     let unit = 10_u64.pow(count.max(1).ilog10()).div_ceil(5).next_multiple_of(2);
     count.max(1).next_multiple_of(unit)

@@ -14,7 +14,7 @@ impl Fields {
         self.0.contains_key(name)
     }
 
-    /// Empty if it is missing.
+    /// The field's trimmed value, or "" if it is missing.
     pub fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", |value| value.trim())
     }
@@ -28,7 +28,7 @@ impl Fields {
     }
 }
 
-/// A link to the page, wherever that is.
+/// A link that is only a query string, so that it works under any path.
 pub(super) fn link<'a>(fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
     format!("?{}", form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish())
 }

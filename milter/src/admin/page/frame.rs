@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::storage::is_hash;
 
 const ROWS: usize = 50;
-/// A search holds the rows of all earlier pages in memory.
+/// Paging stops here, since a search holds the rows of all earlier pages in memory.
 const LAST_PAGE: usize = 200;
 
 pub(super) type Rendered = askama::Result<(StatusCode, String)>;
@@ -54,7 +54,7 @@ impl Banner {
 pub(super) struct Frame {
     pub view: View,
     pub query: Fields,
-    /// What was typed into a form that failed.
+    /// The fields of a form that failed, to be shown again for correction.
     pub form: Fields,
     pub token: String,
     pub message: Option<Banner>,
@@ -89,7 +89,7 @@ impl Frame {
         }
     }
 
-    /// Takes in how the view's request went.
+    /// Keeps the notices and any error from the view's request, and the store's fault, for display.
     pub fn show_outcome(&mut self, control: &mut ControlClient<'_>, outcome: anyhow::Result<u64>) {
         self.notices.append(&mut control.notices);
         self.fault = control.engine.store().fault();
@@ -102,7 +102,7 @@ impl Frame {
             (Some(_), None) => StatusCode::BAD_REQUEST,
             (Some(_), Some(_)) => StatusCode::SERVICE_UNAVAILABLE,
         };
-        // The template has escaped markup. This is for marks that would reorder or hide text.
+        // The template escapes markup. `text::line` escapes characters that reorder or hide text.
         let html = view.render()?;
         Ok((status, html.lines().map(|line| text::line(line.trim_start()) + "\n").collect()))
     }
@@ -111,7 +111,7 @@ impl Frame {
         MENU.iter().find(|(view, ..)| *view == self.view).map_or("", |&(_, title, _)| title)
     }
 
-    /// This view, with one field changed.
+    /// A link to this view with one query field changed, and without the last change's banner.
     pub fn link(&self, name: &str, value: &str) -> String {
         let others = self.query.iter().filter(|&(other, _)| other != name && other != "done");
         link(
@@ -135,19 +135,19 @@ impl Frame {
         self.link("page", &self.page().saturating_add_signed(step).to_string())
     }
 
-    /// The rows of this page, and one that shows whether there are more.
+    /// The positions of this page's rows, plus one row that shows whether another page follows.
     pub fn rows(&self) -> Range<usize> {
         (self.page() - 1) * ROWS..self.page() * ROWS + 1
     }
 
-    /// Takes that extra row off.
+    /// Takes one page from `rows`, which must start at this page's first row, and sets `has_more`.
     pub fn take_page<T>(&mut self, mut rows: impl Iterator<Item = T>) -> Vec<T> {
         let page = rows.by_ref().take(ROWS).collect();
         self.has_more = rows.next().is_some();
         page
     }
 
-    /// With privacy on, a hash is shortened, and marked as one.
+    /// Stored text for display. With privacy on, each hash in it becomes like `hidden (#3fa2c1)`.
     pub fn shown(&self, stored: &str) -> String {
         let word = |word: &str| match word.get(..7) {
             Some(start) if self.is_private && is_hash(word) => format!("hidden ({start})"),

@@ -1,4 +1,4 @@
-//! Who may see the page, and which forms are its own.
+//! The page's password check, and its defence against forms posted from other sites (CSRF).
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -18,17 +18,17 @@ use crate::base::text;
 
 /// No password is tested for this long after a wrong one.
 const LOCKOUT: Duration = Duration::from_secs(1);
-/// Passwords that may wait to be tested.
+/// How many requests may queue to have their password tested.
 const MAX_WAITING: usize = 8;
 const COOKIE_NAME: &str = "greygate_browser";
 
 static WRONG: Throttle = Throttle::new();
 
 pub(super) struct Guard {
-    /// Signs cookies and forms. It lasts as long as the daemon.
+    /// Signs cookies and form tokens. It is random, so a restart makes them all invalid.
     key: SipHasher24,
-    /// When the next password may be tested. Behind a proxy everyone has one address, so this is
-    /// for all, and for the right password too, since a quick answer would give it away.
+    /// When the next password may be tested. All visitors share this, since behind a proxy they
+    /// have one address. The right password waits too, or a quick answer would give it away.
     next_test: Mutex<Instant>,
     waiting: Semaphore,
 }
@@ -38,7 +38,7 @@ pub(super) enum Refusal {
     TooManyGuesses,
 }
 
-/// For the log. Only `peer` is more than a claim.
+/// Who made a request, for the log. The browser can forge everything but `peer`.
 pub(super) struct Visitor {
     user: String,
     peer: Option<IpAddr>,
@@ -77,7 +77,7 @@ impl Guard {
         let forwarded_for = last_hop.map(|hop| sanitise(hop.trim_ascii()));
         let visitor = Visitor { user: sanitise(&user), peer, forwarded_for };
         let is_right = ct_eq(&given, password.as_bytes());
-        // A browser that has had this password before need not queue behind those who guess.
+        // A browser whose cookie shows an earlier login need not queue behind someone's guesses.
         if is_right && self.knows_browser(headers, password) {
             return Ok(visitor);
         }
@@ -89,14 +89,14 @@ impl Guard {
         if is_right {
             return Ok(visitor);
         }
-        // Noted first, so that hanging up does not cut the wait short.
+        // Set before sleeping, so that a guesser who hangs up does not cut the lockout short.
         *next_test = Instant::now() + LOCKOUT;
         WRONG.warn(format_args!("page: wrong password, {visitor}"));
         sleep_until(*next_test).await;
         Err(Refusal::NoPassword)
     }
 
-    /// It admits nobody: the password is needed with it too.
+    /// The cookie that marks a browser as having logged in before. The password is still needed.
     pub fn cookie(&self, password: &str) -> String {
         format!("{COOKIE_NAME}={}; HttpOnly; SameSite=Strict", self.sign("cookie", password))
     }
@@ -108,14 +108,15 @@ impl Guard {
         cookies.any(|cookie| ct_eq(cookie.trim_ascii(), wanted.as_bytes()))
     }
 
-    /// What a form must send back. It differs each time, or a proxy that compresses pages would
-    /// give it away by their length.
+    /// The CSRF token that a form must send back. It differs each time, or a proxy that compresses
+    /// pages would give it away by their length.
     pub fn token(&self, password: &str) -> String {
         let nonce = getrandom::u64().unwrap_or_default();
         format!("{nonce}-{}", self.sign(&format!("form {nonce}"), password))
     }
 
-    /// A browser sends the password with another site's form too.
+    /// Whether the form came from this page. The password cannot show that, since a browser also
+    /// sends it with a form that another site posts here.
     pub fn is_own_form(&self, headers: &HeaderMap, token: &str, password: &str) -> bool {
         let (nonce, signature) = token.split_once('-').unwrap_or_default();
         headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin")
@@ -127,7 +128,7 @@ impl Guard {
     }
 }
 
-/// Takes the same time wherever they differ, and whatever their lengths.
+/// Compares secrets by their digests, so the time taken does not reveal where they differ.
 fn ct_eq(one: &[u8], other: &[u8]) -> bool {
     Sha256::digest(one).ct_eq(&Sha256::digest(other)).into()
 }

@@ -33,7 +33,7 @@ struct NeverRetried<'a> {
 }
 
 pub(super) fn render_entries(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
-    // In the order in which they are shown.
+    // The values of `Entry::origin` that belong in this view, in the order in which they are shown.
     let origins: &[&str] = match frame.view {
         View::Whitelist => &["manual", "configuration"],
         _ => &["earned", "learnt", "not yet"],
@@ -64,7 +64,7 @@ pub(super) fn render_entries(control: &mut ControlClient<'_>, mut frame: Frame) 
 
 pub(super) fn render_never_retried(control: &mut ControlClient<'_>, mut frame: Frame) -> Rendered {
     let mut all = Vec::new();
-    // With privacy on there is nothing to ask for, and the view says why.
+    // With privacy on, silent clients are not recorded, and the template says so.
     let outcome = if frame.is_private {
         Ok(0)
     } else {

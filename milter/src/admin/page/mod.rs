@@ -1,7 +1,7 @@
 //! The operator's page: a view of the requests that the commands make.
 //!
-//! All of it is at `/`, and every link is only a query. So it works under any path that a proxy
-//! gives it, and the proxy need not let any other route through.
+//! Every view is at `/`, and links differ only in their query string. So the page works under any
+//! path that a proxy gives it, and the proxy need not let any other route through.
 
 mod change;
 mod chart;
@@ -43,7 +43,7 @@ const HEADERS: [(&str, &str); 6] = [
     ("x-content-type-options", "nosniff"),
 ];
 
-/// The name, the type and the content.
+/// The static files, served as `?file=NAME`: the name, the content type and the content.
 const FILES: [(&str, &str, &str); 3] = [
     ("page.css", "text/css; charset=utf-8", include_str!("templates/page.css")),
     ("page.js", "text/javascript; charset=utf-8", include_str!("templates/page.js")),
@@ -53,9 +53,9 @@ const FILES: [(&str, &str, &str); 3] = [
 pub(crate) struct Page {
     engine: Arc<Engine>,
     guard: Guard,
-    /// For what may read the whole store.
+    /// For requests that may scan the whole store.
     searches: WorkerPool,
-    /// For the rest, which must not wait behind that.
+    /// For the overview and for changes, which must not queue behind a slow search.
     quick_requests: WorkerPool,
     receipts: Receipts,
 }
@@ -169,7 +169,7 @@ fn plain(status: StatusCode, text: &str) -> Response {
     response(status, "text/plain; charset=utf-8", format!("{text}\n"))
 }
 
-/// `value` is of our own making.
+/// Leaves the header out if `value` is not valid in one, which our own values always are.
 fn with_header(response: Response, name: HeaderName, value: &str) -> Response {
     match HeaderValue::from_str(value) {
         Ok(value) => with(response, name, value),

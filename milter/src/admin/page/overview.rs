@@ -11,7 +11,7 @@ use crate::base::text::{self, grouped};
 use crate::config::settings::Span;
 use crate::mail::meaning;
 
-/// In days.
+/// The periods that the overview offers, in days.
 const PERIODS: [u64; 4] = [7, 30, 90, 400];
 
 #[derive(Template)]

@@ -38,7 +38,7 @@ pub(super) fn render(control: &mut ControlClient<'_>, mut frame: Frame) -> Rende
 }
 
 fn explain_link(row: &Arrival) -> String {
-    // A quotation mark that is part of an address must not be taken for quoting.
+    // Escape quotation marks, or `Address::from_operator` would take them for SMTP's quoting.
     let [sender, recipient] = [&row.sender, &row.recipient].map(|text| text.replace('"', r"\x22"));
     link([
         ("view", "explain"),

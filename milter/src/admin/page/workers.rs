@@ -18,11 +18,11 @@ pub(super) struct WorkerPool {
     permits: Arc<Semaphore>,
 }
 
-/// Sends requests as a command would.
+/// Carries out the same `Request`s that the commands send, without the control socket.
 pub(super) struct ControlClient<'a> {
     pub engine: &'a Engine,
     runtime: Handle,
-    /// What the requests have said that the operator should know.
+    /// The `Answer::Notice`s that the requests have given so far.
     pub notices: Vec<String>,
 }
 
@@ -31,7 +31,7 @@ impl WorkerPool {
         Self { engine, permits: Arc::new(Semaphore::new(permits)) }
     }
 
-    /// `None` if its turn did not come.
+    /// Runs `work` on a new thread. `None` if no worker came free in time, or the thread failed.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut ControlClient<'_>) -> T + Send + 'static,
@@ -42,7 +42,7 @@ impl WorkerPool {
         let (send, result) = oneshot::channel();
         let thread = std::thread::Builder::new().name("page".into()).spawn(move || {
             let done = work(&mut ControlClient { engine: &engine, runtime, notices: Vec::new() });
-            // Only now, although the browser may have gone long ago.
+            // The permit lasts until the work ends, even if the browser has hung up long before.
             drop(permit);
             let _ = send.send(done);
         });

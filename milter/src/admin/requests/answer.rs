@@ -17,19 +17,19 @@ pub(crate) enum Answer {
     Explanation(Box<Explanation>),
     Summary(Box<Summary>),
     Silent(Box<Overdue>),
-    /// Tells secrets of `store.privacy` apart, and gives none away.
+    /// The fingerprint of the `store.privacy` secret, which does not reveal the secret.
     Secret(Option<String>),
-    /// Something that the operator should know.
+    /// A warning for the operator. The request carries on.
     Notice(String),
     /// How many records the request changed.
     Done(u64),
     Failed(String),
 }
 
-/// Something that lets mail through without a wait.
+/// A row of `greygate whitelist list`: a whitelist entry, or a record of trust.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Entry {
-    /// `client`, `sender`, `recipient`, `domain`, `pool`, or `candidate` for a pool that is not yet trusted.
+    /// `client`, `sender`, `recipient`, `domain`, `pool`, or `candidate` (a pool not yet trusted).
     pub kind: String,
     pub value: String,
     /// `manual`, `earned`, `learnt`, `configuration`, or `not yet` for a candidate.
@@ -40,7 +40,7 @@ pub(crate) struct Entry {
     pub note: String,
 }
 
-/// Takes the answers to a request as they come.
+/// The callback that receives a request's answers, one at a time.
 pub(crate) type Answers<'a> = &'a mut dyn FnMut(Answer) -> anyhow::Result<()>;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,7 +73,7 @@ pub(crate) enum State {
     /// A dry run would have deferred it.
     Counted,
     Passed,
-    /// No mail yet: the recipient wrote to this sender.
+    /// No mail has come yet, but the recipient wrote to this sender, so a reply is expected.
     Reply,
 }
 
@@ -85,16 +85,16 @@ pub(crate) struct Arrival {
     pub is_form: bool,
     pub client: String,
     pub client_name: String,
-    /// As it was given, if the store still knows, or else folded.
+    /// The address as the client gave it if the store kept that, or else its folded form.
     pub sender: String,
     pub recipient: String,
     pub first_seen: Time,
-    /// When its wait ends, or else when it last let mail through.
+    /// For waiting mail, when a retry will pass. Otherwise, when the record last let mail through.
     pub at: Time,
-    /// Whether `explain` can be asked about it.
+    /// False for a web form, and if `explain` would lack an address or name that is only a hash.
     pub is_explainable: bool,
-    /// The narrowest whitelist entry that lets its sender in.
+    /// The entry that the page's "Let in" button adds: the sender, or failing that the client.
     pub admission: Option<(Field, String)>,
-    /// The whitelist entry for just its recipient.
+    /// The recipient entry that the page's "Pause" button adds.
     pub pause: Option<String>,
 }

@@ -1,4 +1,5 @@
-//! Makes one row of a delivery, which may have a record for each of its pools and networks.
+//! Joins the records of one delivery into an `Arrival`. A delivery may be stored under several
+//! keys, such as its client's pool and its network; those records are called twins.
 
 use greygate_store::greylist::Reason;
 use greygate_store::records::Tuple;
@@ -14,11 +15,11 @@ use crate::config::settings::Folding;
 use crate::engine::Engine;
 use crate::mail::{Address, Attempt, Client, mailbox_of, meaning};
 
-/// Whether two records of the same millisecond were left by one attempt.
+/// Whether two records that were first seen in the same millisecond belong to one delivery.
 fn are_twins(one: &Row, other: &Row) -> bool {
     let category = |row: &Row| (row.key.kind == Kind::Reply, row.key.kind == Kind::FormTuple);
     let (mine, theirs) = (&one.record.origin, &other.record.origin);
-    // A retry takes over the record that it matched.
+    // A retry from another host of the pool or network puts its own address in the record it used.
     let has_moved = [one, other].iter().any(|row| row.record.last > row.record.first)
         && mine.shares_a_group_with(theirs);
     let is_keyed_by_host = one.key.client == mine.address;
@@ -38,7 +39,7 @@ impl State {
 }
 
 impl Arrival {
-    /// From the records alone, which were all first seen at one time.
+    /// Groups rows that were first seen at one time into deliveries. Lists and rules are not asked.
     pub(super) fn of(rows: &[Row], config: &Config, filter: &Filter, now: Time) -> Vec<Self> {
         let mut deliveries: Vec<Vec<&Row>> = Vec::new();
         for row in rows {
@@ -73,7 +74,7 @@ impl Arrival {
             let address = stored_address(address.as_ref().filter(|_| !is_form)?);
             Some(Pattern::matching(&address)?.to_string())
         };
-        // An entry matches a sender as it was given or as Greygate folds it, but not as others do.
+        // An entry cannot match a sender in which another greylister's folding has put a `#`.
         let is_folded_otherwise =
             key.kind.is_imported() || settings.greylist.fold_senders == Folding::Postgrey;
         let folded_sender = readable(Field::Sender, &key.sender)
@@ -91,7 +92,7 @@ impl Arrival {
                 && ip.is_some()
                 && [&name, &sender, &recipient].iter().all(|text| text.is_some()),
             admission: by_sender.or_else(|| Some((Field::Client, ip?.clone()))),
-            // As a pause by mail does, for the mailbox and not for one of its extensions.
+            // Like a pause by mail, this is for bob@ even if the mail went to bob+shop@.
             pause: entry(&recipient.as_ref().and_then(|to| mailbox_of(&stored_address(to)))),
             client: client.unwrap_or_else(|| record.origin.address.clone()),
             client_name: name.unwrap_or_else(|| record.origin.name.clone()),
@@ -100,7 +101,8 @@ impl Arrival {
         })
     }
 
-    /// Asks what a retry would be told, since lists, rules and trust may change that.
+    /// Corrects a waiting delivery's state by what a retry would be told now, since whitelists,
+    /// rules and trust may overrule its records.
     pub(super) async fn judge(&mut self, engine: &Engine, config: &Config) {
         if !self.state.is_waiting() || !self.is_explainable {
             return;

@@ -1,4 +1,4 @@
-//! A command's way to the store: through the daemon if one runs, or else directly.
+//! How a command reaches the store: through the daemon if one runs, or else by opening it directly.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
@@ -16,7 +16,7 @@ use crate::config::settings::{Source, Storage};
 use crate::engine::Engine;
 use crate::storage::{OpenMode, Secret};
 
-/// For a daemon that is starting or stopping, or for another command.
+/// How long to wait for the directory's lock, held by another command or a daemon in start or stop.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) enum Control {
@@ -29,7 +29,7 @@ pub(crate) fn daemon_answers(state_dir: &StateDir) -> bool {
 }
 
 impl Control {
-    /// Root may be someone else afterwards, so open any files of its own first.
+    /// Root may become the daemon's user here, so a command must open its own files before this.
     pub fn open(source: &Source) -> Result<Self> {
         Self::open_for(source, OpenMode::Command)
     }
@@ -49,7 +49,7 @@ impl Control {
         if config.settings.store.uses_redis() {
             return Self::direct(config, None, mode);
         }
-        // What root created here, the daemon could not open.
+        // Work as the daemon's user, since the daemon could not open files that root created.
         let configured = config.settings.daemon.account()?;
         let reads = matches!(mode, OpenMode::ReadOnly);
         if !reads {
@@ -69,7 +69,7 @@ impl Control {
             if let Some(daemon) = Self::connect(&store, ControlSocket::Operator)? {
                 return Ok(daemon);
             }
-            // A daemon that cannot write here has no socket, and changes nothing.
+            // On a read-only directory the daemon has no socket and changes nothing, so just read.
             if reads && state_dir.check_writable().is_err() {
                 return Self::direct(config, None, mode);
             }
@@ -82,7 +82,7 @@ impl Control {
         }
     }
 
-    /// For those who may only report spam, too.
+    /// Uses the reporters' socket, which is also open to users who may only report spam.
     pub fn open_to_report(source: &Source) -> Result<Self> {
         match Self::connect(&source.settings()?.store, ControlSocket::Reporter)? {
             Some(daemon) => Ok(daemon),
@@ -99,7 +99,7 @@ impl Control {
         }
         let engine = Box::new(runtime.block_on(Engine::open(config, &secret, mode))?);
         runtime.block_on(engine.whitelist().reload())?;
-        // Output may wait in a pager for hours, and must not keep the daemon from starting.
+        // A reader drops the lock, or output left in a pager would keep the daemon from starting.
         Ok(Self::Direct { engine, runtime, _lock: lock.filter(|_| !reads) })
     }
 
@@ -110,7 +110,7 @@ impl Control {
             Ok(stream) => {
                 let mut daemon = Self::Daemon(BufReader::new(stream));
                 let is_same = daemon.send(Request::IsStore(store.identity()), &mut |_| Ok(()))? > 0;
-                // Redis can be reached beside the daemon.
+                // If the daemon is on another store, a command can still connect to Redis itself.
                 ensure!(
                     is_same || store.uses_redis(),
                     "the running daemon was started with other [store] settings than these; stop or restart it first"
@@ -148,7 +148,7 @@ impl Control {
             Self::Daemon(stream) => stream,
         };
         let mut line = serde_json::to_string(&request)? + "\n";
-        // If the daemon has refused us, its answer says why.
+        // The write fails if the daemon has refused us and hung up, but its answer says why.
         let _ = stream.get_mut().write_all(line.as_bytes());
         loop {
             line.clear();

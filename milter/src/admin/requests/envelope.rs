@@ -1,4 +1,4 @@
-//! Fills in what the operator has left out of an `explain`, from what the store knows of the sender.
+//! Fills in the client and recipient that `explain` was not given, from the sender's records.
 
 use anyhow::{Context, Result, ensure};
 use greygate_store::{Kind, Row};
@@ -11,7 +11,7 @@ use crate::config::lists::{NULL_SENDER, Pattern};
 use crate::engine::Engine;
 use crate::mail::{Address, registrable};
 
-/// Returns what was assumed, if anything was.
+/// Returns a phrase that tells the operator what was filled in, if anything was.
 pub(super) async fn complete(engine: &Engine, envelope: &mut Envelope) -> Result<Option<String>> {
     let (missing, flags) = match (&envelope.client, &envelope.recipient) {
         (Some(_), Some(_)) => return Ok(None),
@@ -47,7 +47,7 @@ pub(super) async fn complete(engine: &Engine, envelope: &mut Envelope) -> Result
     Ok(Some(format!("the {missing} of {source}, first seen at {}", record.first)))
 }
 
-/// One that fits all that the operator gave, or else any of the sender's.
+/// The sender's latest tuple, preferring one with the client or recipient that the operator gave.
 async fn latest(engine: &Engine, envelope: &Envelope, sender: &Address) -> Result<Option<Row>> {
     let sender = Some(if sender.is_null() { NULL_SENDER } else { sender.as_str() }.to_string());
     let fitting = Selection {
@@ -64,7 +64,7 @@ async fn latest(engine: &Engine, envelope: &Envelope, sender: &Address) -> Resul
     listing::latest(engine, &Filter::new(engine, &any)?).await
 }
 
-/// Mail that passes by trust leaves no tuple, but the trust knows a client.
+/// Mail that passes by trust leaves no tuple, but its domain's trust record names a client.
 async fn domain_trust(engine: &Engine, sender: &Address) -> Result<Option<Row>> {
     let (domain, mut found) = (registrable(sender.domain()), Vec::new());
     each_trust(engine, &|row| row.kind == Kind::Domain && row.sender == domain, |row| {

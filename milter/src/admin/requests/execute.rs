@@ -45,7 +45,8 @@ pub(crate) async fn execute(
         }
         Request::Forget { selection } => {
             let filter = Filter::new(engine, &selection)?.warn(answers)?;
-            // These keep a user from pausing by mail.
+            // Forgery markers keep a user from pausing by mail. `--sender` alone removes that
+            // user's marker, and an empty selection removes them all.
             let is_forgery = |row: &Row| match &selection {
                 Selection { client: None, recipient: None, sender, .. }
                     if row.key.kind == Kind::Forgery =>

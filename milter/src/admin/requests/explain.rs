@@ -66,6 +66,7 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
     })
 }
 
+/// The opening lines, which show how Greygate sees the client, the sender and the recipient.
 fn identity(config: &Config, Attempt { client, sender, recipient, .. }: &Attempt<'_>) -> Vec<Line> {
     let (origin, name) = (config.settings.greylist.origin_of(client), client.name_or_unknown());
     let folded = folded(config.settings.greylist.fold_senders, sender);
@@ -175,13 +176,13 @@ fn why_unproven(was_late: bool) -> String {
     }
 }
 
-/// How far a pool is from trust.
+/// A pool's progress towards trust in words, such as "3 of its 4 hosts retried".
 pub(super) fn pool_progress(pool: &Pool) -> String {
     let Pool { retried, tested, .. } = *pool;
     if pool.learnt {
         return format!("{retried} of its hosts delivered regularly");
     }
-    // Release 1 counted messages.
+    // A record from the first release lists no hosts, and counts deferrals instead.
     let noun = if pool.hosts.is_empty() { "deferral" } else { "host" };
     let missing =
         if pool.trusted { String::new() } else { format!("; {} more must", pool.hosts_missing()) };

@@ -22,9 +22,9 @@ pub(super) struct Filter {
     search: Option<Search>,
 }
 
-/// Text that any field may match.
+/// The page's search text, which the client, the sender or the recipient may match.
 enum Search {
-    /// Too little for a list entry, such as `alice`. It may stand anywhere in a field.
+    /// A bare word such as `alice`, which is no list pattern and matches anywhere in a field.
     Word(String),
     Entry(Vec<FieldFilter>),
 }
@@ -33,24 +33,24 @@ struct FieldFilter {
     field: Field,
     typed: String,
     list: List,
-    /// The start and the end of every ASCII text that the list matches, which are far cheaper to test.
+    /// A prefix and a suffix of every ASCII text that `list` matches: a cheap test to make first.
     affixes: [String; 2],
     network: Option<IpNet>,
-    /// Stored texts that match as they stand.
+    /// The typed text in each form that the store may hold it: as given, folded or hashed.
     exact: Vec<String>,
     /// The domain that trust in this sender is stored under.
     domain: String,
-    /// It is a pattern, and the store has only hashes.
+    /// The text is a pattern such as a domain or a network, which cannot match the store's hashes.
     needs_plain_text: bool,
 }
 
-/// No entry of a filter's list expires.
+/// Look-ups in a list take a time. Any will do, since no entry of a filter's list expires.
 const ANY_TIME: Time = Time::MAX;
 
 impl FieldFilter {
     fn new(engine: &Engine, field: Field, text: &str) -> Result<Self> {
         let address = Address::from_operator(text.as_bytes());
-        // Whatever an MTA forwarded can be asked for, though it would be no good in a list.
+        // An MTA may pass on an address that is no valid list entry. It is then matched exactly.
         let pattern = match Pattern::parse(field, text) {
             Err(bad) if field == Field::Client || bad.misplaced || text.starts_with('/') => {
                 return Err(bad.into());
@@ -66,7 +66,7 @@ impl FieldFilter {
                 exact.extend(Program::ALL.map(|program| program.fold(&address)));
                 exact.push(folded(config.settings.greylist.fold_senders, &address));
             }
-            // A hashed network cannot be asked whether it holds the address.
+            // A hashed network cannot be tested for an address, so add this address's networks.
             Field::Client if let Some(ip) = parse_ip(text.as_bytes()) => {
                 let Origin { address, block, network, .. } =
                     config.settings.greylist.origin_of(&Client::new(Some(ip), b""));
@@ -105,10 +105,11 @@ impl FieldFilter {
         }
     }
 
-    /// What a person who searches would expect, where `matches` asks whom the record holds for.
+    /// As `matches`, for the page's search, which asks who sent the mail and not whom its record
+    /// covers. A forwarded (SRS) sender is also found by the original address.
     fn is_found_in(&self, row: &Glimpse<'_>) -> bool {
         match (self.field, row.clients) {
-            // Not the mail of its neighbours.
+            // A search for 192.0.2.1 must not find mail from 192.0.2.2 by their shared network.
             (Field::Client, [_, address, ..]) if self.network.is_some() && !address.is_empty() => {
                 self.is_client(address)
             }
@@ -162,7 +163,7 @@ impl FieldFilter {
 impl Search {
     fn new(engine: &Engine, text: &str) -> Result<Self> {
         let text = text.trim();
-        // As copied from a header or a log: `Alice <alice@example.org>`, `mx.example[192.0.2.1]`.
+        // Take the bracketed part of `Alice <alice@example.org>` or `mx.example[192.0.2.1]`.
         let opening = match text.chars().last() {
             Some('>') => text.find('<'),
             Some(']') if !text.contains('@') => text.find('['),
@@ -185,7 +186,7 @@ impl Search {
         match self {
             Self::Word(word) => {
                 let [.., name, _] = row.clients;
-                // Only ASCII is stored in lower case.
+                // The store lower-cases only ASCII letters, so other text is lower-cased here.
                 [row.sender, row.recipient, name].iter().any(|stored| {
                     stored.contains(word)
                         || (!stored.is_ascii() && stored.to_lowercase().contains(word))
@@ -221,7 +222,7 @@ impl Filter {
         self.required().chain(searched)
     }
 
-    /// Tells the operator if less can match than they may expect.
+    /// Warns the operator if a pattern will match less than usual because of `store.privacy`.
     pub fn warn(self, answers: Answers<'_>) -> Result<Self> {
         if self.all().any(|wanted| wanted.needs_plain_text) {
             let notice = "with store.privacy only a whole address, host name or pool matches, not what lies within it";
@@ -230,21 +231,21 @@ impl Filter {
         Ok(self)
     }
 
-    /// Whether it is a tuple or a learnt reply, and one of those meant.
+    /// Whether the row is a tuple or an expected reply that matches the whole selection.
     pub fn selects(&self, row: &Glimpse<'_>) -> bool {
         (row.kind.is_tuple() || row.kind == Kind::Reply)
             && self.required().all(|wanted| wanted.matches(row))
             && self.search.as_ref().is_none_or(|search| search.matches(row))
     }
 
-    /// What a hash stands for, if the operator has just typed it.
+    /// The plain text behind a stored hash, which is known only if the operator typed that text.
     pub fn reveal(&self, field: Field, stored: &str) -> Option<&str> {
         let found = self.all().find(|wanted| wanted.field == field && wanted.is_exactly(stored));
         found.map(|wanted| wanted.typed.as_str())
     }
 
-    /// Whether a record is trust that the client or the sender has earned. Trust knows no
-    /// recipient, so a recipient alone selects none.
+    /// Whether the row is trust that the selected client or sender has earned. Trust records have
+    /// no recipient, so `--recipient` alone selects none.
     pub fn selects_trust(&self, row: &Row) -> bool {
         let client = self.client.as_ref().map(|client| client.is_client_of(row));
         let sender = self.sender.as_ref().map(|sender| sender.is_domain(&row.key.sender));
@@ -252,7 +253,7 @@ impl Filter {
             (kind, ..) if !kind.is_trust() => false,
             (_, None, None) => self.recipient.is_none(),
             (Kind::Domain, ..) => client != Some(false) && sender != Some(false),
-            // A pool's bad history is no trust.
+            // Forgetting a pool that seldom retries would help it, so its record is left alone.
             (Kind::Pool, ..) => {
                 let pool = Pool::from(row.record.clone());
                 client == Some(true) && (pool.trusted || pool.mostly_retries())

@@ -26,18 +26,18 @@ use crate::config::lists::Field;
 use crate::config::settings::Span;
 use crate::past_mail::Delivery;
 
-/// One line of JSON. Addresses are in their escaped form.
+/// Sent over the control socket as one line of JSON. Addresses are escaped, as in the log.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) enum Request {
-    /// Done with 1 if the daemon runs on the store that this describes.
+    /// Answered `Done(1)` if the daemon's `[store]` settings have this `Storage::identity`.
     IsStore(String),
     WhitelistAdd {
         field: Field,
         value: String,
         lasting: Option<Span>,
         note: String,
-        /// An entry that is there keeps its note, and its end if that is later.
+        /// An existing entry keeps its note, and its expiry is never brought forward.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         extend: bool,
     },
@@ -51,11 +51,11 @@ pub(crate) enum Request {
         selection: Selection,
         pending: bool,
     },
-    /// What `List` finds, one for each delivery, the oldest first.
+    /// The records that `List` finds, joined into one answer for each delivery, the oldest first.
     Arrivals {
         selection: Selection,
         pending: bool,
-        /// Only these, counting from the newest.
+        /// The positions to return, where 0 is the newest delivery. `None` returns all.
         newest: Option<Range<usize>>,
     },
     Forget {
@@ -68,7 +68,7 @@ pub(crate) enum Request {
         since: Option<Since>,
     },
     ReportSpam(Delivery),
-    /// Done with 1 if this address, which is not routable, has been greylisted.
+    /// Answered `Done(1)` if this address can be an outside client; see `spam::is_client`.
     IsClient(std::net::IpAddr),
     Export,
     Secret,
@@ -81,17 +81,17 @@ pub(crate) enum Request {
     Unlearn,
 }
 
-/// List entries that records must match.
+/// Which records the operator means. Each field is a pattern, written like a whitelist entry.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Selection {
     pub client: Option<String>,
     pub sender: Option<String>,
     pub recipient: Option<String>,
-    /// Any of the three may match this.
+    /// The page's search text, which the client, the sender or the recipient may match.
     pub search: Option<String>,
 }
 
-/// Without a client or a recipient, those of the sender's latest delivery are meant.
+/// The mail to explain. A missing client or recipient is taken from the sender's latest delivery.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub client: Option<std::net::IpAddr>,

@@ -1,4 +1,4 @@
-//! Walks through the store.
+//! Scans of the store that several requests share.
 
 use anyhow::Result;
 use greygate_store::backend::{Scan, Sieve};
@@ -9,7 +9,7 @@ use crate::engine::Engine;
 /// Records removed with one commit.
 const REMOVAL_BATCH: usize = 2000;
 
-/// Visits the live records, and changes none.
+/// Visits the records that have not expired. Returns 0, a request's count of changed records.
 pub(super) async fn each_row(
     engine: &Engine,
     mut scan: Box<dyn Scan>,
@@ -22,7 +22,7 @@ pub(super) async fn each_row(
     Ok(0)
 }
 
-/// Visits the live trust that is `wanted`, without reading the other rows whole.
+/// As `each_row`, for the trust records that are `wanted`. Other rows need not be decoded in full.
 pub(super) async fn each_trust(
     engine: &Engine,
     wanted: Sieve<'_>,

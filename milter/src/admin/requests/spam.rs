@@ -1,5 +1,5 @@
-//! Withdraws what let a spam in. It only removes what was learnt, so the worst that a false report
-//! can do is one more delay.
+//! `report-spam`: withdraws the passes and the trust that let a spam in. Whitelist entries stay, so
+//! the worst that a false report can do is one more delay.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -15,16 +15,18 @@ use crate::engine::{self, Engine};
 use crate::mail::{Address, Attempt, Client, before_forwarding};
 use crate::past_mail::{Delivery, MAX_RECIPIENTS};
 
-/// Of a client's passes to one user, so many are withdrawn when none has the reported sender.
+/// If none of a client's passes has the reported sender, its passes to the spam's recipients are
+/// withdrawn instead, for at most this many senders.
 const MAX_SUSPECTS: usize = 100;
 
 fn query(engine: &Engine, client: &Client, sender: &Address, recipient: &Address) -> Query {
-    // It may have come in as part of the sender's SPF pool.
+    // Assume that SPF passed, so that records under the sender's SPF pool are found too.
     let attempt = Attempt::new(client, sender, recipient);
     engine::query(&engine.config(), &engine.site, &attempt, None, true, engine.now())
 }
 
-/// Those who may only report are told nothing about the Internet's addresses.
+/// Whether an address in a Received header can be an outside client: it is routable, or the store
+/// knows it. A routable one is not looked up, so reporters cannot probe the store for it.
 pub(super) async fn is_client(engine: &Engine, ip: IpAddr) -> Result<bool> {
     let (client, nobody) = (Client::new(Some(ip), b""), Address::default());
     let query = query(engine, &client, &nobody, &nobody);
@@ -34,18 +36,19 @@ pub(super) async fn is_client(engine: &Engine, ip: IpAddr) -> Result<bool> {
         || ReportedClient::of(engine, &[query]).await?.origin.is_some())
 }
 
-/// What the store knows of a client, which is surer than the headers.
+/// What the store knows of the reported client, which is more reliable than the spam's headers.
 #[derive(Default)]
 struct ReportedClient {
-    /// With a name, if it ever had one.
+    /// Taken from a record that has the client's pool and name, if any record does.
     origin: Option<Origin>,
+    /// Whether the client has a pass for the reported sender.
     has_sender: bool,
-    /// The senders of its passes to the recipients.
+    /// The senders of the client's passes to the reported recipients.
     suspects: BTreeSet<String>,
 }
 
 impl ReportedClient {
-    /// The queries all have one client.
+    /// All the queries must be for the same client.
     async fn of(engine: &Engine, queries: &[Query]) -> Result<Self> {
         let mut known = Self::default();
         let Some(machine) = queries.first().map(|query| query.origin.machine()) else {
@@ -81,7 +84,7 @@ pub(super) async fn withdraw(
     let client = Client::new(Some(delivery.client), delivery.client_name.as_bytes());
     let address = |text: &String| Address::from_operator(text.as_bytes());
     let sender = delivery.sender.as_ref().map(address).unwrap_or_default();
-    // Our own site may have been the forwarder.
+    // If our own site rewrote the sender to forward the mail (SRS), the pass is under the original.
     let senders: Vec<Address> =
         before_forwarding(&sender).into_iter().chain([sender.clone()]).collect();
     let mut recipients: Vec<Address> =
@@ -132,7 +135,8 @@ async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -
     }
     let Some(Query { origin, .. }) = queries.first() else { return Ok(withdrawn) };
     let reported: BTreeSet<&String> = queries.iter().map(|query| &query.sender).collect();
-    // The headers name one recipient at most, and none of the other domains that the client proved.
+    // `Store::revoke` finds only the queries' own keys. The client may have passes to recipients
+    // that the headers do not name, and trust for other domains, so scan for those.
     let is_to_blame = |Row { key, record }: &Row| {
         let same_client = record.origin.machine() == origin.machine();
         match key.kind {
@@ -143,7 +147,7 @@ async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -
                     || delivery.recipients.is_empty()
                     || origin.groups().any(|group| group == key.client)
             }
-            // The site may have rewritten the sender.
+            // No pass has the reported sender, so the site may have rewritten it after we saw it.
             Kind::Tuple => same_client && !known.has_sender && known.suspects.contains(&key.sender),
             _ => false,
         }

@@ -36,7 +36,7 @@ pub(super) async fn add(
     let mut row = entries::row_of(field, &pattern, note, now, lasting.map(|span| now + span.0));
     engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
     if extend {
-        // One that only this MX's copy still has must not be shortened either.
+        // If Redis has lost the entry, restore it from our replica first, to keep its expiry.
         if let Some(lost) = engine.whitelist().entries().lost_entry(&row.key, now).cloned() {
             engine.store().prolong(lost, now).await?;
         }

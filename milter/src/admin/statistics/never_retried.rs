@@ -13,7 +13,7 @@ use crate::counters::silent::is_senders_own;
 use crate::engine::Engine;
 use crate::mail::{Client, registrable, split};
 
-/// Nearly every real server has retried by then.
+/// How long after its first deferral a client is listed. Nearly every real server retries sooner.
 const OVERDUE: Duration = Duration::from_secs(3600);
 const LISTED: usize = 1000;
 
@@ -25,12 +25,12 @@ pub(crate) struct Overdue {
     pub last_sender: String,
     pub first_seen: Time,
     pub last_seen: Time,
-    /// What would whitelist it.
+    /// The command that would whitelist the client.
     pub command: String,
 }
 
-/// First those whose pool is known to retry, and last those that send only for their own domain, as
-/// spammers do too. Within each, those with the most mail first.
+/// The likeliest to be wanted come first: clients whose pool is known to retry. Next, a client in
+/// its sender's own domain goes after others, as spammers send that way too; then most mail first.
 pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Overdue>> {
     let (config, store, now) = (engine.config(), engine.store(), engine.now());
     let overdue = OVERDUE.max(config.settings.greylist.delay.0 * 2);
@@ -59,7 +59,7 @@ pub(crate) async fn list(engine: &Engine, since: Option<Since>) -> Result<Vec<Ov
                     last_sender: silent.last_sender,
                     first_seen: silent.first_seen,
                     last_seen: silent.last_seen,
-                    // By address: a name is the client's own choice, and this is for pasting into a shell.
+                    // This gets pasted into a shell, so use the address: the client chose its name.
                     command: format!("greygate whitelist add client {ip}"),
                 };
                 found.push((Key::of_client(Kind::Client, &row.key.client), client));

@@ -16,7 +16,7 @@ use crate::counters::{
 use crate::engine::Engine;
 
 const BUSIEST: usize = 10;
-/// The histogram's columns end below these many seconds, and the last at no limit.
+/// The exclusive upper bounds of the histogram's columns, in seconds. One more column has no bound.
 const WAIT_BOUNDS: [u64; 7] = [120, 300, 600, 1800, 3600, 4 * 3600, 86_400];
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ pub(crate) struct Summary {
     /// "Is it working?", answered in one line.
     #[serde(default)]
     pub headline: String,
-    /// Deferrals that were only counted, now or on one of the days.
+    /// Whether a dry run is on now, or was on one of the days, so that deferrals were only counted.
     pub dry_run: bool,
     pub totals: Counts,
     pub days: Vec<Day>,
@@ -60,14 +60,14 @@ pub(crate) struct Summary {
     pub store: StoreSize,
 }
 
-/// Of recipients, not of messages.
+/// These count recipients, so a message to three users counts three times.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Counts {
     pub deferred: u64,
     pub passed: u64,
     pub deferred_by_reason: BTreeMap<String, u64>,
     pub passed_by_reason: BTreeMap<String, u64>,
-    /// What became of the tuples that were new.
+    /// This and the next two fields say what became of the mail that was deferred as new.
     pub came_back: u64,
     pub never_came_back: u64,
     pub may_still_come_back: u64,
@@ -85,7 +85,7 @@ pub(crate) struct Day {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Waits {
     pub count: u64,
-    /// Those of them that ended late, or with a retry from elsewhere.
+    /// How many of the waits ended with a retry that was late, or came from another network.
     #[serde(default)]
     pub unproven: u64,
     pub median_seconds: Option<u64>,
@@ -115,11 +115,11 @@ pub(crate) struct Busy {
 pub(crate) struct StoreSize {
     pub records: u64,
     pub bytes: u64,
-    /// What keeps it from working now.
+    /// Why the store is not working, if it is not.
     pub fault: Option<String>,
 }
 
-/// Whole days, from the one that `since` falls in.
+/// Sums whole days in UTC, from the day that `since` falls in until today.
 pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<Summary> {
     let (config, store, now) = (engine.config(), engine.store(), engine.now());
     let settings = &config.settings.greylist;
@@ -157,8 +157,8 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
     Ok(summary)
 }
 
-/// The counts whose names begin with `start`, by the rest of their names. Imported ones may be
-/// anything, so they are cut to what can be summed.
+/// A day's counts whose names begin with `prefix`, with the prefix taken off. An import can put any
+/// number there, so each is capped to keep the sums from overflowing.
 fn named(day: &records::Day, prefix: &str) -> impl Iterator<Item = (String, u64)> {
     day.counts.iter().filter_map(move |(name, &count)| {
         Some((name.strip_prefix(prefix)?.into(), count.min(1 << 36)))
@@ -177,12 +177,13 @@ impl Counts {
         reasons
     }
 
-    /// The passes of mail from outside.
+    /// How many passes were of mail from outside, and not from our own users or networks.
     pub fn accepted(&self) -> u64 {
         let of = |reason: Reason| self.passed_by_reason.get(reason.phrase()).copied().unwrap_or(0);
         self.passed.saturating_sub(of(Reason::Authenticated) + of(Reason::Local))
     }
 
+    /// A day is `settled` once the retry window of its last new tuple has closed.
     fn add(&mut self, day: &records::Day, settled: bool) {
         let sum = |prefix: &str| named(day, prefix).map(|(_, count)| count).sum::<u64>();
         self.deferred += sum(DEFER);

@@ -31,7 +31,7 @@ impl Exposition {
 pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
     let Totals { mut decisions, buckets, seconds } = engine.counters.totals();
     let mut page = Exposition(String::new());
-    // A series that starts at zero has a rate from its first event on.
+    // Export the main series even at zero, or Prometheus's rate() would miss their first event.
     for (deferred, reason) in
         [(true, Reason::New), (true, Reason::EarlyRetry), (false, Reason::Tuple)]
     {

@@ -23,7 +23,7 @@ use crate::admin::page::Page;
 use crate::base::http::{MAX_BYTES, PATIENCE, Response, plain, refusal, with};
 use crate::engine::{Engine, Tarpit};
 
-/// Then even a busy connection is closed, so that none is held for ever.
+/// After this long even a busy connection is closed, so that none is held for ever.
 const MAX_AGE: Duration = Duration::from_secs(600);
 
 /// Serves until `shutdown` completes. `mail` counts the MTAs' connections.
@@ -47,7 +47,7 @@ pub(crate) async fn serve(
 struct Routes {
     engine: Arc<Engine>,
     mail: Arc<ConnectionLimit>,
-    /// Its own, so that comments cannot take the places of mail.
+    /// Separate from the engine's tarpit, so that web forms cannot use up the slots for mail.
     tarpit: Tarpit,
     page: Page,
 }
@@ -92,7 +92,7 @@ async fn route(
         "/metrics" if is_local || has_token => {
             plain(StatusCode::OK, metrics::text(engine, mail).await)
         }
-        // Behind a proxy everyone is local, so a token that is set is always needed.
+        // Behind a proxy every peer looks local, so once a token is set, local peers need it too.
         "/v1/check" if has_token || (is_local && config.token.is_none()) => {
             check::answer(request.into_body(), engine, tarpit).await
         }

@@ -77,7 +77,7 @@ async fn read_request(
     }
 }
 
-/// The attributes that matter to us. One that is missing is empty.
+/// The attributes of a request that Greygate uses. A missing attribute is empty.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct PolicyRequest<'a> {
     whole: &'a [u8],
@@ -121,7 +121,7 @@ impl<'a> PolicyRequest<'a> {
     }
 }
 
-/// One connection serves many messages, which `instance` tells apart.
+/// The current message. A connection serves many, which the `instance` attribute tells apart.
 #[derive(Default)]
 struct Transaction {
     instance: Vec<u8>,
@@ -153,8 +153,8 @@ impl Transaction {
         let mut client = Client::new(parse_ip(request.client_address), request.client_name);
         client.set_helo(request.helo);
 
-        // At the end the recipient is given only if there is just one, and matters only for a
-        // message that is judged there and that we were not asked about earlier.
+        // At DATA or later, Postfix names the recipient only if there is just one. It matters only
+        // for a possible probe, which is judged at the end, if we were not asked about it at RCPT.
         let unseen = is_new && self.message.may_be_probe(engine);
         let mut deferral = None;
         if !request.recipient.is_empty() && (at_recipient || unseen) {
@@ -166,7 +166,7 @@ impl Transaction {
         }
         match deferral {
             Some(reply) => defer(engine, &reply, request.from_postfix),
-            // After the message it is too late for a header.
+            // Postfix cannot prepend a header once it has received the message.
             None if request.state == b"END-OF-MESSAGE" => "DUNNO".into(),
             None => match self.message.take_header(engine) {
                 Some((name, value)) => format!("PREPEND {name}: {value}"),
@@ -178,7 +178,7 @@ impl Transaction {
 
 fn defer(engine: &Engine, Reply { status, text, .. }: &Reply, from_postfix: bool) -> String {
     let action = &engine.config().settings.greylist.policy_action;
-    // postgrey gives this status to Postfix alone, and Exim's set-ups for it expect none.
+    // postgrey sends 4.2.0 only to Postfix, so Exim set-ups written for it expect no status.
     if status == "4.2.0" && !from_postfix {
         format!("{action} {text}")
     } else {
