@@ -8,6 +8,9 @@ mod pause;
 mod query;
 mod tarpit;
 
+#[cfg(test)]
+pub(crate) mod tests;
+
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};

@@ -13,6 +13,9 @@ mod rows;
 mod spam;
 mod whitelist;
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 
 use greygate_store::Row;
