@@ -39,3 +39,20 @@ fn a_clock_that_is_a_year_ahead_for_seconds_sweeps_nothing() {
         assert_has!(site.run("whitelist list"), "example.edu");
     }
 }
+
+#[test]
+fn an_ended_pause_is_deleted_while_other_ended_entries_linger() {
+    let site = Site::new(&format!("{}store.privacy = true", pause::ON));
+    let _daemon = site.start();
+    site.passes(&pause::logged_in());
+    site.run("whitelist add sender example.edu --for 1h");
+    site.run("whitelist add recipient carol@example.org --for 2d");
+    let has = |text: &str| {
+        let file = std::fs::read(site.path("state/greygate.entries")).unwrap();
+        String::from_utf8_lossy(&file).contains(text)
+    };
+    assert!(has(pause::BOB));
+    site.wait(DAY);
+    eventually("the end of the pause", || !has(pause::BOB));
+    assert!(has("example.edu") && has("carol@example.org"));
+}
