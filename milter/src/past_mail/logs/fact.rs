@@ -39,6 +39,8 @@ pub(super) enum Stop<'a> {
 pub(super) struct LoggedEnvelope<'a> {
     pub sender: &'a str,
     pub recipient: &'a str,
+    /// Empty if the line has none.
+    pub helo: &'a str,
 }
 
 /// `id` is the queue id.

@@ -33,6 +33,8 @@ pub(super) struct QueuedMessage {
     /// `None` for the MTA's own bounces, and for mail that arrived before the log begins.
     pub submitter: Option<Submitter>,
     pub sender: Option<String>,
+    /// Postfix logs the HELO only when it refuses or defers, and Sendmail never does.
+    pub helo: String,
     /// A hash of the Message-ID header.
     pub message_id: Option<u64>,
     pub recipients: BTreeMap<String, Recipient>,
@@ -61,6 +63,9 @@ impl QueuedMessage {
     /// Its bytes in memory, roughly.
     pub fn weight(&self) -> usize {
         let name = self.submitter.as_ref().map_or(0, |submitter| submitter.name.len());
-        512 + name + self.sender.as_ref().map_or(0, String::len) + self.recipients_weight
+        512 + name
+            + self.helo.len()
+            + self.sender.as_ref().map_or(0, String::len)
+            + self.recipients_weight
     }
 }

@@ -84,8 +84,9 @@ fn envelope(text: &str) -> (&str, Option<LoggedEnvelope<'_>>) {
     let (reply, fields) = text.rsplit_once("; from=").unwrap_or((text, ""));
     let envelope = address(fields).and_then(|(sender, rest)| {
         // postscreen puts a comma between the fields.
-        let (recipient, _) = address(rest.trim_start_matches(',').strip_prefix(" to=")?)?;
-        Some(LoggedEnvelope { sender, recipient })
+        let (recipient, rest) = address(rest.trim_start_matches(',').strip_prefix(" to=")?)?;
+        let helo = rest.split_once(" helo=<").and_then(|(_, helo)| helo.split_once('>'));
+        Some(LoggedEnvelope { sender, recipient, helo: helo.map_or("", |(helo, _)| helo) })
     });
     (reply, envelope)
 }

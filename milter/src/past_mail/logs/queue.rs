@@ -115,8 +115,8 @@ impl Queue {
                 let outcome = self.replies.outcome(stop);
                 self.update(id, |message, _| {
                     message.outcome = outcome;
-                    if let Some(LoggedEnvelope { sender, recipient }) = envelope {
-                        message.sender = Some(sender.into());
+                    if let Some(LoggedEnvelope { sender, recipient, helo }) = envelope {
+                        (message.sender, message.helo) = (Some(sender.into()), helo.into());
                         message.add(recipient, Recipient::default());
                     }
                 });
@@ -202,7 +202,7 @@ impl Queue {
     ) -> Result<()> {
         let mut message = QueuedMessage::new(self.input, self.time, self.host);
         (message.submitter, message.outcome) = (Some(submitter), outcome);
-        message.sender = Some(to.sender.into());
+        (message.sender, message.helo) = (Some(to.sender.into()), to.helo.into());
         message.add(to.recipient, Recipient::default());
         if outcome == ReplyMeaning::Accepted {
             self.links.arrived(&mut message);

@@ -20,8 +20,9 @@ use crate::past_mail::past::{Fate, Past};
 /// The most clients that can be waiting at once with the same sender and recipient.
 const MAX_WAITING: usize = 256;
 
-/// An attempt in the sorter: input, fate, whether greylisted, address, [name, sender, recipient].
-type Fields<'a> = (usize, Fate, bool, Option<IpAddr>, [&'a str; 3]);
+/// An attempt in the sorter: input, fate, whether greylisted, address, [name, HELO, sender,
+/// recipient].
+type Fields<'a> = (usize, Fate, bool, Option<IpAddr>, [&'a str; 4]);
 
 #[derive(Default)]
 pub(super) struct Attempts(Sorter);
@@ -57,7 +58,7 @@ impl Attempts {
                 fate,
                 is_greylisted,
                 submitter.ip,
-                [&submitter.name, sender, recipient],
+                [&submitter.name, &message.helo, sender, recipient],
             );
             self.0.push(order, &postcard::to_allocvec(&fields)?).context(Sorter::FAILED)?;
         }
@@ -80,10 +81,11 @@ impl Attempts {
                 current = order >> 64;
                 retries.expire(Time::MAX)?;
             }
-            let (input, fate, is_greylisted, ip, [name, sender, recipient]): Fields<'_> =
+            let (input, fate, is_greylisted, ip, [name, helo, sender, recipient]): Fields<'_> =
                 postcard::from_bytes(record).ok().context("a temporary file is damaged")?;
             let time = Time::from_secs(order as u64 >> 2);
-            let client = Client::new(ip, name.as_bytes());
+            let mut client = Client::new(ip, name.as_bytes());
+            client.set_helo(helo.as_bytes());
             let [sender, recipient] =
                 [sender, recipient].map(|text| Address::from_smtp(text.as_bytes()));
             let past = Past { time, client, sender, recipient, fate, waited: Duration::ZERO };
@@ -128,6 +130,10 @@ impl<F: FnMut(usize, Past) -> Result<()>> RetryMatcher<'_, F> {
         let is_retried = |earlier: &Deferred| from_anywhere || is_related(earlier);
         if let Some(Deferred { first, .. }) = self.waiting.iter().find(|it| is_retried(it)) {
             (past.time, past.waited) = (first.time, past.time.since(first.time));
+            // The deferral's line has the HELO that the accepted retry's lines lack.
+            if past.client.helo.is_empty() && past.client.ip == first.client.ip {
+                past.client.helo.clone_from(&first.client.helo);
+            }
             self.waiting.retain(|earlier| !is_retried(earlier));
         }
         (self.emit)(input, past)

@@ -72,7 +72,7 @@ fn search(
 ) {
     let Some(message) = MessageParser::new().with_mime_headers().parse(raw) else { return };
     let mut attached = message.parts.iter().filter(|part| depth > 0 && may_be_mail(part));
-    let Some((delivery, _)) = delivery(&message, mbox_sender, settings, is_client) else {
+    let Some((delivery, ..)) = delivery(&message, mbox_sender, settings, is_client) else {
         return attached
             .for_each(|part| search(part.contents(), None, settings, is_client, depth - 1, found));
     };
@@ -92,14 +92,14 @@ fn may_be_mail(part: &MessagePart<'_>) -> bool {
 }
 
 /// Reads the headers from the top down to the first Received that names an outside client, and
-/// gives that delivery and its time. Each server adds its headers on top, so these are our own,
-/// while the sender may have forged any below them.
+/// gives that delivery, its time and the HELO. Each server adds its headers on top, so these are
+/// our own, while the sender may have forged any below them.
 pub(super) fn delivery(
     message: &Message<'_>,
     mbox_sender: Option<&str>,
     settings: &Settings,
     is_client: IsClient<'_>,
-) -> Option<(Delivery, Option<Time>)> {
+) -> Option<(Delivery, Option<Time>, Vec<u8>)> {
     let mut is_inside = |ip: IpAddr| {
         Network::any_contains(&settings.greylist.local_networks, ip)
             || Network::any_contains(&settings.report.relays, ip)
@@ -133,7 +133,7 @@ pub(super) fn delivery(
                         let sender = hop.sender.as_deref().map(escaped).or(sender);
                         let sender = sender.or(mbox_sender.map(|from| escaped(from.as_bytes())));
                         let found = Delivery { client, client_name: hop.name, sender, recipients };
-                        return Some((found, time_of(value)));
+                        return Some((found, time_of(value), hop.helo));
                     }
                     None if hop.has_from => return None,
                     _ => {}

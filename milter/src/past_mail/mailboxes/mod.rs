@@ -96,7 +96,7 @@ fn received(
     folder: Fate,
     settings: &Settings,
 ) -> Option<Vec<Past>> {
-    let (Delivery { client, client_name, sender, recipients }, time) =
+    let (Delivery { client, client_name, sender, recipients }, time, helo) =
         delivery(message, sender, settings, &mut |_| false)?;
     let header =
         |name: &'static str| message.header_raw(name).unwrap_or_default().trim().to_lowercase();
@@ -110,7 +110,8 @@ fn received(
     let to = || Some(message.to()?.first()?.address()?.to_string());
     let [sender, recipient] = [sender?, recipients.into_iter().next().or_else(to)?]
         .map(|text| Address::from_operator(text.as_bytes()));
-    let client = Client::new(Some(client), client_name.as_bytes());
+    let mut client = Client::new(Some(client), client_name.as_bytes());
+    client.set_helo(&helo);
     let fate = if is_marked { Fate::Spam } else { folder };
     Some(vec![Past { time: time? - waited, client, sender, recipient, fate, waited }])
 }

@@ -14,6 +14,8 @@ pub(super) struct Hop {
     pub client: Option<IpAddr>,
     /// The client's confirmed name, or empty.
     pub name: String,
+    /// What the client said in HELO, or empty.
+    pub helo: Vec<u8>,
     pub by: String,
     /// The hop is by LMTP, from one of our servers to the mailbox.
     pub is_delivery: bool,
@@ -33,16 +35,20 @@ enum Token<'a> {
 impl Hop {
     pub fn parse(value: &[u8]) -> Self {
         let mut hop = Self::default();
-        let (mut rest, mut first_word) = (value.trim_ascii(), None);
+        let (mut rest, mut first_word, mut exims_helo) = (value.trim_ascii(), None, None);
         if let Some(after) = rest.strip_prefix(b"from ") {
             // The HELO is one word, whatever is in it.
             let after = after.trim_ascii_start();
             let (helo, after) = after
                 .split_at(after.iter().position(u8::is_ascii_whitespace).unwrap_or(after.len()));
-            (hop.has_from, rest) = (true, after);
+            (hop.has_from, hop.helo, rest) = (true, helo.into(), after);
             if let Some(Token::Comment(comment)) = tokens(rest).next() {
                 hop.read_client(helo, comment);
                 first_word = comment.starts_with(b"[").then_some(helo);
+                // Exim gives the HELO apart, if it differs from the name.
+                exims_helo = comment
+                    .split(u8::is_ascii_whitespace)
+                    .find_map(|word| word.strip_prefix(b"helo="));
             }
         }
         let mut tokens = tokens(rest);
@@ -70,6 +76,7 @@ impl Hop {
                     if let Some(name) = first_word {
                         hop.name = text::word(name);
                     }
+                    hop.helo = exims_helo.map_or(hop.helo, Vec::from);
                 }
                 Token::Comment(comment) => hop.read_comment(comment),
                 Token::Word(_) => {}
@@ -175,6 +182,18 @@ mod tests {
                 "{header}"
             );
             assert!(!hop.is_delivery && !hop.is_submission && !hop.is_authenticated, "{header}");
+        }
+    }
+
+    #[test]
+    fn the_helo_is_where_each_mta_puts_it() {
+        for header in [
+            "from h.example (mx.example.net [192.0.2.1]) by us (Postfix) with ESMTP",
+            "from h.example (helo=x@mx.example.net [192.0.2.1]) by us (8.17.1/8.17.1) with ESMTP",
+            "from mx.example.net ([192.0.2.1]:4711 helo=h.example) by us with esmtp (Exim 4.96)",
+            "from h.example ([192.0.2.1]) by us with esmtp (Exim 4.96)",
+        ] {
+            assert_eq!(Hop::parse(header.as_bytes()).helo, b"h.example", "{header}");
         }
     }
 
