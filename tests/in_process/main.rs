@@ -22,6 +22,7 @@ mod rules;
 mod samples;
 mod senders;
 mod store;
+mod strangers;
 mod timing;
 mod trust;
 mod year;

@@ -71,3 +71,17 @@ pub fn mmdb() -> Vec<u8> {
     ]);
     [tree.collect(), vec![0; 16], record, b"\xab\xcd\xefMaxMind.com".to_vec(), metadata].concat()
 }
+
+/// As `stranger`, from a server whose name and HELO are in its sender's domain.
+pub fn regular(number: u64) -> Mail {
+    let mail = crate::mail::stranger(number);
+    let name = format!("mx.{}", str::from_utf8(&mail.sender).unwrap().split_once('@').unwrap().1);
+    Mail { helo: name.clone(), name, ..mail }
+}
+
+/// As `regular`, with a HELO in another domain.
+pub fn odd(number: u64) -> Mail {
+    Mail { helo: "desktop.invalid".into(), ..regular(number) }
+}
+
+pub const SUSPECT: &str = "greylist.strangers = 'suspect'\n";

@@ -5,15 +5,10 @@ use std::net::IpAddr;
 use greygate_store::{Key, Kind, Store, Time, records};
 
 use crate::config::settings::{Greylist, Span};
-use crate::mail::{Attempt, Client, registrable};
+use crate::mail::{Attempt, Client, has_server_word, has_subscriber_word, host_part, registrable};
 
 /// A silent client's record outlasts its waiting tuples, since people notice missing mail late.
 const KEPT: Span = Span::days(14);
-
-/// Starts of words in a host name that suggest a mail server, and below, an ISP's subscriber.
-const SERVER_WORDS: [&str; 8] = ["mail", "mx", "smtp", "mta", "relay", "out", "mout", "exchange"];
-const SUBSCRIBER_WORDS: [&str; 10] =
-    ["dsl", "adsl", "vdsl", "dyn", "dhcp", "dial", "ppp", "cable", "broadband", "pool"];
 
 /// Counts a first deferral if the client looks like a mail server. The store drops the record when
 /// the mail is retried, by this client or by another host.
@@ -32,17 +27,13 @@ pub(crate) fn count_deferral(store: &Store, settings: &Greylist, attempt: &Attem
 
 /// Whether this is a name that an ISP gives to every address, such as `dsl-192-0-2-1.example.net`.
 fn is_subscriber_name(name: &str, ip: Option<IpAddr>) -> bool {
-    let host = name.strip_suffix(registrable(name)).unwrap_or(name);
-    let has = |starts: &[&str]| {
-        let mut words = host.split(|c: char| !c.is_ascii_alphabetic());
-        words.any(|word| starts.iter().any(|start| word.starts_with(start)))
-    };
+    let host = host_part(name);
     let spells_address = || {
         let Some(IpAddr::V4(ip)) = ip else { return false };
         let numbers = || host.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse::<u8>);
         ip.octets().iter().filter(|&&octet| numbers().any(|number| number == octet)).count() >= 3
     };
-    !has(&SERVER_WORDS) && (has(&SUBSCRIBER_WORDS) || spells_address())
+    !has_server_word(name) && (has_subscriber_word(name) || spells_address())
 }
 
 pub(crate) fn is_senders_own(name: &str, sender_domain: &str) -> bool {

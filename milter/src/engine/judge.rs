@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use greygate_store::greylist::{Reason, Retry, Terms, Verdict};
+use greygate_store::greylist::{Query, Reason, Retry, Terms, Verdict};
 use greygate_store::{Error, Row, Time};
 
 use super::query::{is_trapped, query};
@@ -54,6 +54,8 @@ pub(super) async fn judge<'a>(
         if may_end_a_wait {
             let query = query(config, site, attempt, None, false, now);
             decision.waiting_since = Box::pin(site.store.let_in(&query)).await.ok().flatten();
+            // The retry most likely comes from the same kind of client as the first attempt did.
+            decision.deferred_as = decision.waiting_since.and(query.stranger);
         }
         return decision;
     }
@@ -82,9 +84,7 @@ pub(super) async fn judge<'a>(
         record_step(Step::Store(query.terms, preview.map(|(_, rows)| rows)));
         verdict
     };
-    let retry = verdict.as_ref().and_then(|verdict| verdict.retry);
-    let unproven = retry.filter(|&retry| retry != Retry::Proven && query.terms.strict);
-    Decision { rule: label, unproven, ..conclude(&config.settings, attempt, rule, verdict, now) }
+    Decision { rule: label, ..conclude(&config.settings, &query, rule, verdict) }
 }
 
 /// The reason to pass if the mail is from our own user or network.
@@ -117,22 +117,24 @@ pub(super) fn on_error(settings: &Settings) -> Option<Duration> {
 /// The decision that follows from the store's verdict, or from its failure to give one.
 fn conclude(
     settings: &Settings,
-    attempt: &Attempt<'_>,
+    query: &Query,
     rule: Option<&Rule>,
     verdict: Option<Verdict>,
-    now: Time,
 ) -> Decision {
+    let Query { now, terms, stranger, .. } = *query;
     let Some(verdict) = verdict else {
-        return Decision { defer: on_error(settings), ..Decision::pass(Reason::StoreError, now) };
+        // Only a spam report could make a spared stranger wait, which is no cause to defer them all.
+        let defer = on_error(settings).filter(|_| terms.strangers.spares(stranger).is_none());
+        return Decision { defer, stranger, ..Decision::pass(Reason::StoreError, now) };
     };
-    let tarpit = if attempt.form {
-        settings.http.tarpit
-    } else {
-        rule.and_then(|rule| rule.settings.tarpit)
-    };
+    let tarpit =
+        if query.form { settings.http.tarpit } else { rule.and_then(|rule| rule.settings.tarpit) };
     Decision {
         defer: verdict.defer,
         waiting_since: verdict.came_back.map(|(first, _)| first),
+        unproven: verdict.retry.filter(|&retry| retry != Retry::Proven && terms.strict),
+        stranger: verdict.stranger,
+        deferred_as: verdict.deferred_as,
         reply: rule.and_then(|rule| rule.reply.clone()),
         tarpit: tarpit.unwrap_or(settings.greylist.tarpit).0,
         ..Decision::pass(verdict.reason, now)

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use greygate_store::greylist::Reason;
+use greygate_store::greylist::{Reason, Strangers};
 
 use super::query::is_trapped;
 use super::{Engine, judge};
@@ -56,7 +56,9 @@ impl Message {
                 self.postponed.push(recipient);
                 return None;
             }
-            if !self.is_ours(engine, client) && !engine.config().settings.greylist.dry_run {
+            let settings = &engine.config().settings.greylist;
+            let defers_strangers = !settings.dry_run && settings.strangers != Strangers::None;
+            if defers_strangers && !self.is_ours(engine, client) {
                 let text = "Too many recipients".into();
                 return Some(Reply { code: "452".into(), status: "4.5.3".into(), text });
             }

@@ -2,14 +2,15 @@
 
 use std::net::IpAddr;
 
-use greygate_store::greylist::{Query, Terms};
+use greygate_store::greylist::{Query, Strangers, Terms};
+use greygate_store::records::Stranger;
 use greygate_store::{KeyMode, Time};
 use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::config::rules::Rule;
 use crate::config::settings::{Bounces, Folding, Settings, Span};
-use crate::mail::{Attempt, Clarity, folded, registrable};
+use crate::mail::{Attempt, Clarity, Sign, folded, registrable};
 use crate::storage::SiteStore;
 
 /// Long enough for a sender who writes once a year.
@@ -30,6 +31,12 @@ pub(crate) fn query(
 ) -> Query {
     let mut query = without_terms(config, attempt, passes_spf, now);
     query.terms = terms(config, attempt, rule, now);
+    let is_doubted = rule.is_some() || !query.terms.may_earn;
+    query.stranger = (!attempt.form).then(|| match Sign::of(attempt).stranger() {
+        Stranger::Regular if is_doubted => Stranger::Doubted,
+        seen => seen,
+    });
+    query.assumes_helo = attempt.client.assumes_helo;
     for program in site.whitelist.entries().imported(now).filter(|_| !attempt.form) {
         let sender = program.fold(attempt.sender);
         query.imported.push(program.tuple_key(&query.origin.network, &sender, attempt.recipient));
@@ -46,6 +53,9 @@ fn terms(config: &Config, attempt: &Attempt<'_>, rule: Option<&Rule>, now: Time)
         !attempt.form && config.barred.find_name(attempt.sender.domain(), now).is_some();
     let mut terms = Terms::default();
     terms.key = greylist.key;
+    // Mail that a `greylist` rule matches waits, whichever strangers do otherwise.
+    terms.strangers =
+        if rule.is_some() || attempt.form { Strangers::All } else { greylist.strangers };
     terms.delay = rule.and_then(|rule| rule.settings.delay).unwrap_or(greylist.delay).0;
     terms.retry_window = greylist.retry_window.0;
     terms.lifetime = greylist.lifetime.0;

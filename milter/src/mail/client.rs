@@ -17,6 +17,8 @@ pub struct Client {
     /// Forward-confirmed, or empty.
     pub(crate) name: String,
     pub(crate) helo: String,
+    /// The HELO is not known, as for mail in a log, so it is taken to agree with the name.
+    pub(crate) assumes_helo: bool,
 }
 
 impl Client {
@@ -26,11 +28,16 @@ impl Client {
             || name.eq_ignore_ascii_case(b"unknown")
             || parse_ip(name).is_some();
         let name = if unconfirmed { String::new() } else { host_name(name) };
-        Self { ip: ip.map(|ip| ip.to_canonical()), name, helo: String::new() }
+        Self { ip: ip.map(|ip| ip.to_canonical()), name, ..Self::default() }
     }
 
     pub fn set_helo(&mut self, helo: &[u8]) {
         self.helo = host_name(helo);
+    }
+
+    /// For a client that is described afterwards, and not met in a live session.
+    pub(crate) fn assuming_missing_helo(self) -> Self {
+        Self { assumes_helo: self.helo.is_empty(), ..self }
     }
 
     pub(crate) fn name_or_unknown(&self) -> &str {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use greygate_store::Time;
 use greygate_store::greylist::{Reason, Retry};
+use greygate_store::records::Stranger;
 
 use super::{Address, Client, Macros, ReplyTemplate};
 use crate::base::text;
@@ -44,6 +45,10 @@ pub(crate) struct Decision {
     pub unproven: Option<Retry>,
     /// How long to keep the client waiting before a deferral is sent.
     pub tarpit: Duration,
+    /// The client's kind, if the store was asked about it.
+    pub stranger: Option<Stranger>,
+    /// If this pass ends a wait, the kind of stranger that made the first attempt.
+    pub deferred_as: Option<Stranger>,
     /// The label of the rule that applied.
     pub rule: Option<String>,
     /// That rule's `reply`, which replaces `greylist.reply`.
@@ -61,6 +66,8 @@ impl Decision {
             waiting_since: None,
             unproven: None,
             tarpit: Duration::ZERO,
+            stranger: None,
+            deferred_as: None,
             rule: None,
             reply: None,
             dry_run: false,

@@ -3,7 +3,7 @@
 
 use greygate_store::greylist::Reason;
 
-const MEANINGS: [(Reason, &str); 17] = [
+const MEANINGS: [(Reason, &str); 19] = [
     (Reason::New, "a stranger's first attempt"),
     (Reason::EarlyRetry, "a stranger, and the delay is not over"),
     (Reason::LateRetry, "its server has no name, and is hours late"),
@@ -19,6 +19,8 @@ const MEANINGS: [(Reason, &str); 17] = [
     (Reason::TrustedClient, "the client has earned trust"),
     (Reason::TrustedDomain, "the sender's domain has earned trust"),
     (Reason::TrustedPool, "the client's pool has earned trust"),
+    (Reason::RegularServer, "a stranger, but a regular server"),
+    (Reason::GreylistingOff, "greylisting is off for strangers"),
     (Reason::StoreError, "the store was not working"),
     (Reason::InternalError, "a fault in Greygate"),
 ];

@@ -9,6 +9,7 @@ mod macros;
 mod meaning;
 mod reply;
 mod spelling;
+mod stranger;
 
 pub use self::address::Address;
 pub(crate) use self::address::split;
@@ -24,3 +25,4 @@ pub(crate) use self::macros::Macros;
 pub(crate) use self::meaning::meaning;
 pub use self::reply::{HeaderTemplate, Reply, ReplyTemplate};
 pub(crate) use self::spelling::{Clarity, is_ordinary};
+pub(crate) use self::stranger::{Sign, has_server_word, has_subscriber_word, host_part};

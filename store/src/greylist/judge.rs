@@ -1,12 +1,12 @@
 //! Decides from an attempt's tuples and trust whether it passes, and what must then be written.
-//! These are steps 4 to 6 of "How mail is judged" in docs/configuration.md.
+//! These are steps 4 to 7 of "How mail is judged" in docs/configuration.md.
 
 use super::found::{FoundRecords, Keyed};
 use super::query::Query;
 use super::trust::{self, MatchingTrust};
 use super::tuples::{self, TupleStatus};
 use super::verdict::{Reason, Retry, Verdict};
-use crate::records::{Tuple, Typed};
+use crate::records::{Stranger, Tuple, Typed};
 use crate::{Key, Kind, Origin};
 
 #[derive(Default)]
@@ -20,8 +20,9 @@ pub(crate) struct Writes<'a> {
 
 pub(crate) fn judge<'a>(found: &FoundRecords<'a>, query: &Query) -> (Verdict, Writes<'a>) {
     let (status, trust) = (tuples::status(found, query), trust::matching(found, query));
-    let pass = |reason: Reason| pass(reason, status, &trust, found, query);
-    let defer = |reason, wait| Verdict { defer: Some(wait), ..Verdict::new(reason) };
+    let stranger = stranger(found, query);
+    let pass = |reason| pass(Verdict::new(reason, stranger), status, &trust, found, query);
+    let defer = |reason, wait| Verdict { defer: Some(wait), ..Verdict::new(reason, stranger) };
     // The first arm that applies gives the reason, so trust also lets in a retry that is early.
     match status {
         TupleStatus::Ripe(..) => pass(Reason::Tuple),
@@ -30,16 +31,38 @@ pub(crate) fn judge<'a>(found: &FoundRecords<'a>, query: &Query) -> (Verdict, Wr
         TupleStatus::Passed(_) => pass(Reason::Tuple),
         _ if !trust.domains.is_empty() => pass(Reason::TrustedDomain),
         _ if trust.pool.is_some() => pass(Reason::TrustedPool),
+        _ if let Some(reason) = query.terms.strangers.spares(stranger) => pass(reason),
         TupleStatus::Early(_, wait) => (defer(Reason::EarlyRetry, wait), Writes::default()),
         TupleStatus::Overdue(oldest, wait) => {
             (defer(Reason::LateRetry, wait), wait_again(oldest, found, query))
         }
-        TupleStatus::Unknown => (defer(Reason::New, query.terms.delay), begin_wait(found, query)),
+        TupleStatus::Unknown => {
+            (defer(Reason::New, query.terms.delay), begin_wait(stranger, found, query))
+        }
     }
 }
 
-fn begin_wait<'a>(found: &FoundRecords<'a>, query: &Query) -> Writes<'a> {
-    let tuple = || Typed::Tuple(tuples::first_attempt(found, query));
+/// A client that looks regular is not taken for it if the store knows better.
+fn stranger(found: &FoundRecords<'_>, query: &Query) -> Option<Stranger> {
+    let was_odd = |(_, tuple): &Keyed<'_, Tuple>| {
+        tuple.stranger == Some(Stranger::Odd) && tuple.origin.address == query.origin.address
+    };
+    let has_sent_spam = found.client().is_some_and(|client| client.revoked.is_some());
+    Some(match query.stranger? {
+        Stranger::Regular if query.assumes_helo && found.tuples.iter().any(was_odd) => {
+            Stranger::Odd
+        }
+        Stranger::Regular if has_sent_spam => Stranger::Doubted,
+        seen => seen,
+    })
+}
+
+fn begin_wait<'a>(
+    stranger: Option<Stranger>,
+    found: &FoundRecords<'a>,
+    query: &Query,
+) -> Writes<'a> {
+    let tuple = || Typed::Tuple(Tuple { stranger, ..tuples::first_attempt(found, query) });
     let mut writes = found.own_keys.iter().map(|key| (key, tuple()));
     Writes { decisive: writes.next(), others: writes.collect() }
 }
@@ -55,7 +78,7 @@ fn wait_again<'a>(
 }
 
 fn pass<'a>(
-    reason: Reason,
+    mut verdict: Verdict,
     status: TupleStatus<'_, 'a>,
     trust: &MatchingTrust<'_, 'a>,
     found: &FoundRecords<'a>,
@@ -63,11 +86,15 @@ fn pass<'a>(
 ) -> (Verdict, Writes<'a>) {
     let (waiting, retry) = match status {
         TupleStatus::Ripe(waiting, retry) => (Some(waiting), Some(retry)),
-        // Trust has cut the wait short, so the retry shows nothing.
+        // The wait is cut short, such as by trust, so the retry shows nothing.
         TupleStatus::Early(waiting, _) | TupleStatus::Overdue(waiting, _) => (Some(waiting), None),
         TupleStatus::Passed(_) | TupleStatus::Unknown => (None, None),
     };
-    let mut writes = pass_tuples(status, retry, found, query);
+    verdict.retry = retry;
+    verdict.came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
+    verdict.deferred_as = waiting.and_then(tuples::deferred_as);
+    verdict.had_domain = !found.domains.is_empty();
+    let mut writes = pass_tuples(status, &verdict, found, query);
     writes.others.extend(trust.renewed(found, query));
     writes.others.extend(match status {
         // `after_wait` credits a proven retry, once its pass is stored.
@@ -75,21 +102,19 @@ fn pass<'a>(
         TupleStatus::Passed((_, tuple)) => trust.repeat_pass(found, Some(tuple), query),
         _ => trust.repeat_pass(found, None, query),
     });
-    let came_back = waiting.map(|(_, tuple)| (tuple.first_attempt, tuple.origin.clone()));
-    let had_domain = !found.domains.is_empty();
-    (Verdict { came_back, retry, had_domain, ..Verdict::new(reason) }, writes)
+    (verdict, writes)
 }
 
 /// Gives a pass to the tuple that the mail used, and to its twins.
 fn pass_tuples<'a>(
     status: TupleStatus<'_, 'a>,
-    retry: Option<Retry>,
+    verdict: &Verdict,
     found: &FoundRecords<'a>,
     query: &Query,
 ) -> Writes<'a> {
     let with_pass = |(key, tuple): &Keyed<'a, Tuple>| {
-        let mut tuple = tuples::passed(tuple, retry, query);
-        if retry == Some(Retry::Proven) {
+        let mut tuple = tuples::passed(tuple, verdict, query);
+        if verdict.retry == Some(Retry::Proven) {
             (tuple.proven, tuple.origin) = (true, query.origin.clone());
         }
         // An imported tuple is left to expire, and one of our own takes over.
@@ -108,7 +133,7 @@ fn pass_tuples<'a>(
     let twins = tuples::matching(found, query)
         .filter(|(key, _)| Some(*key) != used && !key.kind.is_imported())
         .filter(|(_, twin)| twin.passed || passes_waiting_twins)
-        .map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, retry, query))));
+        .map(|(key, twin)| (*key, Typed::Tuple(tuples::passed(twin, verdict, query))));
     Writes { decisive, others: twins.chain(renewed).collect() }
 }
 
@@ -133,9 +158,7 @@ pub(crate) fn after_wait(
     query: &Query,
 ) -> Option<Typed> {
     match old {
-        Some(Typed::Tuple(tuple)) => {
-            Some(Typed::Tuple(tuples::passed(&tuple, verdict.retry, query)))
-        }
+        Some(Typed::Tuple(tuple)) => Some(Typed::Tuple(tuples::passed(&tuple, verdict, query))),
         old => trust::credit(kind, old, first, verdict.had_domain, query),
     }
 }

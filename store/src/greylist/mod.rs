@@ -14,6 +14,6 @@ mod verdict;
 mod tests;
 
 pub use self::lessons::Lessons;
-pub use self::query::{KeyMode, Query, Terms};
+pub use self::query::{KeyMode, Query, Strangers, Terms};
 pub use self::tuples::PROMPT;
 pub use self::verdict::{Reason, Retry, Verdict};

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::verdict::Reason;
+use crate::records::Stranger;
 use crate::{Key, Kind, Origin, Time};
 
 /// How much of the client is part of a tuple.
@@ -17,11 +19,35 @@ pub enum KeyMode {
     Pool,
 }
 
+/// Which strangers wait.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Strangers {
+    #[default]
+    All,
+    /// All but the regular ones.
+    Suspect,
+    None,
+}
+
+impl Strangers {
+    /// The reason for which this kind of stranger passes at once, if it does.
+    pub fn spares(self, stranger: Option<Stranger>) -> Option<Reason> {
+        match (self, stranger) {
+            (Self::None, _) => Some(Reason::GreylistingOff),
+            (Self::Suspect, Some(Stranger::Regular)) => Some(Reason::RegularServer),
+            (Self::Suspect | Self::All, _) => None,
+        }
+    }
+}
+
 /// The settings that one attempt is judged by.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Terms {
     pub key: KeyMode,
+    pub strangers: Strangers,
     pub delay: Duration,
     pub retry_window: Duration,
     /// How long a passed tuple, or an expected reply, lasts from its last use.
@@ -68,6 +94,10 @@ pub struct Query {
     pub imported: Vec<Key>,
     /// From a web form, whose records are kept apart from mail.
     pub form: bool,
+    /// What the session shows about the client. A web form has no session.
+    pub stranger: Option<Stranger>,
+    /// The HELO is not known, and `stranger` assumes that it agrees with the client's name.
+    pub assumes_helo: bool,
 }
 
 impl Query {

@@ -224,13 +224,16 @@ fn count_pass(mut client: Client, Query { now, origin, terms, .. }: &Query) -> C
 /// What becomes of a record that would let in a client that has sent spam. `None` deletes it.
 pub(crate) fn revoked(kind: Kind, old: Option<Typed>, query: &Query) -> Option<Typed> {
     let Query { now, terms, .. } = *query;
+    // A named client may be spared as a regular server. A nameless one that has earned nothing
+    // waits anyway, so its record need not last long.
+    let has_something_to_lose = old.is_some() || !query.origin.name.is_empty();
     match old {
         // The other domains that it proved cannot be looked up, so `matching` checks this time.
         _ if matches!(kind, Kind::Client | Kind::FormClient) => Some(Typed::Client(Client {
             first_seen: now,
             last_pass: now,
-            // A client without a record has earned nothing, so it need not be kept for long.
-            expires: now + if old.is_some() { terms.trust_lifetime } else { terms.retry_window },
+            expires: now
+                + if has_something_to_lose { terms.trust_lifetime } else { terms.retry_window },
             revoked: Some(now),
             origin: query.origin.clone(),
             ..Client::default()

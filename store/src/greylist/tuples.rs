@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::found::{FoundRecords, Keyed};
 use super::query::Query;
-use super::verdict::Retry;
+use super::verdict::{Retry, Verdict};
 use crate::Time;
-use crate::records::{Tuple, TupleState};
+use crate::records::{Stranger, Tuple, TupleState};
 
 /// How long a brief pass lasts from its last use. That is enough for a milter and a policy service
 /// to judge the same message, and for a server to deliver the rest of its queue.
@@ -108,12 +108,21 @@ pub(super) fn second_wait(tuple: &Tuple, query: &Query) -> Tuple {
     Tuple { last_use, expires, is_second_wait: true, origin: query.origin.clone(), ..tuple.clone() }
 }
 
-/// The tuple after it has let mail through. `retry` is given if that mail had served its delay.
-pub(super) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tuple {
+/// The kind of stranger that a waiting tuple deferred. Other programs did not record it, and
+/// earlier releases did so only by leaving out the name.
+pub(super) fn deferred_as((key, tuple): &Keyed<'_, Tuple>) -> Option<Stranger> {
+    let is_nameless = tuple.origin.name.is_empty() && !key.kind.is_imported();
+    tuple.stranger.or(is_nameless.then_some(Stranger::Nameless))
+}
+
+/// The tuple after its mail has passed with this verdict.
+pub(super) fn passed(tuple: &Tuple, verdict: &Verdict, query: &Query) -> Tuple {
     let Query { now, terms, .. } = *query;
-    let is_brief = match retry {
+    let is_brief = match verdict.retry {
         // All bounces have the same sender, so a lasting pass would let in any later one.
         _ if query.is_bounce() && terms.brief_bounces => true,
+        // A stranger that is spared the rest of a wait has shown nothing, and earns nothing.
+        _ if verdict.reason.is_spared() => true,
         _ if !terms.strict => false,
         Some(Retry::Proven) => false,
         Some(Retry::Late | Retry::Elsewhere) => true,
@@ -122,8 +131,16 @@ pub(super) fn passed(tuple: &Tuple, retry: Option<Retry>, query: &Query) -> Tupl
     let pass_ends = is_brief.then(|| end_of_brief_pass(tuple, query));
     // The record outlasts a brief pass, so that `first_attempt` can tell that there was one.
     let expires = pass_ends.map_or(now + terms.lifetime, |end| end + terms.retry_window);
-    let was_late = tuple.was_late || retry == Some(Retry::Late);
-    Tuple { passed: true, last_use: now, pass_ends, expires, was_late, ..tuple.clone() }
+    let was_late = tuple.was_late || verdict.retry == Some(Retry::Late);
+    Tuple {
+        passed: true,
+        last_use: now,
+        pass_ends,
+        expires,
+        was_late,
+        stranger: None,
+        ..tuple.clone()
+    }
 }
 
 fn end_of_brief_pass(tuple: &Tuple, query: &Query) -> Time {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::records::Stranger;
 use crate::{Origin, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,13 +15,25 @@ pub struct Verdict {
     pub came_back: Option<(Time, Origin)>,
     /// What the retry shows about its server, if it came after the whole delay.
     pub retry: Option<Retry>,
+    /// The query's kind of stranger, corrected by what the store knows of the client.
+    pub stranger: Option<Stranger>,
+    /// If `came_back` is set, the kind of stranger that made the first attempt, where it is known.
+    pub deferred_as: Option<Stranger>,
     /// The sender's domain was already trusted from this client's pool or network.
     pub(crate) had_domain: bool,
 }
 
 impl Verdict {
-    pub(super) fn new(reason: Reason) -> Self {
-        Self { reason, defer: None, came_back: None, retry: None, had_domain: false }
+    pub(super) fn new(reason: Reason, stranger: Option<Stranger>) -> Self {
+        Self {
+            reason,
+            defer: None,
+            came_back: None,
+            retry: None,
+            stranger,
+            deferred_as: None,
+            had_domain: false,
+        }
     }
 }
 
@@ -56,6 +69,8 @@ pub enum Reason {
     TrustedPool,
     StoreError,
     InternalError,
+    RegularServer,
+    GreylistingOff,
 }
 
 impl Reason {
@@ -79,6 +94,8 @@ impl Reason {
             Self::TrustedPool => "pool AWL",
             Self::StoreError => "store error",
             Self::InternalError => "internal error",
+            Self::RegularServer => "regular server",
+            Self::GreylistingOff => "greylisting off",
         }
     }
 
@@ -92,6 +109,11 @@ impl Reason {
                 | Self::TrustedDomain
                 | Self::TrustedPool
         )
+    }
+
+    /// Whether a stranger passes only because `Strangers` does not make it wait.
+    pub fn is_spared(self) -> bool {
+        matches!(self, Self::RegularServer | Self::GreylistingOff)
     }
 
     /// Whether one of our own users is writing.

@@ -2,6 +2,7 @@
 
 mod merge;
 mod states;
+mod stranger;
 
 #[cfg(test)]
 mod tests;
@@ -10,10 +11,11 @@ use std::collections::BTreeMap;
 
 pub(crate) use self::merge::merged;
 pub(crate) use self::states::TupleState;
+pub use self::stranger::Stranger;
 use crate::{Kind, Origin, Record, Time};
 
 macro_rules! records {
-    ($($(#[$about:meta])* $name:ident for $($kind:ident)|+ $(, always $flag:ident)? {
+    ($($(#[$about:meta])* $name:ident for $($kind:ident)|+ $(, always $flag:ident)? $(; marked $mark:ident)? {
         $($(#[$meta:meta])* $field:ident: $type:ty = $stored:ident,)*
     })*) => {
         /// A record of any kind.
@@ -36,18 +38,22 @@ macro_rules! records {
         $($(#[$about])*
         #[derive(Clone, Debug, Default, PartialEq, Eq)]
         #[non_exhaustive]
-        pub struct $name { $($(#[$meta])* pub $field: $type,)* }
+        pub struct $name { $($(#[$meta])* pub $field: $type,)* $(pub(crate) $mark: Option<Stranger>,)? }
 
         impl From<Record> for $name {
             fn from(record: Record) -> Self {
-                Self { $($field: record.$stored.convert(),)* }
+                $(let $mark = Stranger::marked_in(&record.counts);)?
+                Self { $($field: record.$stored.convert(),)* $($mark,)? }
             }
         }
 
         impl From<$name> for Record {
-            #[allow(clippy::needless_update, reason = "some kinds use every field")]
+            #[allow(clippy::needless_update, unused_mut, reason = "true of only some kinds")]
             fn from(typed: $name) -> Self {
-                Self { $($stored: typed.$field.convert(),)* $($flag: true,)? ..Self::default() }
+                let mut record =
+                    Self { $($stored: typed.$field.convert(),)* $($flag: true,)? ..Self::default() };
+                $(record.counts.extend(typed.$mark.and_then(Stranger::mark));)?
+                record
             }
         })*
     };
@@ -55,7 +61,7 @@ macro_rules! records {
 
 records! {
     /// Mail that waits, or has passed. `TupleState` says what the flags mean together.
-    Tuple for Tuple | FormTuple | PostgreyTuple | MilterGreylistTuple {
+    Tuple for Tuple | FormTuple | PostgreyTuple | MilterGreylistTuple; marked stranger {
         first_attempt: Time = first,
         last_use: Time = last,
         expires: Time = expires,

@@ -16,7 +16,7 @@ fn record() -> impl Strategy<Value = Record> {
         since: Time::default(),
     };
     let reported = Record::from(Pool { hosts: vec![reported], ..Pool::default() }).counts;
-    let names = ["late", "let-in", reported.keys().next().unwrap()].map(String::from);
+    let names = ["late", "let-in", "odd", reported.keys().next().unwrap()].map(String::from);
     let counts = prop::collection::btree_map(prop::sample::select(names.to_vec()), 0..3_u64, 0..3);
     let times = (time(), time(), prop::option::of(time()), prop::option::of(time()));
     (times, any::<bool>(), 0..3_u32, 0..3_u32, text(), text(), counts).prop_map(

@@ -112,7 +112,9 @@ impl Arrival {
             &text::unescape(self.client_name.as_bytes()),
         );
         let [sender, recipient] = [&self.sender, &self.recipient].map(|text| stored_address(text));
-        let (decision, _) = engine.trace(config, &Attempt::new(&client, &sender, &recipient)).await;
+        let (decision, _) = engine
+            .trace(config, &Attempt::new(&client.assuming_missing_helo(), &sender, &recipient))
+            .await;
         let why = match decision.reason {
             Reason::StoreError => return,
             Reason::Tuple => DUE,

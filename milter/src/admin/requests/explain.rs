@@ -5,9 +5,9 @@ use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
 use greygate_store::records::{Pool, Typed};
 use greygate_store::{Row, Time};
 
-use super::Envelope;
 use super::answer::{Explanation, Line};
 use super::envelope::complete;
+use super::{Envelope, stranger};
 use crate::base::text;
 use crate::config::Config;
 use crate::config::settings::{Span, Spf};
@@ -22,6 +22,7 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
     let assumed = complete(engine, &mut envelope).await?;
     let mut client = Client::new(envelope.client, &text::unescape(envelope.name.as_bytes()));
     client.set_helo(envelope.helo.as_bytes());
+    let client = client.assuming_missing_helo();
     let [sender, recipient] = [envelope.sender, envelope.recipient.unwrap_or_default()]
         .map(|text| Address::from_operator(text.as_bytes()));
     let attempt =
@@ -38,6 +39,9 @@ pub(super) async fn explain(engine: &Engine, mut envelope: Envelope) -> Result<E
             records = rows;
         }
     }
+    steps.extend(decision.stranger.map(|stranger| {
+        line("stranger", stranger::describe(&config, &attempt, stranger, &decision))
+    }));
     steps.extend(decision.unproven.map(|retry| {
         line("trust", format!("this retry earns nothing, {}", why_unproven(retry == Retry::Late)))
     }));

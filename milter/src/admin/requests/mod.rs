@@ -11,6 +11,7 @@ mod filter;
 mod listing;
 mod rows;
 mod spam;
+mod stranger;
 mod whitelist;
 
 #[cfg(test)]

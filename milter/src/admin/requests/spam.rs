@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::Result;
-use greygate_store::greylist::Query;
+use greygate_store::greylist::{Query, Reason};
 use greygate_store::{Key, Kind, Origin, Row, Tag};
 
 use super::rows::remove_where;
@@ -82,6 +82,7 @@ pub(super) async fn withdraw(
     answers: Answers<'_>,
 ) -> Result<u64> {
     let client = Client::new(Some(delivery.client), delivery.client_name.as_bytes());
+    let client = client.assuming_missing_helo();
     let address = |text: &String| Address::from_operator(text.as_bytes());
     let sender = delivery.sender.as_ref().map(address).unwrap_or_default();
     // If our own site rewrote the sender to forward the mail (SRS), the pass is under the original.
@@ -107,8 +108,18 @@ pub(super) async fn withdraw(
     if delivery.sender.is_none() {
         notices.insert("the message has no Return-Path, so a pass that its sender earned from another client stays; see `greygate forget --sender`".into());
     }
-    let withdrawn = revoke(engine, delivery, queries).await?;
-    if withdrawn == 0 {
+    let spared_for = spared_for(engine, &queries).await;
+    let mut withdrawn = revoke(engine, delivery, queries).await?;
+    if spared_for == Some(Reason::RegularServer) {
+        // The record of the report is itself what withdraws the benefit of the doubt.
+        withdrawn = withdrawn.max(1);
+        notices.insert(format!(
+            "{} is no longer spared as a regular server; its mail now waits for a retry",
+            delivery.client
+        ));
+    } else if spared_for.is_some() {
+        notices.insert("greylist.strangers is \"none\", so this server's mail still passes".into());
+    } else if withdrawn == 0 {
         notices.insert(format!(
             "nothing was withdrawn, since {} has no pass; if this was not reported before, ask `greygate explain` why it got in, check report.relays, or use `greygate forget --sender`",
             delivery.client
@@ -121,6 +132,13 @@ pub(super) async fn withdraw(
         delivery.client
     );
     Ok(withdrawn)
+}
+
+/// Why `greylist.strangers` lets the reported client pass, if it does until this report.
+async fn spared_for(engine: &Engine, queries: &[Query]) -> Option<Reason> {
+    let query = queries.first()?;
+    let preview = engine.store().preview(query).await;
+    query.terms.strangers.spares(preview.map_or(query.stranger, |(verdict, _)| verdict.stranger))
 }
 
 async fn revoke(engine: &Engine, delivery: &Delivery, mut queries: Vec<Query>) -> Result<u64> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use greygate_store::greylist::Strangers;
 use greygate_store::{KeyMode, Origin};
 use nix::unistd::{Gid, Uid};
 
@@ -42,6 +43,7 @@ section!(Listen {
 });
 
 section!(Greylist {
+    strangers: Strangers,
     key: KeyMode,
     ipv4_prefix: u8 = 24,
     ipv6_prefix: u8 = 64,

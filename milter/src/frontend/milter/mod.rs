@@ -30,6 +30,7 @@ const OPTIONS: ProtoOpts = ProtoOpts::NO_DATA
     .union(ProtoOpts::NO_BODY)
     .union(ProtoOpts::NO_UNKNOWN)
     .union(ProtoOpts::NOREPLY_CONNECT)
+    .union(ProtoOpts::NOREPLY_HELO)
     .union(ProtoOpts::NOREPLY_MAIL);
 
 /// One SMTP connection. Aborts are ignored, since Postfix sends extra ones and Sendmail none
@@ -91,12 +92,7 @@ fn negotiate(
     engine: Arc<Engine>,
 ) -> Status {
     cx.requested_actions = actions & (Actions::ADD_HEADER | Actions::REQUEST_MACROS);
-    let helo = if engine.config().rules.need_helo() {
-        ProtoOpts::NOREPLY_HELO
-    } else {
-        ProtoOpts::NO_HELO
-    };
-    cx.requested_opts = options & (OPTIONS | helo);
+    cx.requested_opts = options & OPTIONS;
     let wanted = macros::spelled(&engine.config().rules.macros);
     let were_requested = actions.contains(Actions::REQUEST_MACROS);
     if were_requested {

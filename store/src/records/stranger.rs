@@ -1,0 +1,41 @@
+//! The kinds of stranger, and how a waiting tuple remembers which kind it deferred.
+
+use super::Counts;
+
+/// What the SMTP session shows about a client that nothing else lets in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Stranger {
+    /// It has no confirmed name.
+    Nameless,
+    /// It has a name, but is not set up as a mail server usually is.
+    Odd,
+    /// It has a name, and a HELO that agrees with it.
+    Regular,
+    /// It is regular, but has lost the benefit of the doubt, such as by a spam report or a rule.
+    Doubted,
+}
+
+impl Stranger {
+    const MARKED: [Self; 3] = [Self::Odd, Self::Regular, Self::Doubted];
+
+    /// Stored tuples and days depend on these words.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Nameless => "nameless",
+            Self::Odd => "odd",
+            Self::Regular => "regular",
+            Self::Doubted => "doubted",
+        }
+    }
+
+    /// The item in a tuple's `counts`. Most tuples are of nameless bots, and need none, since their
+    /// origin shows that they have no name.
+    pub(super) fn mark(self) -> Option<(String, u64)> {
+        Self::MARKED.contains(&self).then(|| (self.name().into(), 1))
+    }
+
+    pub(super) fn marked_in(counts: &Counts) -> Option<Self> {
+        Self::MARKED.into_iter().find(|kind| counts.contains_key(kind.name()))
+    }
+}
