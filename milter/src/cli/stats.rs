@@ -60,6 +60,22 @@ fn cells(client: &Overdue) -> Vec<String> {
     ]
 }
 
+fn stranger_lines(Summary { strangers, trade, .. }: &Summary) -> Vec<String> {
+    let row = |kind: &str, [back, never, open, spared]: [&dyn Display; 4]| {
+        format!("{kind:10} {back:>10} {never:>10} {open:>10} {spared:>10}")
+    };
+    let mut lines = Vec::new();
+    if !strangers.is_empty() {
+        lines.push(String::new());
+        lines.push(row("STRANGERS", [&"CAME BACK", &"NEVER BACK", &"MAY YET", &"SPARED"]));
+        lines.extend(strangers.named().map(|(kind, it)| {
+            row(kind, [&it.came_back, &it.never_came_back, &it.may_still_come_back, &it.spared])
+        }));
+        lines.extend(trade.iter().map(|trade| format!("{trade} See greylist.strangers.")));
+    }
+    lines
+}
+
 fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
     let Summary { totals, days, waits, busiest_clients, store, .. } = summary;
     let mut lines = vec![summary.headline.clone()];
@@ -87,6 +103,8 @@ fn lines(summary: &Summary, all_days: bool) -> Vec<String> {
         lines.push(row(&day.date, [&counts.passed, &counts.deferred, &never_back], &bars));
     }
     lines.push(row("total", [&totals.passed, &totals.deferred, &totals.never_came_back], ""));
+
+    lines.extend(stranger_lines(summary));
 
     let mut section = |heading: String, rows: Vec<(String, u64)>| {
         let most = rows.iter().map(|&(_, count)| count).max().unwrap_or(0);

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use super::busiest::Busiest;
 use super::{
-    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
-    day_of, key_of, start_of,
+    CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, STRANGERS_DEFERRED,
+    STRANGERS_RETURNED, STRANGERS_SPARED, UNPROVEN, WAIT, day_of, key_of, start_of,
 };
 use crate::mail::{Attempt, Decision};
 
@@ -62,6 +62,23 @@ impl Unwritten {
         day
     }
 
+    /// A wait counts for the day and the kind of stranger of its first attempt.
+    fn count_stranger(&mut self, decision: &Decision) {
+        let (prefix, time, stranger) = match decision.waiting_since {
+            Some(since) => (STRANGERS_RETURNED, since, decision.deferred_as),
+            None if decision.reason == Reason::New => {
+                (STRANGERS_DEFERRED, decision.at, decision.stranger)
+            }
+            None if decision.reason.is_spared() => {
+                (STRANGERS_SPARED, decision.at, decision.stranger)
+            }
+            None => return,
+        };
+        if let Some(stranger) = stranger {
+            self.add(day_of(time), Counted::Named(prefix, stranger.name()), 1);
+        }
+    }
+
     fn report_busiest(&mut self) {
         for (client, count) in self.busiest.take().collect::<Vec<_>>() {
             self.add(self.busiest_day, Counted::Client(client), count);
@@ -97,6 +114,9 @@ impl Counters {
             if decision.dry_run {
                 state.add(today, Counted::Named(DRY_RUN, ""), 1);
             }
+        }
+        if !decision.dry_run {
+            state.count_stranger(decision);
         }
         if let Some(since) = decision.waiting_since.filter(|_| !decision.dry_run) {
             state.add(day_of(since), Counted::Named(RETURNED, ""), 1);

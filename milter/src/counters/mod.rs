@@ -25,6 +25,11 @@ pub(crate) const UNPROVEN: &str = "unproven";
 pub(crate) const DRY_RUN: &str = "dry-run";
 /// Followed by the wait in seconds, to two significant digits: `wait/350`.
 pub(crate) const WAIT: &str = "wait/";
+/// Each followed by a kind of stranger: first attempts that were deferred on this day, those of
+/// them that came back, and first attempts that `greylist.strangers` let pass.
+pub(crate) const STRANGERS_DEFERRED: &str = "strangers/deferred/";
+pub(crate) const STRANGERS_RETURNED: &str = "strangers/returned/";
+pub(crate) const STRANGERS_SPARED: &str = "strangers/spared/";
 pub(crate) const CLIENT: &str = greygate_store::BUSY_CLIENT;
 
 /// Days since 1970, in UTC.

@@ -1,7 +1,7 @@
 //! Answers "is it working?" in one line.
 
 use super::summary::Summary;
-use crate::base::text;
+use crate::base::text::{self, messages};
 
 impl Summary {
     /// The share of the mail from outside that greylisting held up, or in a dry run would have.
@@ -17,8 +17,6 @@ impl Summary {
     pub fn headline(&self, is_dry_run: bool) -> String {
         let (totals, share) = (&self.totals, self.share_delayed(is_dry_run));
         let (accepted, since) = (totals.accepted(), self.days.first().map_or("", |day| &day.date));
-        let messages =
-            |count: u64| text::grouped(count) + if count == 1 { " message" } else { " messages" };
         let news = if accepted + totals.deferred == 0 {
             "No mail from outside was seen in this period.".into()
         } else if is_dry_run {

@@ -2,6 +2,7 @@
 
 mod headline;
 pub(crate) mod never_retried;
+mod strangers;
 mod summary;
 
 pub(crate) use self::summary::{Counts, Since, Summary, summarise};

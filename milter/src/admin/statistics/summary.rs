@@ -8,6 +8,7 @@ use greygate_store::greylist::Reason;
 use greygate_store::{Time, records};
 use serde::{Deserialize, Serialize};
 
+use super::strangers::ByKind;
 use crate::config::settings::Span;
 use crate::counters::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
@@ -54,6 +55,11 @@ pub(crate) struct Summary {
     /// Whether a dry run is on now, or was on one of the days, so that deferrals were only counted.
     pub dry_run: bool,
     pub totals: Counts,
+    #[serde(default)]
+    pub strangers: ByKind,
+    /// What `greylist.strangers` would change or has changed, once there is something to say.
+    #[serde(default)]
+    pub trade: Option<String>,
     pub days: Vec<Day>,
     pub waits: Waits,
     pub busiest_clients: Vec<Busy>,
@@ -139,6 +145,7 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
             (Counts::default(), day.last_new_tuple + settings.retry_window.0 < now);
         counts.add(&day, settled);
         summary.totals.add(&day, settled);
+        summary.strangers.add(&day, settled);
         summary.dry_run |= day.counts.contains_key(DRY_RUN);
         add_all(
             &mut waits,
@@ -154,6 +161,7 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
     summary.busiest_clients.sort_by_key(|busy| std::cmp::Reverse(busy.attempts));
     summary.busiest_clients.truncate(BUSIEST);
     summary.headline = summary.headline(settings.dry_run);
+    summary.trade = summary.strangers.trade(settings.strangers).filter(|_| !settings.dry_run);
     Ok(summary)
 }
 

@@ -139,6 +139,11 @@ pub fn grouped(count: u64) -> String {
     }
 }
 
+/// `1 message`, `1,234 messages`
+pub fn messages(count: u64) -> String {
+    grouped(count) + if count == 1 { " message" } else { " messages" }
+}
+
 /// `0%` only if `part` is zero; a share that would round to zero is `under 0.1%`.
 pub fn percent(part: u64, whole: u64) -> String {
     match 100.0 * part as f64 / whole.max(1) as f64 {

@@ -1,15 +1,22 @@
 //! Prometheus's text format. Every label has a small, fixed set of values.
 
 use std::fmt::{Display, Write};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use greygate_store::greylist::Reason;
+use tokio::runtime::Handle;
 
+use crate::admin::statistics::{Since, Summary, summarise};
 use crate::config::dns::failures;
+use crate::config::settings::Span;
 use crate::counters::{LATENCY_BOUNDS, Totals};
 use crate::engine::Engine;
 use crate::frontend::ConnectionLimit;
+
+/// A scrape waits this long for the store, and then leaves out what it would have said.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 struct Exposition(String);
 
@@ -28,7 +35,7 @@ impl Exposition {
     }
 }
 
-pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
+pub(super) async fn text(engine: &Arc<Engine>, mail: &ConnectionLimit) -> String {
     let Totals { mut decisions, buckets, seconds } = engine.counters.totals();
     let mut page = Exposition(String::new());
     // Export the main series even at zero, or Prometheus's rate() would miss their first event.
@@ -73,20 +80,42 @@ pub(super) async fn text(engine: &Engine, mail: &ConnectionLimit) -> String {
     page.single("store_errors_total", "Decisions that followed store.on_error.", store_errors);
     let is_up = engine.store().fault().is_none();
     page.single("store_up", "Whether the store works.", u8::from(is_up));
-    if is_up
-        && let Ok(Ok(size)) =
-            tokio::time::timeout(Duration::from_secs(1), engine.store().size()).await
-    {
+    if is_up && let Some(Summary { store, strangers, .. }) = last_30_days(engine).await {
         page.single(
             "store_records",
             "Records in the store; with Redis, keys in its database.",
-            size.records,
+            store.records,
         );
         page.single(
             "store_bytes",
             "The database's size on disk; with Redis, its memory.",
-            size.bytes,
+            store.bytes,
         );
+        page.family(
+            "strangers",
+            "gauge",
+            "Strangers' first attempts in the last 30 days, at all MXs of the store.",
+        );
+        for (kind, outcomes) in strangers.named() {
+            for (outcome, count) in [
+                ("came_back", outcomes.came_back),
+                ("never_came_back", outcomes.never_came_back),
+                ("may_still_come_back", outcomes.may_still_come_back),
+                ("spared", outcomes.spared),
+            ] {
+                page.sample(&format!(r#"strangers{{kind="{kind}",outcome="{outcome}"}}"#), count);
+            }
+        }
     }
     page.0
+}
+
+/// Summed on another thread, since this one answers mail.
+async fn last_30_days(engine: &Arc<Engine>) -> Option<Summary> {
+    let (engine, runtime) = (engine.clone(), Handle::current());
+    let summary = tokio::task::spawn_blocking(move || {
+        let summary = summarise(&engine, Some(Since::Ago(Span::days(29))));
+        runtime.block_on(async { tokio::time::timeout(PATIENCE, summary).await })
+    });
+    summary.await.ok()?.ok()?.ok()
 }
