@@ -50,6 +50,7 @@ mod snippets;
 mod spellings;
 mod starting;
 mod stats;
+mod strangers;
 mod sweeping;
 mod systemd;
 mod tags;

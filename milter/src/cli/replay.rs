@@ -3,19 +3,24 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
+use greygate_store::greylist::Strangers;
 use greygate_store::{KeyMode, Time};
 use serde_json::json;
 
 use super::output::{Output, bar, progress};
 use super::past;
+use crate::base::text;
 use crate::config::settings::{Source, Span};
 use crate::past_mail::replay::{ASSUMPTIONS, Contacts, Score, Trial, Wanted};
 
 const LINE_WIDTH: usize = 100;
+const ALL: &str = "strangers = \"all\"";
+const SUSPECT: &str = "strangers = \"suspect\"";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// Set another configuration beside this one; may be repeated [default: the same with key = "pool"]
+    /// Set another configuration beside this one; may be repeated [default: the same with
+    /// key = "pool", and with strangers = "suspect"]
     #[arg(long, value_name = "FILE")]
     compare: Vec<PathBuf>,
     /// Learn from this much of the mail, such as 90d, play the rest, and compare with a cold start
@@ -31,19 +36,25 @@ pub(super) struct Arguments {
 
 fn trials(source: &Source, Arguments { compare, learn, .. }: &Arguments) -> Result<Vec<Trial>> {
     let learns = learn.is_some();
-    let mut trials = vec![Trial::new("as configured", source, None, learns)?];
+    let mut trials = vec![Trial::new("as configured", source, learns, |_| ())?];
     for file in compare {
         let name = file.display().to_string();
-        trials.push(Trial::new(&name, &Source::find(Some(file))?, None, learns)?);
+        trials.push(Trial::new(&name, &Source::find(Some(file))?, learns, |_| ())?);
     }
     if learns {
-        trials.push(Trial::new("cold start", source, None, false)?);
+        trials.push(Trial::new("cold start", source, false, |_| ())?);
     } else if compare.is_empty() {
-        let (name, key) = match trials[0].key() {
+        let settings = source.settings()?.greylist;
+        let (name, key) = match settings.key {
             KeyMode::Pool => ("key = \"pair\"", KeyMode::Pair),
             _ => ("key = \"pool\"", KeyMode::Pool),
         };
-        trials.push(Trial::new(name, source, Some(key), false)?);
+        trials.push(Trial::new(name, source, false, |settings| settings.key = key)?);
+        let (name, strangers) = match settings.strangers {
+            Strangers::Suspect => (ALL, Strangers::All),
+            _ => (SUSPECT, Strangers::Suspect),
+        };
+        trials.push(Trial::new(name, source, false, |settings| settings.strangers = strangers)?);
     }
     Ok(trials)
 }
@@ -80,7 +91,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     if output.json {
         return output.json_line(&json!({
             "wanted": scores[0].wanted, "spam": scores[0].spam, "first_contacts": first_contacts,
-            "configurations": scores, "input": timeline.counts, "assumptions": ASSUMPTIONS,
+            "configurations": scores, "input": timeline.counts, "assumptions": assumptions(&scores[0]),
         }));
     }
     output.line(&past::summary(&timeline.counts))?;
@@ -136,7 +147,7 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
 
     let mut totals = vec![
         row("Wanted mail delayed", &|score| delayed(&score.wanted)),
-        row("  unavoidable: first contacts", &|score| share(first_contacts, score.wanted.messages)),
+        row("  first contacts, to compare", &|score| share(first_contacts, score.wanted.messages)),
         row("  hours waited", &|score| {
             format!("{:.1}", score.wanted.seconds_waited as f64 / 3600.0)
         }),
@@ -146,10 +157,24 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
             all => share(score.spam.admitted, all),
         }),
     ];
+    let has_range = scores.iter().any(|it| it.spam.admitted_if_regular_retry > it.spam.admitted);
+    if has_range {
+        totals.push(row("  if regular servers retry theirs", &|score| {
+            share(score.spam.admitted_if_regular_retry, score.spam.messages)
+        }));
+    }
     if first.spam.from_strangers > 0 {
         totals.push(row("  strangers' spam admitted", &|score| {
             share(score.spam.admitted_from_strangers, score.spam.from_strangers)
         }));
+        if has_range {
+            totals.push(row("    if regular servers retry theirs", &|score| {
+                share(
+                    score.spam.admitted_from_strangers_if_regular_retry,
+                    score.spam.from_strangers,
+                )
+            }));
+        }
     }
     if scores.iter().any(|score| score.spam.stopped_but_retried > 0) {
         totals.push(row("  stopped here, but known to retry", &|score| {
@@ -158,8 +183,51 @@ fn print(scores: &[Score], first_contacts: u64, output: &mut Output) -> Result<(
     }
     table("In all", totals)?;
 
+    trade(scores).iter().try_for_each(|trade| paragraph(trade, output))?;
+    paragraph(&assumptions(first), output)
+}
+
+/// What sparing regular servers changes, if the configurations show that.
+fn trade(scores: &[Score]) -> Option<String> {
+    let (all, suspect) = match scores {
+        [configured, .., other] if other.name == SUSPECT => (configured, other),
+        [configured, .., other] if other.name == ALL => (other, configured),
+        _ => return None,
+    };
+    // With strangers = "none" as configured, "suspect" spares nobody more.
+    let fewer = all.wanted.delayed.checked_sub(suspect.wanted.delayed)?;
+    let most = suspect.spam.admitted.checked_sub(all.spam.admitted)?;
+    let least =
+        suspect.spam.admitted_if_regular_retry.saturating_sub(all.spam.admitted_if_regular_retry);
+    let cost = match (all.spam.messages, least >= most) {
+        (0, _) => "The input marks no spam, so it does not show what that costs.".into(),
+        (_, true) => format!("It lets in {most} more of the spam."),
+        (_, false) => format!(
+            "It lets in {least} to {most} more of the spam: {least} if all of those servers' spam \
+             would have been retried anyway, and {most} if none would."
+        ),
+    };
+    let delayed = all.wanted.delayed;
+    Some(format!(
+        "With {SUSPECT}, regular servers do not wait, which spares {fewer} of the {delayed} wanted messages that are delayed. {cost}"
+    ))
+}
+
+fn assumptions(score: &Score) -> String {
+    match score.helo_assumed {
+        0 => ASSUMPTIONS.into(),
+        count => format!(
+            "{ASSUMPTIONS} For {} from named clients the input has no HELO, as Postfix's log has none \
+             for accepted mail. It is taken to agree with the name, so they count as regular, and \
+             \"suspect\" may in fact delay more mail and stop more spam.",
+            text::messages(count)
+        ),
+    }
+}
+
+fn paragraph(text: &str, output: &mut Output) -> Result<()> {
     let mut lines = vec![String::new(), String::new()];
-    for word in ASSUMPTIONS.split(' ') {
+    for word in text.split(' ') {
         match lines.last_mut() {
             Some(line) if line.len() + word.len() < LINE_WIDTH => line.extend([word, " "]),
             _ => lines.push(format!("{word} ")),

@@ -1,4 +1,4 @@
-//! Finds the wanted mail that any greylister must delay, because nothing about it was seen before,
+//! Finds the wanted mail that no trust can cover, because nothing about it was ever seen before,
 //! and the spam that one can hope to stop, because its client never sends wanted mail.
 
 use std::collections::HashSet;

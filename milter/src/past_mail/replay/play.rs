@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use greygate_store::embedded::{Embedded, Options};
-use greygate_store::{KeyMode, Store, Time};
+use greygate_store::{Store, Time};
 use indicatif::ProgressBar;
 
 use super::score::{Score, Scoring};
 use super::{Contacts, Period};
 use crate::config::Config;
-use crate::config::settings::{Source, Span};
+use crate::config::settings::{Greylist, Source, Span};
 use crate::engine::{Engine, Message};
 use crate::past_mail::{self, Fate, Past, Timeline};
 
@@ -36,12 +36,17 @@ pub(crate) struct Trial {
 }
 
 impl Trial {
-    /// Loads the configuration, with `key` as `greylist.key` if given. Turns off what a replay
-    /// cannot do, such as tarpits and rules that need DNS.
-    pub fn new(name: &str, source: &Source, key: Option<KeyMode>, learns: bool) -> Result<Self> {
+    /// Loads the configuration, with a `change` to its settings. Turns off what a replay cannot do,
+    /// such as tarpits and rules that need DNS.
+    pub fn new(
+        name: &str,
+        source: &Source,
+        learns: bool,
+        change: impl FnOnce(&mut Greylist),
+    ) -> Result<Self> {
         let mut remarks = Vec::new();
         let config = Config::load_changed(source, |settings| {
-            settings.greylist.key = key.unwrap_or(settings.greylist.key);
+            change(&mut settings.greylist);
             (settings.greylist.dry_run, settings.greylist.max_tarpits) = (false, 0);
             (settings.store.privacy, settings.http.token_file) = (false, None);
             for (at, rule) in std::mem::take(&mut settings.rule).into_iter().enumerate() {
@@ -59,10 +64,6 @@ impl Trial {
         })?;
         remarks.extend((!config.bad_lines.is_empty()).then(|| config.bad_lines.to_string()));
         Ok(Self { name: name.into(), config, learns, remarks })
-    }
-
-    pub fn key(&self) -> KeyMode {
-        self.config.settings.greylist.key
     }
 
     /// `progress` counts the timeline's mail.

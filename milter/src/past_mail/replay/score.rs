@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use greygate_store::Time;
+use greygate_store::records::Stranger;
 use serde::Serialize;
 
 use super::Contacts;
-use crate::mail::registrable;
+use crate::mail::{Attempt, Sign, registrable};
 use crate::past_mail::{Fate, Past};
 
 const WEEK: u64 = 7 * 86_400;
@@ -24,6 +25,8 @@ pub(crate) struct Score {
     /// The domains that waited most often.
     pub senders: Vec<Sender>,
     pub notes: Vec<String>,
+    /// Messages that count as a regular server's only because their HELO is assumed to agree.
+    pub helo_assumed: u64,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -44,6 +47,9 @@ pub(crate) struct Spam {
     /// From a network and a pool that never send wanted mail.
     pub from_strangers: u64,
     pub admitted_from_strangers: u64,
+    /// The two `admitted` counts again, if all spam from regular servers is retried.
+    pub admitted_if_regular_retry: u64,
+    pub admitted_from_strangers_if_regular_retry: u64,
 }
 
 #[derive(Serialize)]
@@ -70,11 +76,18 @@ pub(super) struct Scoring {
 impl Scoring {
     /// `waited` is `None` for mail that never got in.
     pub fn count(&mut self, past: &Past, waited: Option<Duration>, contacts: &Contacts) {
+        let sign = Sign::of(&Attempt::new(&past.client, &past.sender, &past.recipient));
+        self.score.helo_assumed += u64::from(sign == Sign::HeloAssumedToAgree);
         if past.fate != Fate::Accepted {
+            // Mail that the site's own greylister saw give up is known not to retry.
+            let may_retry = sign.stranger() == Stranger::Regular && past.fate != Fate::NeverRetried;
+            let at_most = u64::from(waited.is_some() || may_retry);
             let spam = &mut self.score.spam;
             spam.messages += 1;
             spam.admitted += u64::from(waited.is_some());
+            spam.admitted_if_regular_retry += at_most;
             if contacts.is_stranger(&past.client) {
+                spam.admitted_from_strangers_if_regular_retry += at_most;
                 spam.from_strangers += 1;
                 spam.admitted_from_strangers += u64::from(waited.is_some());
             }
