@@ -85,8 +85,12 @@ fn a_report_ends_the_benefit_of_the_doubt_on_any_store() {
         site.wait(3 * DAY);
         assert_eq!(outcomes(&site), json!([[1, 1, 3], [1, 0, 0], [0, 0, 0]]), "{store}");
 
-        site.run(&format!("forget --client {}", spam.ip));
-        site.passes(&spam.from("a@third.example"));
+        // A mistaken report can be undone, whether or not the server has retried since.
+        site.run(&format!("report-spam {}", site.write("spam", as_delivered(&regular(2)))));
+        for mail in [spam, regular(2)] {
+            site.run(&format!("forget --client {}", mail.ip));
+            site.passes(&mail.from("a@third.example"));
+        }
     }
 }
 

@@ -84,3 +84,18 @@ fn none_defers_nobody() {
         sim.passes(&mail);
     }
 }
+
+#[test]
+fn a_spared_server_does_not_end_another_clients_wait() {
+    for sender in ["", "a@shop.example"] {
+        let sim = Sim::new(SUSPECT);
+        let bot = mail().at("203.0.113.220").from(sender);
+        sim.defers(&bot);
+        assert!(
+            sim.passes(&regular(1).at("203.0.113.10").from(sender).to(&bot.recipient))
+                .headers
+                .is_empty()
+        );
+        sim.defers(&bot);
+    }
+}

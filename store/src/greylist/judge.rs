@@ -31,7 +31,14 @@ pub(crate) fn judge<'a>(found: &FoundRecords<'a>, query: &Query) -> (Verdict, Wr
         TupleStatus::Passed(_) => pass(Reason::Tuple),
         _ if !trust.domains.is_empty() => pass(Reason::TrustedDomain),
         _ if trust.pool.is_some() => pass(Reason::TrustedPool),
-        _ if let Some(reason) = query.terms.strangers.spares(stranger) => pass(reason),
+        _ if let Some(reason) = query.terms.strangers.spares(stranger) => {
+            // Sparing one server must not cut short the wait of another that sent the same mail.
+            if status.is_waiting_for(&query.origin) {
+                pass(reason)
+            } else {
+                (Verdict::new(reason, stranger), Writes::default())
+            }
+        }
         TupleStatus::Early(_, wait) => (defer(Reason::EarlyRetry, wait), Writes::default()),
         TupleStatus::Overdue(oldest, wait) => {
             (defer(Reason::LateRetry, wait), wait_again(oldest, found, query))

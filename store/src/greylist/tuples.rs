@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::found::{FoundRecords, Keyed};
 use super::query::Query;
 use super::verdict::{Retry, Verdict};
-use crate::Time;
 use crate::records::{Stranger, Tuple, TupleState};
+use crate::{Origin, Time};
 
 /// How long a brief pass lasts from its last use. That is enough for a milter and a policy service
 /// to judge the same message, and for a server to deliver the rest of its queue.
@@ -31,6 +31,17 @@ pub(super) enum TupleStatus<'k, 'a> {
     Overdue(&'k Keyed<'a, Tuple>, Duration),
     /// Such mail has passed before.
     Passed(&'k Keyed<'a, Tuple>),
+}
+
+impl TupleStatus<'_, '_> {
+    /// Whether an unfinished wait began at this client, or at another host of its pool.
+    pub fn is_waiting_for(self, client: &Origin) -> bool {
+        let (Self::Early((_, tuple), _) | Self::Overdue((_, tuple), _)) = self else {
+            return false;
+        };
+        tuple.origin.machine() == client.machine()
+            || (!client.pool.is_empty() && tuple.origin.pool == client.pool)
+    }
 }
 
 /// The tuples that count for this mail. Mail has one for each of its keys, such as its client's
