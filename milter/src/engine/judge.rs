@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use greygate_store::greylist::{Query, Reason, Retry, Terms, Verdict};
+use greygate_store::greylist::{Query, Reason, Retry, Strangers, Terms, Verdict};
+use greygate_store::records::Stranger;
 use greygate_store::{Error, Row, Time};
 
 use super::query::{is_trapped, query};
@@ -101,9 +102,13 @@ pub(super) async fn spring_trap(
     attempt: &Attempt<'_>,
     now: Time,
 ) {
-    let revoked = site.store.revoke(query(config, site, attempt, None, false, now)).await;
+    let query = query(config, site, attempt, None, false, now);
+    // Mail to a trap is doubted, so a doubted client here is one that looks regular.
+    let was_spared =
+        query.terms.strangers == Strangers::Suspect && query.stranger == Some(Stranger::Doubted);
+    let revoked = site.store.revoke(query).await;
     let had_trust = revoked.unwrap_or_default().iter().any(|row| row.key.kind.is_trust());
-    if let Some(ip) = attempt.client.ip.filter(|_| had_trust) {
+    if let Some(ip) = attempt.client.ip.filter(|_| had_trust || was_spared) {
         let (name, trap) = (attempt.client.name_or_unknown(), attempt.recipient);
         log::info!("spam trap: revoked the trust in {name}[{ip}], which wrote to {trap}");
     }

@@ -57,7 +57,10 @@ pub(crate) async fn execute(
                 _ => false,
             };
             let unwanted = |row: &Row| {
-                filter.selects(&row.glimpse()) || filter.selects_trust(row) || is_forgery(row)
+                filter.selects(&row.glimpse())
+                    || filter.selects_trust(row)
+                    || filter.selects_report(row)
+                    || is_forgery(row)
             };
             remove_where(engine, store.scan(listing::classes(false)).await?, unwanted).await
         }

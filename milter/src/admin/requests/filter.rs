@@ -261,4 +261,13 @@ impl Filter {
             _ => client == Some(true) && row.record.proven > 0,
         }
     }
+
+    /// Whether the row records that the selected client was reported or wrote to a spam trap.
+    pub fn selects_report(&self, row: &Row) -> bool {
+        row.key.kind == Kind::Client
+            && row.record.revoked.is_some()
+            && self.sender.is_none()
+            && self.recipient.is_none()
+            && self.client.as_ref().is_some_and(|client| client.is_client_of(row))
+    }
 }

@@ -114,7 +114,7 @@ pub(super) async fn withdraw(
         // The record of the report is itself what withdraws the benefit of the doubt.
         withdrawn = withdrawn.max(1);
         notices.insert(format!(
-            "{} is no longer spared as a regular server; its mail now waits for a retry",
+            "{0} is no longer spared as a regular server; `greygate forget --client {0}` undoes that",
             delivery.client
         ));
     } else if spared_for.is_some() {
