@@ -163,13 +163,13 @@ fn the_trade_leaves_out_mail_that_a_rule_would_still_delay() {
 
 #[test]
 fn explain_gives_the_kind_and_why() {
-    let site = Site::new(SUSPECT);
+    let site = Site::new(&format!("{SUSPECT}log.level = 'debug'"));
     let _daemon = site.start();
     let explain = |flags: &str| {
         site.run(&format!("explain --client 192.0.2.1 --recipient {BOB} --sender {flags}"))
     };
     for (flags, text) in [
-        ("a@shop.example", "nameless: it has no confirmed name"),
+        ("a@shop.example", "nameless: no confirmed name"),
         (
             "a@shop.example --name mx.shop.example --helo shop.example",
             "regular: its name and its HELO",
@@ -177,7 +177,7 @@ fn explain_gives_the_kind_and_why() {
         ("a@shop.example --name mx.shop.example", "regular: assuming that its HELO"),
         (
             "a@shop.example --name mx.shop.example --helo pc",
-            "odd: its HELO, pc, is not in shop.example",
+            "odd: its name is in shop.example, but its HELO is pc",
         ),
         ("a@shop.example --name dsl-7.isp.example --helo isp.example", "odd: its name is like"),
         ("a@example.org --name mx.shop.example --helo shop.example", "odd: its sender is in"),
@@ -186,6 +186,7 @@ fn explain_gives_the_kind_and_why() {
     }
     // The store keeps no HELO, but it remembers that this mail's was odd.
     site.defers(&odd(1));
+    site.logged("is an odd stranger, helo=desktop.invalid");
     let waiting = site.run(&format!("explain --sender {}", odd(1).sender.escape_ascii()));
     assert_has!(waiting, "odd: when this mail was deferred");
     assert_has!(waiting, "early-retry");

@@ -86,6 +86,7 @@ pub(super) fn run(source: &Source, arguments: &Arguments, output: &mut Output) -
     playing.finish_and_clear();
     let (first_contacts, scores) = (contacts.first, played?);
     let mut remarks: Vec<_> = scores.iter().flat_map(|score| &score.notes).collect();
+    remarks.sort();
     remarks.dedup();
     remarks.iter().for_each(|remark| log::warn!("{remark}"));
     if output.json {

@@ -17,6 +17,7 @@ use std::time::{Instant, SystemTime};
 
 use futures_util::FutureExt;
 use greygate_store::greylist::Reason;
+use greygate_store::records::Stranger;
 use greygate_store::{Store, Time, pace};
 use parking_lot::{Mutex, RwLock};
 
@@ -152,6 +153,10 @@ impl Engine {
             silent::count_deferral(self.store(), &config.settings.greylist, attempt, decision.at);
         }
         log::info!("{}", LogLine(attempt, &decision));
+        // The decision's line keeps postgrey's fields, and neither they nor the store have the HELO.
+        if decision.reason == Reason::New && decision.stranger == Some(Stranger::Odd) {
+            log::debug!("{} is an odd stranger, helo={}", attempt.client.name, attempt.client.helo);
+        }
         decision
     }
 

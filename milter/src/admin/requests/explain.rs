@@ -1,7 +1,7 @@
 //! Puts the trace of a decision into words.
 
 use anyhow::Result;
-use greygate_store::greylist::{PROMPT, Reason, Retry, Terms};
+use greygate_store::greylist::{PROMPT, Reason, Retry, Strangers, Terms};
 use greygate_store::records::{Pool, Typed};
 use greygate_store::{Row, Time};
 
@@ -160,6 +160,9 @@ fn record_line(Row { key, record }: &Row, terms: &Terms) -> Option<Line> {
             let mut state = format!("passed{from}, last used at {}", tuple.last_use);
             if tuple.pass_ends.is_some() && !tuple.proven && terms.strict {
                 state = format!("{state}; it earned nothing, {}", why_unproven(tuple.was_late));
+                if !tuple.was_late && terms.strangers != Strangers::All {
+                    state += ", or spared the rest of its wait";
+                }
             }
             ("record", state)
         }

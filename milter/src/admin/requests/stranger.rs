@@ -15,19 +15,21 @@ pub(super) fn describe(
 ) -> String {
     let (helo, pool) = (&attempt.client.helo, registrable(&attempt.client.name));
     let why = match Sign::of(attempt) {
-        Sign::NoName => "it has no confirmed name".into(),
+        Sign::NoName => "no confirmed name is known for it".into(),
         Sign::SubscriberName => "its name is like those that an ISP gives its subscribers".into(),
         Sign::ClaimsRecipientsDomain => {
             "its sender is in the recipient's own domain, but its name is not".into()
         }
         Sign::HeloDisagrees if pool.is_empty() => "its name is in no registrable domain".into(),
-        Sign::HeloDisagrees => format!("its HELO, {helo}, is not in {pool}, as its name is"),
+        Sign::HeloDisagrees => format!("its name is in {pool}, but its HELO is {helo}"),
         Sign::HeloAgrees => format!("its name and its HELO are both in {pool}"),
         Sign::HeloAssumedToAgree if stranger == Stranger::Odd => {
-            format!("when this mail was deferred, its HELO was not in {pool}, as its name is")
+            format!("when this mail was deferred, its HELO was not in {pool}")
         }
         Sign::HeloAssumedToAgree => {
-            format!("assuming that its HELO, which was not given, is in {pool}, as its name is")
+            format!(
+                "assuming that its HELO is in {pool}; with any other, or none, it is odd, and the store does not keep it"
+            )
         }
     };
     let kind = if stranger == Stranger::Doubted { Stranger::Regular } else { stranger }.name();
