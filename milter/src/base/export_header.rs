@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ExportHeader {
     pub greygate_format: u64,
-    /// How many records follow. Exports of release 1 lack this field.
+    /// How many records follow. The first release's exports lack this field.
     records: Option<u64>,
     /// With `store.privacy`, the fingerprint of the secret that the records were hashed with.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -28,7 +28,7 @@ pub struct Message {
     waited: Option<Duration>,
     has_header: bool,
     /// No more tarpit for this message: it was held once, or another recipient has earned a pass.
-    spared: bool,
+    skips_tarpit: bool,
 }
 
 impl Message {
@@ -48,7 +48,8 @@ impl Message {
         recipient: Address,
     ) -> Option<Reply> {
         // Our own users are judged at once, since the MTA may never show us the end of their mail.
-        if self.may_be_probe(engine) && (self.sender.is_null() || !self.is_ours(engine, client)) {
+        if self.is_judged_at_end(engine) && (self.sender.is_null() || !self.is_ours(engine, client))
+        {
             if self.postponed.contains(&recipient) {
                 return None;
             }
@@ -73,7 +74,7 @@ impl Message {
             (engine.config(), engine.now(), self.attempt(client, recipient));
         // An honest server probes a trap when a spammer forges it as the sender.
         if is_trapped(&config, &attempt, now)
-            && !self.may_be_probe(engine)
+            && !self.is_judged_at_end(engine)
             && !self.is_ours(engine, client)
         {
             judge::spring_trap(&config, &engine.site, &attempt, now).await;
@@ -83,7 +84,7 @@ impl Message {
     /// Whether the message is judged at its end and not at each recipient. Servers check an address
     /// by starting a bounce to it and quitting before DATA, and deferring that probe would delay
     /// our own user's mail to them.
-    pub(crate) fn may_be_probe(&self, engine: &Engine) -> bool {
+    pub(crate) fn is_judged_at_end(&self, engine: &Engine) -> bool {
         let bounces = || engine.config().settings.greylist.bounces;
         if self.sender.is_null() {
             bounces() == Bounces::Data
@@ -142,14 +143,14 @@ impl Message {
         recipient: &Address,
     ) -> Option<Reply> {
         self.waited = self.waited.max(decision.waited().filter(|_| !decision.dry_run));
-        self.spared |= decision.reason.is_earned();
+        self.skips_tarpit |= decision.reason.is_earned();
         let wait = decision.enforced()?;
         if decision.reason == Reason::StoreError {
             return Some(Reply::store_error());
         }
         let settings = &engine.config().settings.greylist;
-        if !decision.tarpit.is_zero() && !self.spared {
-            self.spared = true;
+        if !decision.tarpit.is_zero() && !self.skips_tarpit {
+            self.skips_tarpit = true;
             engine.tarpit.hold(decision.tarpit, settings.max_tarpits).await;
         }
         Some(decision.reply.as_deref().unwrap_or(&settings.reply).fill(wait, recipient.domain()))

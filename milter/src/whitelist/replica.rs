@@ -127,7 +127,7 @@ impl WhitelistReplica {
         let mut all = BTreeMap::<Key, Sightings>::new();
         let present: HashSet<&Key> = redis.rows.iter().map(|row| &row.key).collect();
         let listed: HashSet<&Key> = redis.ledger.listed.iter().collect();
-        // An ended pause is forgotten, so that no user's address stays in the file.
+        // A pause that has run out is forgotten, and its user's address with it.
         let matters = |row: &&Row| !entries::is_ended_pause(row, now);
 
         // An entry that a whole Redis has was added again, whatever the clocks say.

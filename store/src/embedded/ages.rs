@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::row::{RowKey, SortKey};
-use crate::codec::Glance;
+use crate::codec::EvictionFacts;
 use crate::{Class, Time};
 
 /// The seconds that count as about the same time.
@@ -20,7 +20,7 @@ pub(super) struct Cohort {
 }
 
 impl Cohort {
-    pub fn of(sort_key: SortKey, row: Glance) -> Self {
+    pub fn of(sort_key: SortKey, row: EvictionFacts) -> Self {
         let used = if row.is_disposable { 0 } else { period_of(row.last_use) };
         Self { used, expires: sort_key.expires().secs() / PERIOD }
     }

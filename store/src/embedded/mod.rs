@@ -115,7 +115,7 @@ impl Embedded {
         // Checked under the lock, so that no request arrives after the writer has failed the others.
         self.shared.health.check()?;
         // A clock that was set back must not have its new records swept.
-        (state.now, state.clock) = (state.now.min(now), now);
+        (state.sweep_until, state.clock) = (state.sweep_until.min(now), now);
         let waiting = state.drafts.len();
         if waiting >= MAX_DRAFTS || state.closing {
             return Err(self.shared.health.fail("the disk is not keeping up with new records"));
@@ -288,7 +288,7 @@ impl Backend for Embedded {
 
     async fn tend(&self, now: Time) {
         let mut state = self.shared.state.lock();
-        (state.now, state.clock, state.tended) = (state.horizon.advance(now), now, true);
+        (state.sweep_until, state.clock, state.tended) = (state.horizon.advance(now), now, true);
         self.shared.wake_writer.notify_one();
     }
 

@@ -121,8 +121,8 @@ pub(super) fn weight(bytes: &[u8]) -> usize {
     bytes.len().div_ceil(RECORD_BYTES)
 }
 
-pub(super) fn glance(bytes: &[u8]) -> codec::Glance {
-    bytes.get(2..).and_then(codec::glance).unwrap_or_default()
+pub(super) fn eviction_facts(bytes: &[u8]) -> codec::EvictionFacts {
+    bytes.get(2..).and_then(codec::eviction_facts).unwrap_or_default()
 }
 
 pub(super) fn glimpse(bytes: &[u8]) -> Option<Glimpse<'_>> {

@@ -67,9 +67,9 @@ pub(super) struct State {
     pub batches: u64,
     pub entries_version: u64,
     /// Rows that expired before this time are to be swept.
-    pub now: Time,
+    pub sweep_until: Time,
     pub horizon: Horizon,
-    /// The latest reading of the wall clock. After a jump, `now` lags behind it for a while.
+    /// The latest reading of the wall clock. After a jump, `sweep_until` lags behind it for a while.
     pub clock: Time,
     /// Someone waits for the drafts.
     pub urgent: bool,

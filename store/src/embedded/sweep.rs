@@ -8,7 +8,7 @@ use super::ages::{Ages, Cohort};
 use super::fault::Fault;
 use super::row::{self, RowKey, SortKey};
 use crate::backend::Losses;
-use crate::codec::Glance;
+use crate::codec::EvictionFacts;
 use crate::pace::Pace;
 use crate::{Class, Time};
 
@@ -94,7 +94,7 @@ impl Sweeper {
         let size = bytes.len() as i64 + 20;
         self.bytes = self.bytes.saturating_add_signed(size * i64::from(change));
         let change = change * row::weight(bytes) as i32;
-        let cohort = Cohort::of(sort_key, row::glance(bytes));
+        let cohort = Cohort::of(sort_key, row::eviction_facts(bytes));
         if sort_key.is_in(Class::Kept) {
             self.kept.count(cohort, change);
         } else if sort_key.is_in(Class::Pending) {
@@ -149,10 +149,10 @@ impl Sweeper {
         }
         let room = self.pending_room();
         least_worth(rows, Class::Pending, &self.pending, pending, now, |bytes| {
-            let Glance { last_use: first, is_tuple, .. } = row::glance(bytes);
-            if is_tuple && !first.is_ahead_of(now) {
+            let EvictionFacts { last_use, is_tuple, .. } = row::eviction_facts(bytes);
+            if is_tuple && !last_use.is_ahead_of(now) {
                 losses.records += 1;
-                self.young_dropped = if now.since(first) < YOUNG {
+                self.young_dropped = if now.since(last_use) < YOUNG {
                     self.young_dropped + row::weight(bytes) as u64
                 } else {
                     0
@@ -208,7 +208,7 @@ fn least_worth(
                 return Ok(chosen);
             }
             let (key, bytes) = entry?;
-            if Cohort::of(SortKey(key.value().0), row::glance(bytes.value())) == cohort {
+            if Cohort::of(SortKey(key.value().0), row::eviction_facts(bytes.value())) == cohort {
                 each(bytes.value());
                 weight += row::weight(bytes.value());
                 chosen.push(key.value());

@@ -41,7 +41,7 @@ pub(super) struct Writer {
 /// What the writer took on in one round.
 struct Batch {
     drafts: Arc<ByHash<Draft>>,
-    now: Time,
+    sweep_until: Time,
     clock: Time,
     urgent: bool,
     last: bool,
@@ -132,7 +132,7 @@ impl Writer {
             {
                 break true;
             }
-            let behind = self.dropped > 0 || self.swept.secs() != state.now.secs();
+            let behind = self.dropped > 0 || self.swept.secs() != state.sweep_until.secs();
             if retry.is_none() && (behind || state.tended || self.sweeper.is_over_full()) {
                 break false;
             }
@@ -157,7 +157,7 @@ impl Writer {
         let urgent = std::mem::take(&mut state.urgent) || state.closing;
         let batch = Batch {
             drafts: state.committing.clone(),
-            now: state.now,
+            sweep_until: state.sweep_until,
             clock: state.clock,
             urgent,
             last: state.closing,
@@ -179,10 +179,10 @@ impl Writer {
         self.warn_if_full();
         // A sweep must outrun a flood, whatever else is waiting.
         let step = if batch.urgent { URGENT_SWEEP_STEP } else { SWEEP_STEP } + batch.drafts.len();
-        let mut swept = sweep::expired(&disk.rows()?, batch.now, step)?;
+        let mut swept = sweep::expired(&disk.rows()?, batch.sweep_until, step)?;
         // This reads all ended entries, so it is done once a second and not for each commit.
-        if swept.is_empty() && self.swept.secs() != batch.now.secs() {
-            swept = sweep::ended_pauses(&disk.rows()?, batch.now, step)?;
+        if swept.is_empty() && self.swept.secs() != batch.sweep_until.secs() {
+            swept = sweep::ended_pauses(&disk.rows()?, batch.sweep_until, step)?;
         }
         // Live rows are dropped only if the store is still too full without the expired ones.
         if swept.is_empty() {
@@ -192,7 +192,7 @@ impl Writer {
         }
         self.dropped += swept.len();
         if swept.is_empty() {
-            self.swept = batch.now;
+            self.swept = batch.sweep_until;
             match std::mem::take(&mut self.dropped) {
                 0 => {}
                 few @ ..LARGE_SWEEP => log::debug!("swept {few} records"),
@@ -240,13 +240,13 @@ impl Writer {
         let mut entries = None;
         for key in stale {
             if let Some(old) = rows.remove(key)? {
-                self.count(key, old.value(), -1, &mut entries);
+                self.account_for(key, old.value(), -1, &mut entries);
             }
             step();
         }
         for (key, bytes) in fresh {
             rows.insert(key, bytes)?;
-            self.count(key, bytes, 1, &mut entries);
+            self.account_for(key, bytes, 1, &mut entries);
             step();
         }
         drop(rows);
@@ -275,7 +275,13 @@ impl Writer {
     }
 
     /// Counts a row that was added (1) or removed (-1). An entry also changes the `next` file.
-    fn count(&mut self, key: RowKey, bytes: &[u8], change: i32, next: &mut Option<EntriesFile>) {
+    fn account_for(
+        &mut self,
+        key: RowKey,
+        bytes: &[u8],
+        change: i32,
+        next: &mut Option<EntriesFile>,
+    ) {
         self.sweeper.count(SortKey(key.0), bytes, change);
         if SortKey(key.0).is_in(Class::Operator)
             && let Some(row) = row::decode(bytes)
@@ -343,7 +349,7 @@ impl Writer {
         let mut dropped = 0;
         loop {
             let step = (16 + dropped / 32).min(SWEEP_STEP);
-            let mut swept = sweep::expired(&disk.rows()?, batch.now, step)?;
+            let mut swept = sweep::expired(&disk.rows()?, batch.sweep_until, step)?;
             swept.retain(is_mail);
             if swept.is_empty() {
                 break;

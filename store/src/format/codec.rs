@@ -42,7 +42,7 @@ pub fn read_row(bytes: &[u8]) -> Option<Row> {
 
 /// The few fields by which a full store chooses the records to drop.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Glance {
+pub(crate) struct EvictionFacts {
     pub last_use: Time,
     pub is_tuple: bool,
     /// A silent client, or an inherited domain that was never used. A full store drops these first.
@@ -50,14 +50,18 @@ pub(crate) struct Glance {
 }
 
 /// Reads a key that is followed by its record, for a fraction of the cost of reading them whole.
-pub(crate) fn glance(bytes: &[u8]) -> Option<Glance> {
+pub(crate) fn eviction_facts(bytes: &[u8]) -> Option<EvictionFacts> {
     type Start<'a> = (u8, [&'a [u8]; 3], u8, u64, u64, Option<u64>, bool, u32);
     let ((kind, _, _, first, last, _, _, proven), _): (Start, _) =
         postcard::take_from_bytes(bytes).ok()?;
     let kind = *Kind::ALL.get(usize::from(kind))?;
     let is_disposable =
         kind == Kind::Silent || (kind == Kind::Domain && proven == 0 && first == last);
-    Some(Glance { last_use: Time::from_millis(last), is_tuple: kind.is_tuple(), is_disposable })
+    Some(EvictionFacts {
+        last_use: Time::from_millis(last),
+        is_tuple: kind.is_tuple(),
+        is_disposable,
+    })
 }
 
 /// Reads a key that is followed by its record.

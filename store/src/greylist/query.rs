@@ -53,7 +53,7 @@ pub struct Terms {
     /// How long a passed tuple, or an expected reply, lasts from its last use.
     pub lifetime: Duration,
     pub trust_lifetime: Duration,
-    /// Only a prompt retry from the same place proves anything, or leaves a lasting pass.
+    /// A retry that is late, or from elsewhere, earns no trust and gets only a brief pass.
     pub strict: bool,
     /// A bounce's pass lasts only a short while.
     pub brief_bounces: bool,
@@ -149,7 +149,8 @@ impl Query {
     /// The keys of trust in the sender's domain, the first being the one that a retry earns.
     pub(crate) fn domain_keys(&self) -> impl Iterator<Item = Key> {
         let Origin { address, network, pool, spf, .. } = &self.origin;
-        // A bounce has no sender's domain, so the domain of its server's name stands in.
+        // A bounce has no sender's domain. It passes if its server is named in a domain that other
+        // mail has made trusted, but it earns no such trust itself.
         let domain = if self.is_bounce() { pool } else { &self.domain };
         let nearby = if self.terms.key == KeyMode::Host { address } else { network };
         [spf, pool, nearby]

@@ -157,8 +157,9 @@ pub(super) fn passed(tuple: &Tuple, verdict: &Verdict, query: &Query) -> Tuple {
 fn end_of_brief_pass(tuple: &Tuple, query: &Query) -> Time {
     let soon = query.now + brief(query);
     match tuple.state() {
-        // Messages share a tuple, so newer ones could use up every wait of one that is retried
-        // slowly. This pass therefore lasts until that message must have come back.
+        // Say a server retries one bounce every two hours, and sends new ones to the same user in
+        // between. The old bounce could find an ended pass every time, and never get in. So after
+        // one ended pass, the next lasts until every queued message must have come back.
         TupleState::WaitingAfterBriefPass => query.now + query.terms.retry_window,
         TupleState::BriefPass { until } => until.max(soon),
         TupleState::Waiting | TupleState::WaitingAfterLateRetry { .. } | TupleState::Passed => soon,

@@ -40,7 +40,7 @@ impl Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Retry {
-    /// It came promptly, from the first attempt's pool or network. Only such a retry earns trust.
+    /// It came promptly, from the first attempt's pool or network. No other retry earns trust.
     Proven,
     /// It came over `PROMPT` after the delay, so it may be a spam campaign that repeats itself.
     Late,
@@ -54,6 +54,7 @@ pub enum Retry {
 pub enum Reason {
     New,
     EarlyRetry,
+    /// A nameless client's overdue retry, which is deferred. `Retry::Late` is one that passes.
     LateRetry,
     Tuple,
     Authenticated,

@@ -33,7 +33,8 @@ pub(crate) fn merged(kind: Kind, one: &Record, other: &Record, now: Time) -> Rec
 fn merged_tuples(one: &Record, other: &Record, now: Time) -> Record {
     let has_lapsed = |record: &Record| Tuple::from(record.clone()).has_lapsed(now);
     let first = match (has_lapsed(one), has_lapsed(other)) {
-        // A pass that has ended was for earlier mail, and says nothing about the other record's.
+        // A pass that has ended lets nothing through, so it must not replace a wait. That wait may
+        // be an older one that has finished, but then the worst outcome is that mail passes.
         (true, false) => return other.clone(),
         (false, true) => return one.clone(),
         _ => one.first.min(other.first),

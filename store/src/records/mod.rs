@@ -68,9 +68,9 @@ records! {
         passed: bool = passed,
         /// Set for a brief pass, which ends before the record does.
         pass_ends: Option<Time> = revoked,
-        /// This is the mail's second wait, which began at `last_use`.
+        /// The tuple has waited before, and its present wait began at `last_use`.
         is_second_wait: bool = deferred,
-        /// The wait ended with a proven retry.
+        /// A proven retry used this record. The same mail's records under other keys lack this.
         proven: bool = proven,
         /// The wait ended with a retry that was too late to prove anything.
         was_late: bool = counts,

@@ -155,7 +155,7 @@ impl Transaction {
 
         // At DATA or later, Postfix names the recipient only if there is just one. It matters only
         // for a possible probe, which is judged at the end, if we were not asked about it at RCPT.
-        let unseen = is_new && self.message.may_be_probe(engine);
+        let unseen = is_new && self.message.is_judged_at_end(engine);
         let mut deferral = None;
         if !request.recipient.is_empty() && (at_recipient || unseen) {
             let recipient = Address::from_plain(request.recipient);
