@@ -28,6 +28,7 @@ mod milter;
 mod mtas;
 mod page;
 mod page_browser;
+mod page_buttons;
 mod page_guards;
 mod past_mail;
 mod pause;

@@ -18,7 +18,7 @@ fn named() -> Mail {
 }
 
 /// The form that the button with this action sends, in the first row that has one.
-fn button(html: &str, action: &str) -> Option<String> {
+pub fn button(html: &str, action: &str) -> Option<String> {
     let (before, _) = html.split_once(&format!(r#"name="do" value="{action}""#))?;
     let (_, form) = before.rsplit_once("<form")?;
     let field = |name: &str| between(form, &format!(r#"name="{name}" value=""#), "\"");
@@ -184,7 +184,7 @@ fn entries_trust_and_silent_clients_can_be_changed_and_each_change_is_logged() {
 
     site.proves(&named());
     site.passes(&named().from("carol@example.org"));
-    page.change(&button(&page.view("?view=trust"), "remove").unwrap());
+    page.change(&button(&page.view("?view=trust"), "revoke").unwrap());
     site.defers(&named().from("dean@example.org"));
 
     let silent = stranger(1).host("mail.silent.example", "203.0.113.7");
@@ -211,7 +211,7 @@ fn with_privacy_it_shows_what_was_typed_and_says_what_it_cannot() {
     site.passes(&named());
     assert_has!(rows(&page.view("?q=192.0.2.10")).concat(), "Passed", "192.0.2.10");
     assert_has!(page.view("?q=example.com"), "only a whole address");
-    assert_eq!(button(rows(&page.view("?view=trust"))[0], "remove"), None);
+    assert_eq!(button(rows(&page.view("?view=trust"))[0], "revoke"), None);
 }
 
 #[test]

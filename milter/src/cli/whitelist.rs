@@ -1,6 +1,6 @@
 //! `greygate whitelist add|remove|list`
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::argument::escaped;
@@ -26,7 +26,13 @@ pub(super) enum Command {
         extend: bool,
     },
     /// Remove an entry, and revoke the trust that the client or sender has earned
-    Remove(Target),
+    Remove {
+        #[command(flatten)]
+        target: Target,
+        /// Leave earned trust alone
+        #[arg(long)]
+        entry_only: bool,
+    },
     /// Show the configured, manual and earned entries
     List,
 }
@@ -60,7 +66,16 @@ pub(super) fn run(source: &Source, command: Command, output: &mut Output) -> Res
             };
             control.send(request, &mut confirm).map(drop)
         }
-        Command::Remove(Target { field, value }) => {
+        Command::Remove { target: Target { field, value }, entry_only: true } => {
+            let request = Request::RemoveEntry { field, value: value.clone() };
+            let removed = control.send(request, &mut |_| Ok(()))?;
+            ensure!(
+                removed > 0,
+                "{field} {value} is not whitelisted; see `greygate whitelist list`"
+            );
+            output.removed("removed", removed, "record")
+        }
+        Command::Remove { target: Target { field, value }, entry_only: false } => {
             let removed =
                 control.send(Request::WhitelistRemove { field, value }, &mut |_| Ok(()))?;
             output.removed("removed", removed, "record")

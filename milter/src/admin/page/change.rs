@@ -1,8 +1,9 @@
-//! The forms that change something. Each stands for one `greygate whitelist` command.
+//! The forms that change something. Each makes one request, and changes only what its button says.
 
 use std::collections::VecDeque;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use greygate_store::Key;
 use parking_lot::Mutex;
 
 use super::fields::Fields;
@@ -23,25 +24,8 @@ pub(super) fn run(
     form: &Fields,
     visitor: &Visitor,
 ) -> Result<Banner> {
-    let field = Field::ALL.into_iter().find(|field| field.to_string() == form.get("list"));
-    let field = field.ok_or_else(|| anyhow!("expected a list: client, sender or recipient"))?;
-    let value = form.get("value").to_string();
-    let add = |lasting: Option<Span>, note: &str, extend: bool| {
-        let (value, note) = (value.clone(), note.into());
-        Request::WhitelistAdd { field, value, lasting, note, extend }
-    };
-    let pause = control.engine.config().settings.greylist.pause;
     let action = form.get("do");
-    let (request, advice) = match action {
-        "add" => {
-            let lasting = form.filled("for").map(|span| span.parse()).transpose();
-            (add(lasting.map_err(|why| anyhow!("For: {why}"))?, form.get("note"), false), "")
-        }
-        "let-in" => (add(Some(LET_IN_FOR), "let in on the page", true), WITH_THE_NEXT_ATTEMPT),
-        "pause" => (add(Some(pause), "paused on the page", true), WITH_THE_NEXT_ATTEMPT),
-        "remove" => (Request::WhitelistRemove { field, value: value.clone() }, ""),
-        _ => bail!("expected something to do: add, let-in, pause or remove"),
-    };
+    let (request, what) = request(form, control.engine.config().settings.greylist.pause)?;
     let mut added = None;
     let changed = control.ask(request, |answer| {
         if let Answer::Entry(entry) = answer {
@@ -52,14 +36,52 @@ pub(super) fn run(
         Some(entry) => {
             let until = entry.expires.map_or("for good".into(), |time| format!("until {time}"));
             let verb = if action == "pause" { "Paused greylisting for" } else { "Whitelisted" };
-            (verb, format!("{field} {} {until}", entry.value))
+            (verb, format!("{} {} {until}", entry.kind, entry.value))
         }
-        None => ("Removed", format!("{} of {field} {value}", text::counted(changed, "record"))),
+        // A double click comes here, and is no failure.
+        None if changed == 0 => {
+            let text = format!("Nothing was changed: {what} is not there, or not any more.");
+            return Ok(Banner { is_failure: false, text });
+        }
+        None if action == "remove" => {
+            ("Removed", format!("{} of {what}", text::counted(changed, "record")))
+        }
+        None => ("Revoked", what),
     };
     log::info!("page: {} {}, {visitor}", verb.to_lowercase(), text::line(&what));
+    let advice = if matches!(action, "let-in" | "pause") { WITH_THE_NEXT_ATTEMPT } else { "" };
     let notices: String =
         control.notices.iter().map(|notice| format!(" Note: {notice}.")).collect();
     Ok(Banner { is_failure: false, text: format!("{verb} {what}.{advice}{notices}") })
+}
+
+/// The form's request, and in words what it is about.
+fn request(form: &Fields, pause: Span) -> Result<(Request, String)> {
+    let (list, value) = (form.get("list"), form.get("value").to_string());
+    if form.get("do") == "revoke" {
+        let kind = serde_json::from_value(list.into()).context("expected a kind of trust")?;
+        let (domain, client) = value.split_once(" from ").unwrap_or(("", &value));
+        let key = Key::new(kind, client, domain, "");
+        return Ok((Request::RevokeTrust(key), format!("the trust in {value}")));
+    }
+    let field = Field::ALL.into_iter().find(|field| field.to_string() == list);
+    let field = field.context("expected a list: client, sender or recipient")?;
+    let add = |lasting: Option<Span>, note: &str, extend: bool| {
+        let (value, note) = (value.clone(), note.into());
+        Request::WhitelistAdd { field, value, lasting, note, extend }
+    };
+    let what = format!("{field} {value}");
+    Ok(match form.get("do") {
+        "add" => {
+            let lasting = form.filled("for").map(|span| span.parse()).transpose();
+            (add(lasting.map_err(|why| anyhow!("For: {why}"))?, form.get("note"), false), what)
+        }
+        "let-in" => (add(Some(LET_IN_FOR), "let in on the page", true), what),
+        "pause" => (add(Some(pause), "paused on the page", true), what),
+        "remove" => (Request::RemoveEntry { field, value }, what),
+        "revoke-all" => (Request::RevokeAllTrust { field, value }, format!("all trust in {what}")),
+        _ => bail!("expected something to do: add, let-in, pause, remove, revoke or revoke-all"),
+    })
 }
 
 const WITH_THE_NEXT_ATTEMPT: &str = " Mail that is waiting arrives with its server's next attempt.";

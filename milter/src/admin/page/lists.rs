@@ -1,6 +1,7 @@
 //! What `greygate whitelist list` and `greygate stats --never-retried` show.
 
 use askama::Template;
+use greygate_store::{Key, Kind};
 
 use super::fields::link;
 use super::frame::{Frame, MENU, Rendered, View};
@@ -81,4 +82,15 @@ pub(super) fn render_never_retried(control: &mut ControlClient<'_>, mut frame: F
 
 fn search_link(text: &str) -> String {
     link([("q", text)])
+}
+
+/// The `list` and `value` of the form that revokes this record, such as `domain` and
+/// `example.org from example.net`.
+fn revocation(key: &Key) -> (&'static str, String) {
+    match key.kind {
+        Kind::Domain => ("domain", format!("{} from {}", key.sender, key.client)),
+        Kind::Pool => ("pool", key.client.clone()),
+        Kind::FormClient => ("form-client", key.client.clone()),
+        _ => ("client", key.client.clone()),
+    }
 }

@@ -1,6 +1,6 @@
 //! What requests are answered with.
 
-use greygate_store::{Row, Time};
+use greygate_store::{Key, Row, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::admin::statistics::Summary;
@@ -38,6 +38,9 @@ pub(crate) struct Entry {
     pub detail: String,
     pub expires: Option<Time>,
     pub note: String,
+    /// For trust, its record. Only the page needs this, and that runs inside the daemon.
+    #[serde(skip)]
+    pub trust: Option<Key>,
 }
 
 /// The callback that receives a request's answers, one at a time.

@@ -6,8 +6,9 @@ use greygate_store::{Class, Kind, Row};
 
 use super::filter::Filter;
 use super::rows::{each_row, remove_where};
-use super::{Answer, Answers, Request, Selection, explain, listing, spam, whitelist};
+use super::{Answer, Answers, Request, Selection, explain, listing, spam, trust, whitelist};
 use crate::admin::statistics::{self, never_retried};
+use crate::config::lists::Pattern;
 use crate::engine::{Engine, forgery_key};
 use crate::mail::Address;
 
@@ -26,6 +27,13 @@ pub(crate) async fn execute(
         Request::WhitelistRemove { field, value } => {
             whitelist::remove(engine, field, &value, answers).await
         }
+        Request::RemoveEntry { field, value } => {
+            whitelist::remove_entry(engine, field, &value, answers).await
+        }
+        Request::RevokeAllTrust { field, value } => {
+            trust::revoke_all(engine, field, &Pattern::parse(field, &value)?).await
+        }
+        Request::RevokeTrust(key) => trust::revoke_one(engine, key, answers).await,
         Request::WhitelistList => whitelist::list(engine, answers).await,
         Request::Explain(envelope) => {
             let explanation = explain::explain(engine, envelope).await?;

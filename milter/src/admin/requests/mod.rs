@@ -12,6 +12,7 @@ mod listing;
 mod rows;
 mod spam;
 mod stranger;
+mod trust;
 mod whitelist;
 
 #[cfg(test)]
@@ -19,7 +20,7 @@ mod tests;
 
 use std::ops::Range;
 
-use greygate_store::Row;
+use greygate_store::{Key, Row};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::answer::{Answer, Answers, Arrival, Entry, Explanation, State};
@@ -45,10 +46,23 @@ pub(crate) enum Request {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         extend: bool,
     },
+    /// The entry and all trust of that client or sender.
     WhitelistRemove {
         field: Field,
         value: String,
     },
+    /// Done with 0 if there was no such entry.
+    RemoveEntry {
+        field: Field,
+        value: String,
+    },
+    /// Done with 0 if that client or sender had none.
+    RevokeAllTrust {
+        field: Field,
+        value: String,
+    },
+    /// Done with 0 if the record was gone.
+    RevokeTrust(Key),
     WhitelistList,
     Explain(Envelope),
     List {

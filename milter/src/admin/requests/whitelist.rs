@@ -1,18 +1,18 @@
-//! Adding, removing and listing whitelist entries and earned trust.
+//! Adding and removing whitelist entries, and listing them beside earned trust.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use greygate_store::records::Typed;
-use greygate_store::{Class, Kind, Row, Tag};
+use greygate_store::{Class, Kind, Row};
 
 use super::explain::pool_progress;
-use super::filter::Filter;
-use super::rows::{each_row, each_trust, remove_where};
-use super::{Answer, Answers, Entry, Selection};
+use super::rows::{each_row, each_trust};
+use super::{Answer, Answers, Entry, trust};
+use crate::base::system::parse_ip;
 use crate::base::text;
 use crate::config::lists::{Field, Pattern};
 use crate::config::settings::Span;
 use crate::engine::Engine;
-use crate::mail::Client;
+use crate::mail::registrable;
 use crate::whitelist::entries;
 
 const MAX_NOTE: usize = 1024;
@@ -46,63 +46,97 @@ pub(super) async fn add(
     }
     engine.whitelist().reload().await?;
     warn_of_risks(engine, answers).await?;
+    too_broad(field, value, &pattern)
+        .into_iter()
+        .try_for_each(|why| answers(Answer::Notice(why)))?;
     entry_of(row).into_iter().try_for_each(|entry| answers(Answer::Entry(entry)))?;
     Ok(1)
+}
+
+/// A warning for an entry that probably covers far more than was meant, as `192.0.2.9/2` does.
+fn too_broad(field: Field, typed: &str, pattern: &Pattern) -> Option<String> {
+    let covers = match pattern {
+        // The largest providers' blocks are an IPv4 /8 and an IPv6 /19 or so.
+        Pattern::Network(net) if net.prefix_len() < if net.addr().is_ipv4() { 8 } else { 16 } => {
+            format!("every address from {} to {}", net.network(), net.broadcast())
+        }
+        Pattern::Network(net) => {
+            let address = parse_ip(typed.split_once('/')?.0.as_bytes())?;
+            (address != net.network()).then(|| format!("all of {net}, and not only {address}"))?
+        }
+        Pattern::Domain(domain) if field != Field::Recipient && registrable(domain).is_empty() => {
+            format!("every name that ends in .{domain}")
+        }
+        _ => return None,
+    };
+    Some(format!("this entry covers {covers}; if that is too much, remove it"))
 }
 
 async fn warn_of_risks(engine: &Engine, answers: Answers<'_>) -> Result<()> {
     engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))
 }
 
+/// Removes the entry, and the trust that the client or sender has earned. Fails if there is neither.
 pub(super) async fn remove(
     engine: &Engine,
     field: Field,
     value: &str,
     answers: Answers<'_>,
 ) -> Result<u64> {
-    let (config, pattern) = (engine.config(), Pattern::parse(field, value)?);
-    engine.whitelist().stand_in_for_daemon(&config).await?;
-    let mut removed =
-        engine.whitelist().remove(entries::key_of(field, &pattern), engine.now()).await?;
+    let pattern = Pattern::parse(field, value)?;
+    let removed = remove_stored(engine, field, &pattern, answers).await?
+        + trust::revoke_all(engine, field, &pattern).await?;
+    warn_if_configured(engine, field, &pattern, removed, answers)?;
+    ensure!(
+        removed > 0,
+        "{field} {pattern} is not whitelisted and has earned no trust; see `greygate whitelist list`"
+    );
+    Ok(removed)
+}
+
+/// Removes nothing but the entry. Returns 0 if there is none.
+pub(super) async fn remove_entry(
+    engine: &Engine,
+    field: Field,
+    value: &str,
+    answers: Answers<'_>,
+) -> Result<u64> {
+    let pattern = Pattern::parse(field, value)?;
+    let removed = remove_stored(engine, field, &pattern, answers).await?;
+    warn_if_configured(engine, field, &pattern, removed, answers)?;
+    Ok(removed)
+}
+
+async fn remove_stored(
+    engine: &Engine,
+    field: Field,
+    pattern: &Pattern,
+    answers: Answers<'_>,
+) -> Result<u64> {
+    engine.whitelist().stand_in_for_daemon(&engine.config()).await?;
+    let removed = engine.whitelist().remove(entries::key_of(field, pattern), engine.now()).await?;
     if removed > 0 {
         warn_of_risks(engine, answers).await?;
     }
-    let value = pattern.to_string();
-    if field != Field::Recipient {
-        let given = |wanted: Field| (field == wanted).then(|| value.clone());
-        let selection = Selection {
-            client: given(Field::Client),
-            sender: given(Field::Sender),
-            ..Selection::default()
-        };
-        let filter = Filter::new(engine, &selection)?;
-        let mut tags = match pattern {
-            Pattern::Network(one) if one.prefix_len() == one.max_prefix_len() => {
-                let origin =
-                    config.settings.greylist.origin_of(&Client::new(Some(one.addr()), b""));
-                let groups = [origin.machine(), &origin.address, &origin.network];
-                groups.map(|text| Tag::Client(engine.privacy().stored(text.into()))).into()
-            }
-            _ => vec![Tag::Trust],
-        };
-        tags.dedup();
-        for tag in &tags {
-            let scan = engine.store().find(tag).await?;
-            removed += remove_where(engine, scan, |row| filter.selects_trust(row)).await?;
-        }
-    }
-    let configured = config.whitelists.list(field).entries().find(|entry| entry.value == value);
-    let configured = configured
-        .map(|entry| format!("{value} is listed in {}; remove it there and reload", entry.place));
-    match configured {
-        Some(notice) if removed > 0 => answers(Answer::Notice(notice))?,
-        Some(notice) => bail!(notice),
-        None => ensure!(
-            removed > 0,
-            "{field} {value} is not whitelisted and has earned no trust; see `greygate whitelist list`"
-        ),
-    }
     Ok(removed)
+}
+
+/// An entry of the configuration cannot be removed here. That is an error if nothing else was.
+fn warn_if_configured(
+    engine: &Engine,
+    field: Field,
+    pattern: &Pattern,
+    removed: u64,
+    answers: Answers<'_>,
+) -> Result<()> {
+    let (config, value) = (engine.config(), pattern.to_string());
+    let Some(entry) = config.whitelists.list(field).entries().find(|entry| entry.value == value)
+    else {
+        return Ok(());
+    };
+    let notice = format!("{value} is listed in {}; remove it there and reload", entry.place);
+    ensure!(removed > 0, notice);
+    answers(Answer::Notice(notice))
 }
 
 pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
@@ -118,6 +152,7 @@ pub(super) async fn list(engine: &Engine, answers: Answers<'_>) -> Result<u64> {
                 detail: entry.place.to_string(),
                 expires: None,
                 note: String::new(),
+                trust: None,
             }))?;
         }
     }
@@ -134,7 +169,8 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
     let origin = if typed.is_learnt() { "learnt" } else { "earned" };
     let earned = |kind: &str, value: &str, detail: String, expires| {
         let (kind, value, origin) = (kind.into(), value.into(), origin.into());
-        Entry { kind, value, origin, detail, expires: Some(expires), note: String::new() }
+        let (note, trust) = (String::new(), Some(key.clone()));
+        Entry { kind, value, origin, detail, expires: Some(expires), note, trust }
     };
     Some(match typed {
         Typed::Entry(entry) => {
@@ -146,6 +182,7 @@ fn entry_of(Row { key, record }: Row) -> Option<Entry> {
                 detail: format!("added {}", entry.added),
                 expires: entry.expires,
                 note: entry.note,
+                trust: None,
             }
         }
         Typed::Client(client) if client.learnt => {
