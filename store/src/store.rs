@@ -22,7 +22,8 @@ pub struct Store {
     /// Counts that many sessions add to. They are written once a second, so that they cost a
     /// decision no round trip and daemons do not fight over them.
     tallies: Mutex<HashMap<Key, Record>>,
-    /// Held while tallies are being written, when they are neither in `tallies` nor in the back end.
+    /// Held while tallies are being written, when they are neither in `tallies` nor in the back
+    /// end.
     writing_tallies: tokio::sync::Mutex<()>,
     overflow: Mutex<Overflow>,
 }
@@ -66,7 +67,8 @@ impl Store {
         self.for_mail(self.update(query.reply_keys().collect(), query.now, edit)).await.map(drop)
     }
 
-    /// Records that a whitelist entry has let this mail in. Returns its first attempt if it was waiting.
+    /// Records that a whitelist entry has let this mail in. Returns its first attempt if it was
+    /// waiting.
     pub async fn let_in(&self, query: &Query) -> Result<Option<Time>> {
         let edit = |_: &Key, old: Option<&Record>| {
             let mut tuple = old?.clone();
@@ -139,8 +141,8 @@ impl Store {
         Ok(is_waiting || !self.get(vec![key], now).await?.is_empty())
     }
 
-    /// Runs work within the deadline for mail. Unlike in `judge`, missing it does not mark the store
-    /// as faulty, since a whitelist entry takes far longer to write than a tuple.
+    /// Runs work within the deadline for mail. Unlike in `judge`, missing it does not mark the
+    /// store as faulty, since a whitelist entry takes far longer to write than a tuple.
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.by_deadline(work, || ()).await
     }

@@ -56,7 +56,8 @@ pub(super) async fn is_remembered(site: &SiteStore, sender: &Address, now: Time)
     site.store.has_note(key(site, sender), now).await
 }
 
-/// The key leaves out the domain, which the MTA may have added or changed by the time the mail comes back.
+/// The key leaves out the domain, which the MTA may have added or changed by the time the mail
+/// comes back.
 pub(crate) fn key(site: &SiteStore, user: &Address) -> Key {
     Key::new(Kind::Forgery, "", "", &site.privacy.stored(mailbox_name(user.as_str())))
 }

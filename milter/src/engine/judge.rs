@@ -128,7 +128,8 @@ fn conclude(
 ) -> Decision {
     let Query { now, terms, stranger, .. } = *query;
     let Some(verdict) = verdict else {
-        // Only a spam report could make a spared stranger wait, which is no cause to defer them all.
+        // Only a spam report could make a spared stranger wait, which is no cause to defer them
+        // all.
         let defer = on_error(settings).filter(|_| terms.strangers.spares(stranger).is_none());
         return Decision { defer, stranger, ..Decision::pass(Reason::StoreError, now) };
     };

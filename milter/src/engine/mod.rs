@@ -140,7 +140,8 @@ impl Engine {
                 decision
             }
         };
-        // A panic would close the connection, and the MTA might then defer this mail on every retry.
+        // A panic would close the connection, and the MTA might then defer this mail on every
+        // retry.
         let mut decision = (AssertUnwindSafe(judged).catch_unwind().await)
             .unwrap_or_else(|_| Decision::pass(Reason::InternalError, SystemTime::now().into()));
         decision.dry_run = config.settings.greylist.dry_run;
@@ -153,15 +154,16 @@ impl Engine {
             silent::count_deferral(self.store(), &config.settings.greylist, attempt, decision.at);
         }
         log::info!("{}", LogLine(attempt, &decision));
-        // The decision's line keeps postgrey's fields, and neither they nor the store have the HELO.
+        // The decision's line keeps postgrey's fields, and neither they nor the store have the
+        // HELO.
         if decision.reason == Reason::New && decision.stranger == Some(Stranger::Odd) {
             log::debug!("{} is an odd stranger, helo={}", attempt.client.name, attempt.client.helo);
         }
         decision
     }
 
-    /// For our own user's mail: starts the pause that it asks for, or remembers its recipient so that
-    /// a reply can pass.
+    /// For our own user's mail: starts the pause that it asks for, or remembers its recipient so
+    /// that a reply can pass.
     async fn handle_outbound(&self, config: &Config, attempt: &Attempt<'_>, now: Time) {
         let Attempt { client, sender, recipient, .. } = *attempt;
         let is_ours = attempt.authenticated || !self.inbound.lock().has(attempt);

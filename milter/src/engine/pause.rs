@@ -80,7 +80,8 @@ impl Pauses {
         now: Time,
     ) -> Result<Time> {
         let (mailbox, wanted) = (user.to_string(), now + lasting);
-        // Redis may have lost an operator's longer entry, which a new one would replace in the replicas.
+        // Redis may have lost an operator's longer entry, which a new one would replace in the
+        // replicas.
         let read = site.whitelist.entries();
         let known = read.whitelists.recipients.end_of_mailbox(&mailbox);
         if let Some(end) = known.filter(|&end| end > wanted) {

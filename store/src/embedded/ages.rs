@@ -62,8 +62,8 @@ impl Ages {
         }
     }
 
-    /// The cohorts to drop, enough for `wanted` rows: first disposable rows, then those that a wrong
-    /// clock dated in the future, and then the least recently used.
+    /// The cohorts to drop, enough for `wanted` rows: first disposable rows, then those that a
+    /// wrong clock dated in the future, and then the least recently used.
     pub fn least_worth(&self, wanted: usize, now: Time) -> Vec<Cohort> {
         let from = |used: u64| Cohort { used, expires: 0 };
         let (first, future) = (from(1), from(period_of(now) + 2));

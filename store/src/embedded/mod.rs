@@ -112,7 +112,8 @@ impl Embedded {
         now: Time,
     ) -> Result<(Vec<bool>, Option<CommitOutcome>)> {
         let mut state = self.shared.state.lock();
-        // Checked under the lock, so that no request arrives after the writer has failed the others.
+        // Checked under the lock, so that no request arrives after the writer has failed the
+        // others.
         self.shared.health.check()?;
         // A clock that was set back must not have its new records swept.
         (state.sweep_until, state.clock) = (state.sweep_until.min(now), now);

@@ -69,7 +69,8 @@ pub(super) struct State {
     /// Rows that expired before this time are to be swept.
     pub sweep_until: Time,
     pub horizon: Horizon,
-    /// The latest reading of the wall clock. After a jump, `sweep_until` lags behind it for a while.
+    /// The latest reading of the wall clock. After a jump, `sweep_until` lags behind it for a
+    /// while.
     pub clock: Time,
     /// Someone waits for the drafts.
     pub urgent: bool,

@@ -1,4 +1,5 @@
-//! What a search needs to know of a row. It is read without copying, at a fraction of the row's cost.
+//! What a search needs to know of a row. It is read without copying, at a fraction of the row's
+//! cost.
 
 use super::{Key, Kind, Origin, Row};
 use crate::Time;

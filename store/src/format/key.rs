@@ -1,4 +1,5 @@
-//! What records are filed under. The text is opaque here: the caller normalises, escapes or hashes it.
+//! What records are filed under. The text is opaque here: the caller normalises, escapes or hashes
+//! it.
 
 use serde::{Deserialize, Serialize};
 

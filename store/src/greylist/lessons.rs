@@ -1,5 +1,5 @@
-//! Trust from past mail. Accepted mail may have been spam, so only what lasted counts: a campaign is
-//! over in a day or moves on, while a real server keeps coming.
+//! Trust from past mail. Accepted mail may have been spam, so only what lasted counts: a campaign
+//! is over in a day or moves on, while a real server keeps coming.
 
 use std::collections::HashMap;
 use std::time::Duration;

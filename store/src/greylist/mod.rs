@@ -1,5 +1,5 @@
-//! The greylisting rules: from a query and the records found for it to a verdict and the changes that
-//! it needs. No I/O happens here.
+//! The greylisting rules: from a query and the records found for it to a verdict and the changes
+//! that it needs. No I/O happens here.
 
 pub(crate) mod found;
 pub(crate) mod judge;

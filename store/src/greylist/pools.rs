@@ -33,7 +33,8 @@ impl Pool {
         self.tested.saturating_sub(self.retried)
     }
 
-    /// Whether a host for which `is_near` holds retried long enough ago to vouch for its neighbours.
+    /// Whether a host for which `is_near` holds retried long enough ago to vouch for its
+    /// neighbours.
     pub(super) fn vouches(&self, is_near: impl Fn(&Host) -> bool, now: Time) -> bool {
         let is_tried =
             |host: &Host| host.state == HostState::Retried && host.since + PROBATION <= now;

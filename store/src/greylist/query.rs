@@ -83,7 +83,8 @@ pub struct Query {
     pub sender: String,
     /// `from:` and the sender before folding; empty if folding changed nothing.
     pub spelling: String,
-    /// Folding replaced part of the sender, as in `bounce-#@`, so a forger could match it by guessing.
+    /// Folding replaced part of the sender, as in `bounce-#@`, so a forger could match it by
+    /// guessing.
     pub had_token: bool,
     /// The sender's registrable domain.
     pub domain: String,

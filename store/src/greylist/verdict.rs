@@ -75,7 +75,8 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Log tools and the stored days depend on these words. Where postgrey has one, it is postgrey's.
+    /// Log tools and the stored days depend on these words. Where postgrey has one, it is
+    /// postgrey's.
     pub fn phrase(self) -> &'static str {
         match self {
             Self::New => "new",

@@ -76,7 +76,8 @@ async fn warn_of_risks(engine: &Engine, answers: Answers<'_>) -> Result<()> {
     engine.store().risks().await.into_iter().try_for_each(|risk| answers(Answer::Notice(risk)))
 }
 
-/// Removes the entry, and the trust that the client or sender has earned. Fails if there is neither.
+/// Removes the entry, and the trust that the client or sender has earned. Fails if there is
+/// neither.
 pub(super) async fn remove(
     engine: &Engine,
     field: Field,

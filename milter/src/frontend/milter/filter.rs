@@ -21,7 +21,8 @@ pub(super) struct FrameFilter {
     has_id: bool,
     /// DATA began without a queue file, and no end of message has followed.
     unqueued: bool,
-    /// Such a message was then aborted, which is how Postfix's smtpd_proxy_filter looks to a milter.
+    /// Such a message was then aborted, which is how Postfix's smtpd_proxy_filter looks to a
+    /// milter.
     pub missed_an_end: bool,
     /// Rules ask about macros.
     pub keeps_macros: bool,
