@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::Result;
-use greygate_store::greylist::{Query, Reason};
+use greygate_store::greylist::{Query, Reason, Strangers};
 use greygate_store::{Key, Kind, Origin, Row, Tag};
 
 use super::rows::remove_where;
@@ -136,7 +136,7 @@ pub(super) async fn withdraw(
 
 /// Why `greylist.strangers` lets the reported client pass, if it does until this report.
 async fn spared_for(engine: &Engine, queries: &[Query]) -> Option<Reason> {
-    let query = queries.first()?;
+    let query = queries.first().filter(|query| query.terms.strangers != Strangers::All)?;
     let preview = engine.store().preview(query).await;
     query.terms.strangers.spares(preview.map_or(query.stranger, |(verdict, _)| verdict.stranger))
 }

@@ -46,10 +46,12 @@ pub(super) async fn revoke_one(engine: &Engine, key: Key, answers: Answers<'_>) 
     let Some(row) = engine.store().remove(vec![key], engine.now()).await?.pop() else {
         return Ok(0);
     };
-    if row.key.kind != Kind::FormClient {
-        let notices = [new_mail(engine, &row).await, narrower_trust(engine, &row).await?];
-        notices.into_iter().flatten().try_for_each(|notice| answers(Answer::Notice(notice)))?;
-    }
+    let notices = match row.key.kind {
+        Kind::FormClient => [None, None],
+        Kind::Domain => [new_mail(engine, &row).await, None],
+        _ => [new_mail(engine, &row).await, narrower_trust(engine, &row).await?],
+    };
+    notices.into_iter().flatten().try_for_each(|notice| answers(Answer::Notice(notice)))?;
     let Key { kind, client, sender, .. } = &row.key;
     let selection = match kind {
         Kind::Domain => format!("--client {client} --sender {sender}"),
