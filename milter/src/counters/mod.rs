@@ -5,7 +5,7 @@ mod busiest;
 mod decisions;
 pub(crate) mod silent;
 
-use greygate_store::{Key, Kind, Time};
+use greygate_store::{Key, Kind, Time, records};
 
 pub(crate) use self::decisions::{Counters, LATENCY_BOUNDS, Totals};
 use crate::config::settings::Span;
@@ -48,4 +48,17 @@ pub(crate) fn key_of(day: u64) -> Key {
 /// The date in UTC, such as `2030-01-31`.
 pub(crate) fn date_of(time: Time) -> String {
     time.to_string().split('T').next().unwrap_or_default().into()
+}
+
+/// A day's counts whose names begin with `prefix`, with the prefix taken off. An import can put any
+/// number there, so each is capped to keep the sums from overflowing.
+pub(crate) fn named(day: &records::Day, prefix: &str) -> impl Iterator<Item = (String, u64)> {
+    day.counts.iter().filter_map(move |(name, &count)| {
+        Some((name.strip_prefix(prefix)?.into(), count.min(1 << 36)))
+    })
+}
+
+/// The sum of the counts that `named` gives.
+pub(crate) fn sum(day: &records::Day, prefix: &str) -> u64 {
+    named(day, prefix).map(|(_, count)| count).sum()
 }

@@ -101,8 +101,8 @@ impl Timeline {
             let (ip, [name, helo, sender, recipient], fate, waited): Fields<'_> =
                 postcard::from_bytes(record)?;
             let time = Time::from_millis(millis as u64);
-            let client =
-                Client { ip, name: name.into(), helo: helo.into(), assumes_helo: helo.is_empty() };
+            let client = Client { ip, name: name.into(), helo: helo.into(), ..Client::default() }
+                .assuming_missing_helo();
             let [sender, recipient] = [sender, recipient]
                 .map(|text| Address::from_plain(&text::unescape(text.as_bytes())));
             each(Past { time, client, sender, recipient, fate, waited })

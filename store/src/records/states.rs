@@ -32,6 +32,17 @@ pub(crate) enum TrustState {
     Earned,
 }
 
+impl TrustState {
+    /// For a client or a pool, which have the same flags.
+    fn of(is_trusted: bool, is_learnt: bool, passes: u32) -> Self {
+        match (is_trusted, is_learnt) {
+            (false, _) => Self::Counting { passes },
+            (true, true) => Self::Learnt,
+            (true, false) => Self::Earned,
+        }
+    }
+}
+
 impl Tuple {
     pub(crate) fn state(&self) -> TupleState {
         match (self.passed, self.pass_ends, self.is_second_wait) {
@@ -58,11 +69,7 @@ impl Tuple {
 
 impl Client {
     pub(crate) fn state(&self) -> TrustState {
-        match (self.trusted, self.learnt) {
-            (false, _) => TrustState::Counting { passes: self.passes },
-            (true, true) => TrustState::Learnt,
-            (true, false) => TrustState::Earned,
-        }
+        TrustState::of(self.trusted, self.learnt, self.passes)
     }
 }
 
@@ -78,11 +85,7 @@ impl Domain {
 
 impl Pool {
     pub(crate) fn state(&self) -> TrustState {
-        match (self.trusted, self.learnt) {
-            (false, _) => TrustState::Counting { passes: self.retried },
-            (true, true) => TrustState::Learnt,
-            (true, false) => TrustState::Earned,
-        }
+        TrustState::of(self.trusted, self.learnt, self.retried)
     }
 
     pub(crate) fn was_reported(&self) -> bool {

@@ -5,7 +5,7 @@ use greygate_store::records::{Day, Stranger};
 use serde::{Deserialize, Serialize};
 
 use crate::base::text::{self, grouped};
-use crate::counters::{STRANGERS_DEFERRED, STRANGERS_RETURNED, STRANGERS_SPARED};
+use crate::counters::{STRANGERS_DEFERRED, STRANGERS_RETURNED, STRANGERS_SPARED, sum};
 
 /// With fewer known outcomes than this, one more message would change the picture.
 const ENOUGH: u64 = 20;
@@ -32,10 +32,7 @@ pub(crate) struct Outcomes {
 
 impl Outcomes {
     fn add(&mut self, stranger: Stranger, day: &Day, is_settled: bool) {
-        // An import can put any number there, so each is capped to keep the sums from overflowing.
-        let count = |prefix: &str| {
-            day.counts.get(&format!("{prefix}{}", stranger.name())).map_or(0, |&n| n.min(1 << 36))
-        };
+        let count = |prefix: &str| sum(day, &format!("{prefix}{}", stranger.name()));
         let deferred = count(STRANGERS_DEFERRED);
         // An earlier release may have deferred the mail, without counting its kind.
         let came_back = count(STRANGERS_RETURNED).min(deferred);

@@ -12,7 +12,7 @@ use super::strangers::ByKind;
 use crate::config::settings::Span;
 use crate::counters::{
     CLIENT, DEFER, DRY_RUN, FORM_DEFER, FORM_PASS, KEPT_DAYS, PASS, RETURNED, UNPROVEN, WAIT,
-    day_of, key_of,
+    day_of, key_of, named, sum,
 };
 use crate::engine::Engine;
 
@@ -151,7 +151,7 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
             &mut waits,
             named(&day, WAIT).filter_map(|(seconds, count)| Some((seconds.parse().ok()?, count))),
         );
-        unproven += named(&day, UNPROVEN).map(|(_, count)| count).sum::<u64>();
+        unproven += sum(&day, UNPROVEN);
         add_all(&mut clients, named(&day, CLIENT));
         summary.days.push(Day { date: row.key.client, counts });
     }
@@ -163,14 +163,6 @@ pub(crate) async fn summarise(engine: &Engine, since: Option<Since>) -> Result<S
     summary.headline = summary.headline(settings.dry_run);
     summary.trade = summary.strangers.trade(settings.strangers).filter(|_| !settings.dry_run);
     Ok(summary)
-}
-
-/// A day's counts whose names begin with `prefix`, with the prefix taken off. An import can put any
-/// number there, so each is capped to keep the sums from overflowing.
-fn named(day: &records::Day, prefix: &str) -> impl Iterator<Item = (String, u64)> {
-    day.counts.iter().filter_map(move |(name, &count)| {
-        Some((name.strip_prefix(prefix)?.into(), count.min(1 << 36)))
-    })
 }
 
 fn add_all<K: Ord>(sums: &mut BTreeMap<K, u64>, counts: impl Iterator<Item = (K, u64)>) {
@@ -193,7 +185,7 @@ impl Counts {
 
     /// A day is `settled` once the retry window of its last new tuple has closed.
     fn add(&mut self, day: &records::Day, settled: bool) {
-        let sum = |prefix: &str| named(day, prefix).map(|(_, count)| count).sum::<u64>();
+        let sum = |prefix: &str| sum(day, prefix);
         self.deferred += sum(DEFER);
         self.passed += sum(PASS);
         add_all(&mut self.deferred_by_reason, named(day, DEFER));
